@@ -1,0 +1,194 @@
+"""The Slide loss and its proximal operator, as functions of tensors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_slide._checks import require, resolve_eps, valid_weights
+from torch_slide._margins import check_reduction, margins
+
+__all__ = ["slide", "slide_loss", "slide_prox"]
+
+Subgradient = str | tuple[float, float]
+
+# Fractions of the slope at (eps, v).
+_SUBGRADIENTS = {"left": (0.0, 1.0), "right": (1.0, 0.0), "zero": (0.0, 0.0), "slope": (1.0, 1.0)}
+
+
+def slide(
+    t: Tensor,
+    v: float | Tensor = 1.0,
+    eps: float | Tensor | None = None,
+    *,
+    subgradient: Subgradient = "left",
+) -> Tensor:
+    r"""The Slide function, elementwise: 0 up to ``eps``, 1 beyond ``v``, and linear between.
+
+    .. math:: \ell_s(t) = \min(1, \max(0, (t - \epsilon) / (v - \epsilon)))
+
+    Args:
+        t: Margin violations, ``1 - y f(x)``. NaN gives NaN, in the gradient too.
+        v: Where the loss stops growing. A tensor broadcasts, and is differentiable.
+        eps: Where it starts, with ``0 <= eps < min(v, 1)``. None means ``min(v, 1) / 10``.
+        subgradient: The derivative at the two kinks: ``"left"`` or ``"right"`` (one-sided),
+            ``"zero"``, ``"slope"``, or a pair ``(at_eps, at_v)`` of fractions of the slope. The
+            subdifferential allows any fraction in [0, 1] at ``eps``, and only 0 or 1 at ``v``.
+
+    Example:
+        >>> slide(torch.tensor([-1.0, 0.55, 3.0]))
+        tensor([0.0000, 0.5000, 1.0000])
+    """
+    dtype, operands = _operands(t, v, resolve_eps(v, eps))
+    # torch.compile cannot trace a Function that defines a forward-mode rule.
+    function = _Slide if torch.compiler.is_compiling() else _SlideWithTangent
+    return function.apply(*operands, *_kink_fractions(subgradient)).to(dtype)
+
+
+def slide_prox(
+    s: Tensor, step: float | Tensor, v: float | Tensor = 1.0, eps: float | Tensor | None = None
+) -> Tensor:
+    r"""The proximal operator of :func:`slide`, elementwise.
+
+    .. math:: \arg\min_t \; \text{step} \cdot \ell_s(t) + (t - s)^2 / 2
+
+    Points between ``eps`` and a threshold move down, no further than ``eps``; the others stay. The
+    threshold is ``v + step / (2 (v - eps))`` if ``step < 2 (v - eps)^2``, else
+    ``eps + sqrt(2 step)``. At the threshold there are two minimisers, and ``s`` is returned.
+
+    Args:
+        s: The points.
+        step: The paper's ``gamma * C``; not negative. A tensor broadcasts.
+        v, eps: As in :func:`slide`.
+
+    Example:
+        >>> slide_prox(torch.tensor([-1.0, 0.3, 1.0, 2.0]), step=0.45)
+        tensor([-1.0000,  0.1000,  0.5000,  2.0000])
+    """
+    ok = valid_weights(step) if isinstance(step, Tensor) else 0 <= step < torch.inf
+    require(ok, "step must be finite and not negative", step)
+    dtype, operands = _operands(s, step, v, resolve_eps(v, eps))
+    return _prox(*operands).to(dtype)
+
+
+def slide_loss(
+    input: Tensor,
+    target: Tensor,
+    v: float | Tensor = 1.0,
+    eps: float | Tensor | None = None,
+    *,
+    subgradient: Subgradient = "left",
+    weight: Tensor | None = None,
+    sample_weight: Tensor | None = None,
+    ignore_index: int = -100,
+    reduction: str = "mean",
+) -> Tensor:
+    """The Slide loss of a batch, ``slide(1 - margin)``, in float32 or float64.
+
+    The shapes decide what the margin is:
+
+    - Binary: scores ``(N,)`` or ``(N, 1)``, labels in {0, 1}, {-1, +1} or bool. It is ``y f(x)``.
+    - K classes: scores ``(N, K, ...)``, class indices ``(N, ...)``. It is the target's score less
+      the largest other score.
+    - Multi-label: scores and binary labels of one shape, ``(N, K)``. Each entry is on its own.
+
+    A NaN score gives a NaN loss. A bad label or weight raises ValueError; on CUDA it trips a device
+    assertion, and under ``torch.compile`` it gives a NaN loss.
+
+    Args:
+        input: Raw scores, before any sigmoid or softmax.
+        target: The labels.
+        v, eps, subgradient: As in :func:`slide`.
+        weight: Class weights: ``(2,)`` for (negative, positive), ``(K,)`` for K classes or K
+            labels, or ``(K, 2)`` for each label's negatives and positives.
+        sample_weight: One weight per row, or per entry of ``target``.
+        ignore_index: Entries with this label have no loss and no gradient.
+        reduction: ``"mean"`` divides by the total weight (and is 0 when that is 0), ``"sum"``
+            adds, and ``"none"`` keeps the shape of ``target``.
+
+    Example:
+        >>> slide_loss(torch.tensor([2.0, 0.45, -5.0]), torch.tensor([1, 1, 1]))
+        tensor(0.5000)
+    """
+    check_reduction(reduction)
+    batch = margins(input, target, weight, sample_weight, ignore_index)
+    return batch.reduce(slide(1 - batch.values, v, eps, subgradient=subgradient), reduction)
+
+
+def _ramp(t: Tensor, v: float | Tensor, eps: float | Tensor) -> Tensor:
+    """The value of :func:`slide`, unchecked."""
+    return ((t - eps) / (v - eps)).clamp(0, 1)
+
+
+def _prox(s: Tensor, step: Tensor, v: Tensor, eps: Tensor) -> Tensor:
+    """The value of :func:`slide_prox`, unchecked."""
+    width = v - eps
+    shift = step / width
+    threshold = torch.where(shift < 2 * width, v + shift / 2, eps + (2 * step).sqrt())
+    return torch.where((s > eps) & (s < threshold), torch.maximum(s - shift, eps), s)
+
+
+def _operands(points: Tensor, *parameters: float | Tensor) -> tuple[torch.dtype, list[Tensor]]:
+    """The result's dtype, and all arguments in one precision, so that the kinks compare exactly."""
+    dtype = torch.result_type(points, 1.0) if not points.is_floating_point() else points.dtype
+    working = torch.promote_types(dtype, torch.float32)
+    points = points.to(working)
+    return dtype, [
+        points,
+        *(p.to(points) if isinstance(p, Tensor) else points.new_full((), p) for p in parameters),
+    ]
+
+
+def _kink_fractions(subgradient: Subgradient) -> tuple[float, float]:
+    pair = _SUBGRADIENTS.get(subgradient) if isinstance(subgradient, str) else subgradient
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise ValueError(
+            f"subgradient must be one of {list(_SUBGRADIENTS)} or a pair (at_eps, at_v), "
+            f"got {subgradient!r}"
+        )
+    allowed = 0 <= pair[0] <= 1 and pair[1] in (0, 1)
+    require(allowed, "a subgradient is a fraction in [0, 1] at eps, and 0 or 1 at v", pair)
+    return float(pair[0]), float(pair[1])
+
+
+def _partials(ctx: Any) -> tuple[Tensor, Tensor]:
+    """The derivative in t, and the value, from which those in v and eps follow."""
+    t, v, eps, value = ctx.saved_tensors
+    at_eps, at_v = ctx.fractions
+    fraction = ((t > eps) & (t < v)).to(t.dtype)
+    fraction = torch.where(t == eps, at_eps, torch.where(t == v, at_v, fraction))
+    return torch.where(t.isnan(), torch.nan, fraction) / (v - eps), value
+
+
+class _Slide(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(t: Tensor, v: Tensor, eps: Tensor, at_eps: float, at_v: float) -> Tensor:
+        return _ramp(t, v, eps)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:3], output)
+        ctx.fractions = inputs[3:]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        slope, value = _partials(ctx)
+        grad_t = grad * slope
+        grad_v = -grad_t * value if ctx.needs_input_grad[1] else None
+        grad_eps = grad_t * (value - 1) if ctx.needs_input_grad[2] else None
+        return grad_t, grad_v, grad_eps, None, None
+
+
+class _SlideWithTangent(_Slide):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _Slide.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:3], output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        slope, value = _partials(ctx)
+        t, v, eps = tangents[:3]
+        return slope * (t - v * value + eps * (value - 1))
