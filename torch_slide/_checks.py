@@ -54,7 +54,7 @@ def valid_binary(labels: Tensor, counted: Tensor | None = None) -> Tensor:
     A row that holds both 0 and -1 has three classes or a missing-label code, so it fails. Entries
     where ``counted`` is False, such as padding, may hold anything.
     """
-    if not labels.is_signed():
+    if not labels.dtype.is_signed:
         labels = labels.long()  # -1 would wrap round in an unsigned type
     fits = labels == 1 if counted is None else (labels == 1) | ~counted
     return (fits | (labels == 0)).all(-1) | (fits | (labels == -1)).all(-1)

@@ -79,24 +79,16 @@ class SlideLoss(nn.Module):
         losses = slide(1 - batch.values, self.v, self.eps, subgradient=self.subgradient)
         is_step = self.training and torch.is_grad_enabled()
         if self.warmup_steps:
-            share = (self.steps.to(losses.dtype) / self.warmup_steps).clamp(max=1)
+            steps = _count_step(self.steps) if is_step else self.steps
+            share = (steps.to(losses.dtype) / self.warmup_steps).clamp(max=1)
             blend = (1 - share) * batch.cross_entropy() + share * losses
             losses = torch.where(share < 1, blend, losses)
-            if is_step:
-                self._count_step()
         elif is_step and not torch.compiler.is_compiling() and not self._start_checked:
             self._check_start(batch)
         return batch.reduce(losses, self.reduction)
 
     def extra_repr(self) -> str:
         return f"v={self.v}, eps={resolve_eps(self.v, self.eps)}, warmup_steps={self.warmup_steps}"
-
-    def _count_step(self) -> None:
-        if torch.compiler.is_compiling():
-            self.steps.add_(1)
-            return
-        with torch._C._DisableFuncTorch():  # torch.func forbids writing to a captured buffer
-            torch.func.debug_unwrap(self.steps).add_(1)
 
     def _check_start(self, batch: Margins) -> None:
         """Warn if most of the first training batch lies beyond v, where no gradient leads back."""
@@ -115,3 +107,24 @@ class SlideLoss(nn.Module):
                 "of the training steps) to start from cross-entropy.",
                 stacklevel=5,  # past forward and nn.Module's two call wrappers
             )
+
+
+def _count_step(steps: Tensor) -> Tensor:
+    """Add 1 to ``steps`` in place, and return its earlier value."""
+    if torch.compiler.is_compiling():
+        return _post_increment_op(steps)
+    before = steps.clone()
+    with torch._C._DisableFuncTorch():  # torch.func forbids writing to a captured buffer
+        torch.func.debug_unwrap(steps).add_(1)
+    return before
+
+
+def _post_increment(steps: Tensor) -> Tensor:
+    return steps.add_(1) - 1
+
+
+# Opaque to the compiler, whose backward would otherwise recompute the blend from the new count.
+_post_increment_op = torch.library.custom_op(
+    "torch_slide::post_increment", _post_increment, mutates_args=("steps",)
+)
+_post_increment_op.register_fake(torch.empty_like)
