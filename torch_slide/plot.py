@@ -1,0 +1,243 @@
+"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, svds
+
+from torch_slide._checks import require, resolve_eps
+
+__all__ = ["plot_boundary", "plot_convergence", "plot_cv", "plot_margins"]
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BLUE, _ORANGE, _GREEN, _RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+_KINK_TOLERANCE = 1e-3  # A solver leaves the rows on the kink this near to a margin of 1 - eps.
+_MAX_POINTS = 3000  # More points than this only hide each other.
+_MAX_LABELLED_CELLS = 48  # Past this, the scores no longer fit in the map's cells.
+
+
+def plot_margins(
+    margins: Any, v: float = 1.0, eps: float | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw a histogram of margins over the three zones of the loss.
+
+    Args:
+        margins: ``y * f(x)`` with labels -1 and +1, or ``LabelAudit.margins``.
+        v, eps: the parameters of the loss. It is 0 from a margin of ``1 - eps`` up, and flat
+            below ``1 - v``.
+    """
+    margins = _finite("margins", margins).ravel()
+    flat, free = _kinks(v, eps)
+    # A few far margins must not squeeze the zones: the end bins take them in.
+    low, high = np.quantile(margins, [0.005, 0.995])
+    low, high = min(low, flat - 0.5), max(high, free + 0.5)
+    ax = _axes(ax)
+    zones = [
+        ("outliers: flat loss", low, flat, margins < flat, _RED),
+        ("slope", flat, free, (margins >= flat) & (margins < free), _ORANGE),
+        ("no loss", free, high, margins >= free, _GREEN),
+    ]
+    for name, left, right, inside, colour in zones:
+        label = f"{name} ({inside.sum():,})"
+        ax.axvspan(left, right, color=colour, alpha=0.25, linewidth=0, label=label)
+    bins = int(np.clip(2 * np.sqrt(len(margins)), 10, 80))
+    ax.hist(margins.clip(low, high), bins=bins, range=(low, high), color="0.25")
+    ax.set(xlim=(low, high), xlabel="margin (below 0: misclassified)", ylabel="rows")
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    _legend_above(ax, 3)
+    return ax
+
+
+def plot_convergence(history: Iterable[tuple[int, Any, Any]], *, ax: Axes | None = None) -> Axes:
+    """Draw the objective and, where it is known, the duality gap against the iteration.
+
+    Args:
+        history: the ``(iteration, objective, gap)`` calls that ``solve`` made to its ``callback``.
+            A batch gets one line for each problem.
+
+    Example::
+
+        history = []
+        solve(X, y, callback=lambda *step: history.append(step))
+        plot_convergence(history)
+    """
+    steps = list(history)
+    require(len(steps) > 0, "history is empty: fill it from the callback of solve")
+    iterations = [step[0] for step in steps]
+    objectives, gaps = (np.stack([_numpy(step[i]).ravel() for step in steps]) for i in (1, 2))
+    ax = _axes(ax)
+    ax.plot(iterations, objectives, color=_BLUE, marker="." if len(steps) == 1 else "")
+    ax.set_xlabel("iteration")
+    ax.set_ylabel("objective", color=_BLUE)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if objectives.max() > 10 * objectives.min() > 0:
+        ax.set_yscale("log")
+    if (gaps > 0).any():
+        right = ax.twinx()
+        right.semilogy(iterations, np.where(gaps > 0, gaps, np.nan), ".-", color=_RED)
+        right.set_ylabel("relative duality gap", color=_RED)
+    return ax
+
+
+def plot_cv(cv_results: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+    """Draw the cross-validated score over C and v, and frame the best cell.
+
+    Args:
+        cv_results: ``cv_results_`` of ``SlideSVCCV``, or of a ``GridSearchCV`` over ``C`` and
+            ``v``. A cell shows the best score over any other parameter.
+    """
+    columns = {name: _column(cv_results, name) for name in ("C", "v", "mean_test_score")}
+    table = pd.DataFrame(columns).groupby(["v", "C"])["mean_test_score"].max().unstack()
+    scores = table.to_numpy()
+    require(bool(np.isfinite(scores).any()), "cv_results holds no finite score")
+    ax = _axes(ax)
+    # Collapsed corners of a grid must not use up the colours that tell the good cells apart.
+    floor = np.nanquantile(scores, 0.2)
+    image = ax.imshow(scores, origin="lower", aspect="auto", vmin=floor)
+    ax.figure.colorbar(image, ax=ax, label="cross-validated score", extend="min")
+    row, column = np.unravel_index(np.nanargmax(scores), scores.shape)
+    ax.bar(column, 1, width=1, bottom=row - 0.5, fill=False, edgecolor=_RED, linewidth=2.5)
+    if scores.size <= _MAX_LABELLED_CELLS:
+        for (i, j), score in np.ndenumerate(scores):
+            colour = "black" if image.norm(score) > 0.6 else "white"
+            ax.text(j, i, f"{score:.3f}", color=colour, ha="center", va="center", size="x-small")
+    ax.set_xticks(range(len(table.columns)), [f"{C:.3g}" for C in table.columns], rotation=45)
+    ax.set_yticks(range(len(table.index)), [f"{v:.3g}" for v in table.index])
+    best = f"{scores[row, column]:.4f} at C = {table.columns[column]:.3g}"
+    ax.set(xlabel="C", ylabel="v", title=f"highest score {best}, v = {table.index[row]:.3g}")
+    return ax
+
+
+def plot_boundary(
+    X: Any,
+    y: Any,
+    weight: Any,
+    bias: Any,
+    v: float = 1.0,
+    eps: float | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a binary model's boundary, with its support vectors ringed and its outliers crossed.
+
+    With other than two features, the picture is the plane of the weight vector and the direction
+    of most remaining variance, so every row keeps its true side of the boundary. Large sets are
+    thinned to 3,000 points; the legend counts all rows.
+
+    Args:
+        X: ``(m, n)``, dense or sparse, as the model sees it.
+        y: ``(m,)`` labels of two classes, of which the greater is the positive one.
+        weight, bias: the model, ``(n,)`` or ``(1, n)`` and one number.
+        v, eps: the parameters of the loss that it was fitted with.
+    """
+    X, weight, y = _finite("X", X), _finite("weight", weight).ravel(), _numpy(y).ravel()
+    bias = _finite("bias", 0.0 if bias is None else bias)
+    classes = np.unique(y)
+    require(len(classes) == 2, "plot_boundary needs two classes", len(classes))
+    require(
+        X.shape == (len(y), len(weight)) and bias.size == 1,
+        "X must be (m, n), with m labels, n weights and one bias",
+        f"X {X.shape}, {len(y)} labels, {len(weight)} weights and {bias.size} biases",
+    )
+    flat, free = _kinks(v, eps)
+    bias = bias.item()
+    scores = X @ weight + bias
+    margins = np.where(y == classes[1], scores, -scores)
+    outliers = margins < flat
+    support = ~outliers & (margins <= free + _KINK_TOLERANCE)
+
+    if len(weight) == 2:
+        points, names = X @ np.eye(2), ("feature 1", "feature 2")
+    else:
+        points = np.column_stack([scores, _spread(X, weight)])
+        names = ("decision value", "direction of most remaining variance")
+        weight, bias = np.array([1.0, 0.0]), 0.0
+    shown = np.random.default_rng(0).permutation(len(y)) < _MAX_POINTS
+    size = np.clip(4000 / shown.sum(), 5, 25)
+    ax = _axes(ax)
+    for label, colour in zip(classes, (_BLUE, _ORANGE), strict=True):
+        name = f"class {label}".replace("$", r"\$")  # Or Matplotlib would read it as TeX.
+        ax.scatter(*points[shown & (y == label)].T, s=size, c=colour, linewidths=0, label=name)
+    rings = {"s": 3 * size, "facecolors": "none", "edgecolors": "black", "linewidths": 0.6}
+    ax.scatter(*points[shown & support].T, **rings, label=f"support vectors ({support.sum():,})")
+    crosses = {"s": 2 * size, "marker": "x", "c": "black", "linewidths": 0.6}
+    ax.scatter(*points[shown & outliers].T, **crosses, label=f"outliers ({outliers.sum():,})")
+    xs, ys = np.meshgrid(ax.get_xlim(), ax.get_ylim())
+    plane = weight[0] * xs + weight[1] * ys + bias
+    ax.contour(xs, ys, plane, [-free, 0, free], colors="black", linestyles=[":", "-", ":"])
+    ax.set(xlabel=names[0], ylabel=names[1])
+    _legend_above(ax, 2)
+    return ax
+
+
+def _spread(X: Any, weight: np.ndarray) -> np.ndarray:
+    """Each row's coordinate along the first principal direction at right angles to ``weight``."""
+    unit = weight / (np.linalg.norm(weight) or 1.0)
+    mean = np.asarray(X.mean(axis=0)).ravel()
+
+    def to_rows(direction: np.ndarray) -> np.ndarray:
+        direction = direction.ravel() - unit * (unit @ direction.ravel())
+        return X @ direction - mean @ direction
+
+    def to_columns(values: np.ndarray) -> np.ndarray:
+        direction = X.T @ (values.ravel() - values.mean())
+        return direction - unit * (unit @ direction)
+
+    rng = np.random.default_rng(0)
+    if len(unit) == 1 or not to_columns(to_rows(rng.normal(size=len(unit)))).any():
+        return np.zeros(X.shape[0])
+    # An operator, because centring would make a sparse X dense.
+    operator = LinearOperator(X.shape, to_rows, to_columns, dtype=np.float64)
+    return to_rows(svds(operator, k=1, tol=1e-3, v0=rng.normal(size=min(X.shape)))[2])
+
+
+def _column(cv_results: Mapping[str, Any], name: str) -> np.ndarray:
+    """The results' column for ``name``, which a Pipeline's step may have prefixed."""
+    keys = [key for key in cv_results if key in (name, f"param_{name}")]
+    keys = keys or [key for key in cv_results if key.endswith(f"__{name}")]
+    require(len(keys) == 1, f"cv_results must have one column for {name}", list(cv_results))
+    return np.asarray(cv_results[keys[0]], dtype=float)
+
+
+def _kinks(v: float, eps: float | None) -> tuple[float, float]:
+    """The margins below which the loss is flat, and above which it is 0."""
+    return 1 - float(v), 1 - float(resolve_eps(v, eps))
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # It picks a window system, which a caller's axes do not need.
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+
+
+def _numpy(values: Any) -> Any:
+    """A NumPy array, or a SciPy one for sparse input."""
+    if not isinstance(values, torch.Tensor):
+        return values.tocsr() if sparse.issparse(values) else np.asarray(values)
+    values = values.detach().cpu()
+    if values.dtype == torch.bfloat16:
+        values = values.float()
+    if values.layout == torch.strided:
+        return values.numpy()
+    values = values.to_sparse_coo().coalesce()
+    return sparse.csr_array((values.values().numpy(), values.indices().numpy()), values.shape)
+
+
+def _finite(name: str, values: Any) -> Any:
+    values = _numpy(values).astype(np.float64, copy=False)
+    require(0 not in values.shape, f"{name} is empty")
+    entries = values.data if sparse.issparse(values) else values
+    require(bool(np.isfinite(entries).all()), f"{name} holds NaN or infinity")
+    return values
