@@ -1,14 +1,21 @@
 """The paper's benchmark sets, by name."""
 
+import hashlib
+import logging
 import os
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_slide.data._csv import ReadOptions, parse_csv
+from torch_slide.data._layout import Hints
 from torch_slide.data._libsvm import read_libsvm
+from torch_slide.data._text import TextFile
 
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases/voting-records/"
@@ -16,6 +23,7 @@ _FOLDER_VARIABLE = "TORCH_SLIDE_DATA"
 _EMBEDDED = "breast-cancer"
 
 _Split = tuple[NDArray[np.float64], NDArray[np.int64]]
+_Parsed = tuple[NDArray[np.float64], NDArray[np.bool_]]  # features, and which rows are positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +37,26 @@ class Dataset:
     y_test: NDArray[np.int64] | None = None
 
 
+def _read_numbered(path: Path, features: int) -> _Parsed:
+    ((X, labels),) = read_libsvm(path)
+    if labels.dtype == object or X.shape[1] > features:
+        raise ValueError(f"{path} does not hold numeric labels and {features} features")
+    X.resize(X.shape[0], features)  # a split need not use the last feature
+    return X.toarray(), labels > 0
+
+
+def _read_votes(path: Path, features: int) -> _Parsed:
+    table = parse_csv(TextFile(path), ReadOptions(separator=",", header=False), Hints())
+    cells = np.column_stack(table.columns)
+    votes = (cells[:, 1:] == "y").astype(np.float64) - (cells[:, 1:] == "n")
+    return votes, cells[:, 0] == "democrat"
+
+
 @dataclass(frozen=True)
 class _File:
     name: str
     negatives: int
     positives: int
-    sha256: str | None = None  # only where the publisher's bytes are known
 
 
 @dataclass(frozen=True)
@@ -42,8 +64,10 @@ class _Entry:
     features: int
     files: tuple[_File, ...]  # the training split, then the test split
     address: str = _LIBSVM
+    reader: Callable[[Path, int], _Parsed] = _read_numbered
 
 
+# Only where the published bytes are known. Every file is also checked by shape and class counts.
 _SHA256 = {
     "a9a": "f5d5ffd8d865ff41328e7ee043e4b020816914ff6843ff15b98905ddbedce906",
     "a9a.t": "1f448a153f0320399a7e40836eb207655b0bde0f21fc941cc472193daa9f5de9",
@@ -56,7 +80,7 @@ _SHA256 = {
 }
 _CATALOGUE = {
     "leukemia": _Entry(7129, (_File("leu.bz2", 11, 27), _File("leu.t.bz2", 14, 20))),
-    "vote": _Entry(16, (_File("house-votes-84.data", 168, 267),), _UCI),
+    "vote": _Entry(16, (_File("house-votes-84.data", 168, 267),), _UCI, _read_votes),
     "splice": _Entry(60, (_File("splice", 483, 517), _File("splice.t", 1044, 1131))),
     "phishing": _Entry(68, (_File("phishing", 4898, 6157),)),
     "adult": _Entry(123, (_File("a9a", 24720, 7841), _File("a9a.t", 12435, 3846))),
@@ -85,36 +109,71 @@ def load_dataset(name: str = _EMBEDDED) -> Dataset:
     if name not in _CATALOGUE:
         raise ValueError(f"unknown data set {name!r}; choose from {', '.join(DATASETS)}")
     entry = _CATALOGUE[name]
-    paths = [_locate(entry, file) for file in entry.files]
-    stamps = tuple((path, path.stat().st_mtime_ns, path.stat().st_size) for path in paths)
-    return Dataset(name, *(part.copy() for split in _read(entry, stamps) for part in split))
+    splits = []
+    for file in entry.files:
+        path = _find(file) or _download(entry, file)
+        status = path.stat()
+        splits += _read_once(entry, file, path, (status.st_mtime_ns, status.st_size))
+    return Dataset(name, *(part.copy() for part in splits))
 
 
-def _locate(entry: _Entry, file: _File) -> Path:
+def _cache_folder() -> Path:
+    import pooch
+
+    return pooch.os_cache("torch-slide")
+
+
+def _find(file: _File) -> Path | None:
     folder = os.environ.get(_FOLDER_VARIABLE)
     if folder and (path := Path(folder).expanduser() / file.name).is_file():
         return path
+    return path if (path := _cache_folder() / file.name).is_file() else None
+
+
+def _download(entry: _Entry, file: _File) -> Path:
+    """Fetch into the cache, where only a file that passed the checks gets its name."""
     import pooch
 
-    path = pooch.os_cache("torch-slide") / file.name
-    if path.is_file():
-        return path
-    url = entry.address + file.name
+    def fetch(url: str, scratch: str, registry: None) -> None:
+        pooch.HTTPDownloader(progressbar=True)(url, scratch, registry)
+        _read(entry, file, Path(scratch))
+
+    url, logger = entry.address + file.name, pooch.get_logger()
+    level = logger.level
+    logger.setLevel(logging.WARNING)  # or it advises the user to pin checksums
     try:
-        pooch.retrieve(url, _SHA256.get(file.name), file.name, path.parent, progressbar=True)
+        print(f"Downloading {url}", file=sys.stderr)
+        return Path(pooch.retrieve(url, None, file.name, _cache_folder(), downloader=fetch))
     except (OSError, ValueError) as error:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        reason = f"HTTP status {status}" if status else error.__class__.__name__
+        if isinstance(error, ValueError):
+            reason = "what came is not the published file"
+        wanted = " and ".join(entry.address + each.name for each in entry.files if not _find(each))
+        folder = os.environ.get(_FOLDER_VARIABLE) or _cache_folder()
         raise OSError(
-            f"could not download {url} ({type(error).__name__}). Put {file.name} in "
-            f"{folder or path.parent}, or set {_FOLDER_VARIABLE} to a folder that holds it"
+            f"could not download {file.name} ({reason}). Save {wanted} in {folder}, "
+            f"or in another folder that you name in {_FOLDER_VARIABLE}"
         ) from error
-    return path
+    finally:
+        logger.setLevel(level)
 
 
-@cache
-def _read(entry: _Entry, stamps: tuple[tuple[Path, int, int], ...]) -> list[_Split]:
-    paths = [stamp[0] for stamp in stamps]
-    if entry.address == _UCI:
-        cells = np.loadtxt(paths[0], dtype=str, delimiter=",")
-        X = (cells[:, 1:] == "y").astype(np.float64) - (cells[:, 1:] == "n")
-        return [(X, np.where(cells[:, 0] == "democrat", 1, -1))]
-    return [(X.toarray(), np.where(y > 0, 1, -1)) for X, y in read_libsvm(*paths)]
+@lru_cache(maxsize=16)
+def _read_once(entry: _Entry, file: _File, path: Path, version: tuple[int, int]) -> _Split:
+    """`_read`, remembered for as long as the file's time and size, `version`, stay the same."""
+    try:
+        return _read(entry, file, path)
+    except ValueError as error:
+        raise ValueError(f"{error}. Replace it with {entry.address + file.name}") from None
+
+
+def _read(entry: _Entry, file: _File, path: Path) -> _Split:
+    expected = _SHA256.get(file.name)
+    if expected and hashlib.sha256(path.read_bytes()).hexdigest() != expected:
+        raise ValueError(f"{path} does not have the published SHA-256 checksum")
+    X, positive = entry.reader(path, entry.features)
+    found = (X.shape[1], int((~positive).sum()), int(positive.sum()))
+    if found != (published := (entry.features, file.negatives, file.positives)):
+        raise ValueError(f"{path} has (features, negatives, positives) {found}, not {published}")
+    return X, np.where(positive, 1, -1)

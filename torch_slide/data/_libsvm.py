@@ -1,14 +1,146 @@
-"""The LIBSVM text format."""
+"""The LIBSVM text format: `label index:value index:value ...`, one row a line.
 
-from os import PathLike
+scikit-learn's parser is not used: it gives no line numbers and refuses unsorted indices.
+"""
+
+import math
+import re
+from array import array
+from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
-from sklearn.datasets import load_svmlight_files
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from torch_slide.data import _limits
+from torch_slide.data._cells import TEXT, typed_labels
+from torch_slide.data._rows import Matrix
+from torch_slide.data._text import FilePath, TextFile, file_error, quote
+
+_ROW = re.compile(r"\s*+([^\s:]++(?!:))?(?:\s*+qid:\S++)?((?:\s*+[0-9]++:[^\s:_]++)*+)\s*+")
+# Looser than _ROW in what a value may be, so that a faulty file still gets this reader's message;
+# tighter in what a label may be, so that a CSV row ending in a time of day is not taken.
+_LOOKS_LIKE_ROW = re.compile(
+    r"\s*+(?:[^\s:,;|]++\s++|[-+0-9,]++\s++)?(?:qid:\S++\s++)?"
+    r"-?[0-9]++:[^\s:,;|]++(?:,[0-9]++)?(?:\s*+$|\s++[^\s:]++:)"
+)
+_SNIFFED_LINES = 50
 
 
-def read_libsvm(*paths: str | PathLike[str]) -> list[tuple[Any, Any]]:
-    """Read LIBSVM files as `(csr_matrix, labels)`, with one width and index base for all."""
-    parts = load_svmlight_files([str(path) for path in paths])
-    for X in parts[::2]:
-        X.indices, X.indptr = X.indices.astype("int32"), X.indptr.astype("int32")
-    return list(zip(parts[::2], parts[1::2], strict=True))
+def read_libsvm(*paths: FilePath, encoding: str | None = None) -> list[tuple[Any, NDArray[Any]]]:
+    """Read LIBSVM files, plain or compressed, as one `(csr_matrix, labels)` pair each.
+
+    All get one width and one index base: indices count from 0 if any of the files has an index 0,
+    and from 1 otherwise. Labels are integers, floats or text, as written.
+
+    Raises:
+        ValueError: naming the file, the line and the cause.
+    """
+    matrices = [parse_libsvm(TextFile(path, encoding)) for path in paths]
+    base = shared_index_base(matrices)
+    width = max((matrix.X.shape[1] for matrix in matrices), default=0) - base
+    splits = []
+    for matrix in matrices:
+        if matrix.labels is None:
+            raise matrix.error(0, "has no label before its features")
+        X = matrix.X
+        X = sparse.csr_matrix((X.data, X.indices - base, X.indptr), shape=(X.shape[0], width))
+        splits.append((X, typed_labels(matrix.labels)))
+    return splits
+
+
+def shared_index_base(matrices: Sequence[Matrix]) -> int:
+    """The index of the first feature, decided once for all the splits of a set."""
+    return 0 if any(matrix.uses_zero for matrix in matrices) else 1
+
+
+def looks_like_libsvm(file: TextFile, skip: int) -> bool:
+    """Whether most of the first lines that hold more than a label are LIBSVM rows."""
+    rows = (line.partition("#")[0].strip()[:1000] for line in islice(file.lines(), skip, None))
+    head = islice(filter(None, rows), _SNIFFED_LINES)
+    telling = [row for row in head if re.search(r"[\s:,;|]", row)]
+    return 2 * sum(bool(_LOOKS_LIKE_ROW.match(row)) for row in telling) >= max(len(telling), 1)
+
+
+def parse_libsvm(file: TextFile, skip: int = 0) -> Matrix:
+    """Read the rows with their indices as written. A file may leave out all of its labels."""
+    indices, values, ends, lines = array("i"), array("d"), array("q", [0]), array("q")
+    label_codes, codes = dict[str, int](), array("i")
+    for number, line in islice(enumerate(file.lines(), 1), skip, None):
+        text = line.partition("#")[0]
+        if not text or text.isspace():
+            continue
+        try:
+            if not (row := _ROW.fullmatch(text)):
+                raise ValueError(text)
+            tokens = row[2].replace(":", " ").split()
+            indices.extend(map(int, tokens[::2]))
+            values.extend(map(float, tokens[1::2]))
+        except (ValueError, OverflowError):
+            raise file_error(file.name, number, _fault(text)) from None
+        codes.append(label_codes.setdefault(row[1] or "", len(label_codes)))
+        ends.append(len(values))
+        lines.append(number)
+    if not lines:
+        raise file_error(file.name, None, "has no rows")
+
+    columns = np.asarray(indices)
+    shape = (len(lines), int(columns.max(initial=0)) + 1)
+    X = sparse.csr_matrix((np.asarray(values), columns, np.asarray(ends)), shape=shape)
+    matrix = Matrix(name=file.name, lines=np.asarray(lines), X=X)
+    _check_entries(matrix)
+    if list(label_codes) != [""]:
+        for label, code in label_codes.items():
+            if cause := _label_fault(label):
+                raise matrix.error(codes.index(code), cause)
+        matrix.labels = np.array(list(label_codes), dtype=TEXT)[np.asarray(codes)]
+    return matrix
+
+
+def _check_entries(matrix: Matrix) -> None:
+    X = matrix.X
+    X.sort_indices()
+    repeated = np.append(False, X.indices[1:] == X.indices[:-1])[: X.nnz]
+    repeated[X.indptr[X.indptr < X.nnz]] = False
+    for faulty in (X.indices > _limits.MAX_FEATURE_INDEX, ~np.isfinite(X.data), repeated):
+        if faulty.any():
+            entry = faulty.argmax()
+            index = X.indices[entry]
+            cause = _pair_fault(f"{index}:{X.data[entry]}") or f"index {index} appears twice"
+            raise matrix.error(int(np.searchsorted(X.indptr, entry, side="right")) - 1, cause)
+
+
+def _label_fault(label: str) -> str | None:
+    if not label:
+        return "has no label, though other rows do"
+    if "," in label:
+        return f"{quote(label)} is a list of labels; give each row one label"
+    if label.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        return f"the label is {quote(label)}; give the row a class, or remove it"
+    return None
+
+
+def _fault(line: str) -> str:
+    tokens = line.split()
+    pairs = tokens if ":" in tokens[0] else tokens[1:]
+    faults = (_pair_fault(pair) for pair in pairs[bool(pairs) and pairs[0].startswith("qid:") :])
+    return next(filter(None, faults), "is not of the form 'label index:value index:value ...'")
+
+
+def _pair_fault(pair: str) -> str | None:
+    index, colon, value = pair.partition(":")
+    if not (colon and value and index.isascii() and index.isdigit()):
+        return f"{quote(pair)} is not index:value with a whole index of 0 or more"
+    if float(index) > _limits.MAX_FEATURE_INDEX:
+        return (
+            f"feature index {index[:20]} is above the limit, {_limits.MAX_FEATURE_INDEX:,}; "
+            "renumber the features"
+        )
+    try:
+        if math.isfinite(float(value.replace("_", "?"))):
+            return None
+    except ValueError:
+        return f"the value in {quote(pair)} is not a number like 1.5 or -2e-3"
+    return f"feature {index} is {value[:20]}; values must be finite"

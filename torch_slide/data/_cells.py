@@ -1,0 +1,129 @@
+"""What the text of a cell means: a number as people write it, a date, or nothing."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.dtypes import StringDType
+from numpy.typing import NDArray
+
+TEXT = StringDType()
+
+# In lower case. 'None' and '-' can be classes, and '-' a category, so the sets grow in that order.
+NO_LABEL = frozenset(
+    {"", "?", "na", "n/a", "nan", "null", "<na>", "\\n"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+NO_CATEGORY = NO_LABEL | {"none"}
+NO_NUMBER = NO_CATEGORY | {"-", "--", ".", "-nan", "\N{EN DASH}", "\N{EM DASH}"}
+
+_CURRENCY = "[$€£¥₹₩₽]"
+_QUANTITY = re.compile(
+    rf"(?P<sign>[-+]?)(?P<prefix>{_CURRENCY}?) ?(?P<inner>-?)"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,]|[ '](?=[0-9]))*+)(?P<exponent>[eE][-+]?[0-9]+)?"
+    rf"(?P<trailing>-?) ?(?P<suffix>%|{_CURRENCY}|°?[^\W\d_]{{1,8}}(?:/[^\W\d_]{{1,4}})?[23]?|°|)"
+)
+_DIGITS = {
+    decimal: re.compile(
+        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)"
+        rf"(?:[{decimal}](?P<fraction>[0-9]*))?"
+    )
+    for decimal, group in (".,", ",.")
+}
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?"
+_DATE = re.compile(
+    r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
+    rf"|\d\d?[ -]{_MONTH}[ -]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[t ]{_TIME})?|{_TIME}",
+    re.IGNORECASE,
+)
+_WHOLE = re.compile(r"\+?(-?[0-9]+)\.0*")
+
+
+def quantity(text: str, decimal: str) -> tuple[float, str] | None:
+    """The number in `text` and its unit ('' for none), or None if it is not one number."""
+    if len(text) > 400:  # longer than any float written out in full
+        return None
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = text.replace("\N{MINUS SIGN}", "-").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
+        return math.inf, ""
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    parts = _QUANTITY.fullmatch(text)
+    digits = parts and _DIGITS[decimal].fullmatch(parts["digits"])
+    if not parts or not digits:
+        return None
+    sign = parts["sign"] + parts["inner"] + parts["trailing"]
+    if len(sign) > 1:
+        return None
+    whole = re.sub(r"\D", "", digits["whole"])
+    value = float(f"{sign}{whole}.{digits['fraction'] or 0}{parts['exponent'] or ''}")
+    return value, parts["prefix"] + parts["suffix"]
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number, with or without a unit, under either decimal mark."""
+    return quantity(text, ".") is not None or quantity(text, ",") is not None
+
+
+def is_date(text: str) -> bool:
+    """Whether `text` is a date or a time of day."""
+    return _DATE.fullmatch(text) is not None
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some of `texts` prove: '1,5' proves a comma, '1,500' nothing."""
+    marks = set()
+    for text in texts:
+        if "." in text or "," in text:
+            readable = [mark for mark in ".," if quantity(text, mark) is not None]
+            if len(readable) == 1:
+                marks.add(readable[0])
+    return marks
+
+
+def clean(text: str) -> str:
+    """Text from Python in the form that a file's cells have."""
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def category(text: str) -> str:
+    """The spelling by which a category is known: a spreadsheet saves 12.0 as 12."""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def distinct(cells: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
+    """The different cells as text, in order of first appearance, and each cell's place there."""
+    places: dict[str, int] = {}
+    codes = [places.setdefault(text, len(places)) for text in cells.astype(TEXT).tolist()]
+    return list(places), np.array(codes, dtype=np.intp)
+
+
+def name_key(name: str) -> str:
+    """A column name without the case and spacing that re-saving changes."""
+    return " ".join(name.casefold().split())
+
+
+def typed_labels(cells: NDArray[Any]) -> NDArray[Any]:
+    """Labels as numbers if all are plain numbers, so that +1, 1 and 1.0 are one; else as text."""
+    texts, codes = distinct(cells)
+    numbers = [label_number(text) for text in texts]
+    if None in numbers:
+        return np.array(texts, dtype=object)[codes]
+    values = np.array(numbers, dtype=np.float64)
+    return (values.astype(np.int64) if (values % 1 == 0).all() else values)[codes]
+
+
+def label_number(text: str) -> float | None:
+    """The number that a label stands for, or None if it is a name."""
+    read = quantity(text, ".") or quantity(text, ",")
+    is_code = re.match(r"0[0-9]|\(|.*[0-9]-$", text)  # 007 is a name, not 7
+    if read is None or read[1] or is_code or abs(read[0]) >= 2**53:
+        return None
+    return read[0]

@@ -1,0 +1,112 @@
+"""Which column holds the labels, and which classes they are."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide.data import _limits
+from torch_slide.data._cells import NO_LABEL, distinct, label_number, name_key, typed_labels
+from torch_slide.data._encoders import column_names, find_column
+from torch_slide.data._rows import Rows, Table
+from torch_slide.data._text import counted, listing, quote
+
+_LABEL_NAMES = ("label", "labels", "class", "target", "y")
+# A column with more gaps than this is not taken for the labels unless the user names it.
+_MOST_UNLABELLED = 0.1
+# With more classes than this, each must have a few rows on average, or they are measurements.
+_FEW_CLASSES = 10
+_ROWS_PER_CLASS = 3
+
+
+def resolve_column(table: Table, wanted: str) -> int:
+    """The place of the column that the user means: by name, else by number from 1 or from -1."""
+    count = len(table.columns)
+    if table.header is not None and (place := find_column(table, wanted)) is not None:
+        return place
+    if re.fullmatch(r"-?[0-9]{1,9}", wanted) and 1 <= abs(number := int(wanted)) <= count:
+        return number - 1 if number > 0 else count + number
+    choices = f"its number, from 1 to {count}, since the file has no header"
+    if table.header is not None:
+        choices = f"a number from 1 to {count} or a name: {listing(map(quote, table.header), 12)}"
+    raise table.error(None, f"has no column {quote(wanted)}; give {choices}")
+
+
+def guess_label_column(table: Table) -> int:
+    """The column named like a label; else the last or the first, if that is beyond doubt."""
+    names = column_names(table)
+    if len(names) < 2:
+        cause = "has one column only; it needs labels and features (or pass --separator)"
+        raise table.error(None, cause)
+    keys = [name_key(name) for name in names]
+    named = [place for place, key in enumerate(keys) if key in _LABEL_NAMES]
+    # 'y' beside 'x' is a coordinate, and beside 'class' too.
+    named = [p for p in named if keys[p] != "y" or (len(named) == 1 and "x" not in keys)]
+    first, last = (_could_be_labels(table.columns[place]) for place in (0, -1))
+    if len(named) == 1:
+        return named[0]
+    if not named and last and (table.header is not None or not first):
+        return len(names) - 1
+    if not named and first and not last and table.header is None:
+        return 0
+    choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
+    cause = f"cannot tell which column holds the labels; pass --label with one of {choices}"
+    raise table.error(None, cause)
+
+
+def _could_be_labels(cells: NDArray[Any]) -> bool:
+    labelled = has_label(cells)
+    labels = typed_labels(cells[labelled])
+    classes = len(set(labels.tolist()))
+    is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
+    return bool(is_complete and labels.dtype.kind != "f" and 2 <= classes <= len(labels) / 2)
+
+
+def has_label(cells: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which cells hold a label, rather than a mark for 'missing'."""
+    texts, codes = distinct(cells)
+    return np.array([text.lower() not in NO_LABEL for text in texts], dtype=bool)[codes]
+
+
+def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The sorted classes, and each row's place among them."""
+    classes, codes = np.unique(typed_labels(cells), return_inverse=True)
+    count = len(classes)
+    if count < 2:
+        found = f"every row has the label {quote(classes[0])}" if count else "no row has a label"
+        raise rows.error(None, f"{found}; a classifier needs rows of two classes or more")
+    if count > _limits.MAX_CLASSES or (
+        count > _FEW_CLASSES and _ROWS_PER_CLASS * count > len(codes)
+    ):
+        cause = (
+            f"has {count:,} different labels in {len(codes):,} rows, too many for classes (the "
+            f"limit is {_limits.MAX_CLASSES:,}); check --label, or group the values"
+        )
+        raise rows.error(None, cause)
+    names = [str(name) for name in classes]
+    spellings = Counter(map(name_key, names))
+    if alike := [quote(name) for name in names if spellings[name_key(name)] > 1]:
+        rows.warnings.append(
+            f"labels that differ only in case are different classes: {listing(alike)}"
+        )
+    if lone := [quote(names[code]) for code in np.flatnonzero(np.bincount(codes) == 1)]:
+        rows.warnings.append(f"only one row has the label {listing(lone)}")
+    return classes, codes
+
+
+def match_classes(rows: Rows, cells: NDArray[Any], classes: NDArray[Any]) -> NDArray[np.intp]:
+    """Each test label's place among the training classes, -1 for a new one."""
+    places = {name: place for place, name in enumerate(classes.tolist())}
+    texts, codes = distinct(cells)
+    keys = texts if classes.dtype == object else map(label_number, texts)
+    found = np.array([places.get(key, -1) for key in keys], dtype=np.intp)
+    new = listing(quote(text) for text, place in zip(texts, found, strict=True) if place < 0)
+    if (found < 0).all():
+        cause = f"has none of the training labels, {listing(map(quote, classes))}"
+        raise rows.error(None, f"{cause}; it has {new or 'no labels'}")
+    if new:
+        wrong = counted(int((found[codes] < 0).sum()), "row")
+        rows.warnings.append(f"counted as wrong {wrong} with labels not seen in training: {new}")
+    return found[codes]

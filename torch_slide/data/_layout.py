@@ -1,0 +1,219 @@
+"""Find a table in the first lines of a file: its separator, its header and its first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from torch_slide.data._cells import NO_NUMBER, is_number, name_key, quantity
+from torch_slide.data._text import file_error
+
+# In order of preference: commas also occur inside numbers and text, the others seldom do.
+_SEPARATORS = "\t;|,"
+# Columns looked at to tell a header from a row.
+_SNIFFED_COLUMNS = 200
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known in advance, from a model or from the options."""
+
+    names: Collection[str] = ()  # of columns, as `name_key` gives them
+    values: Collection[str] = ()  # that occur in rows
+    width: int = 0  # the most columns that a file without a header can have
+
+    def count_names(self, record: Record) -> int:
+        return len({name_key(cell) for cell in record.cells}.intersection(self.names))
+
+
+def records(name: str, lines: Iterable[str], separator: str, first: int) -> Iterator[Record]:
+    """The records that hold anything, with their line numbers. `first` is that of `lines[0]`."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = first
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield Record(line, cells)
+            line = first + reader.line_num
+    except csv.Error as error:
+        cause = "a quote is unclosed or misplaced; quote whole cells, and double a quote inside one"
+        if "limit" in str(error):
+            limit = csv.field_size_limit()
+            cause = f"a cell is longer than the limit, {limit:,} characters, or a quote is unclosed"
+        raise file_error(name, line, cause) from None
+
+
+def head_records(lines: list[str], separator: str, first: int) -> list[Record]:
+    """The trimmed records of a file's first lines, up to any that cannot be split."""
+    found = []
+    with suppress(ValueError):
+        for line, cells in records("", lines, separator, first):
+            found.append(Record(line, [cell.strip() for cell in cells]))
+    return found
+
+
+def find_separator(lines: list[str], hints: Hints) -> str:
+    """The separator that shows most known names, then that splits most lines alike."""
+
+    def merit(separator: str) -> tuple[int, int, bool]:
+        head = head_records(lines, separator, 1)
+        width = _usual_width(head)
+        alike = sum(len(record.cells) == width for record in head)
+        named = [(hints.count_names(record), len(record.cells)) for record in head]
+        names, fields = max(named, default=(0, 0))
+        # A lone name is the header of one column only if this separator leaves the rows whole.
+        names *= fields > 1 or width == 1
+        return names, alike if width > 1 and 2 * alike >= len(head) else 0, width > 1
+
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    best = max(merits, key=merits.__getitem__)
+    spaced = merit(" ")
+    return " " if not merits[best][2] and spaced[:2] > merits[best][:2] else best
+
+
+def find_start(
+    name: str, head: list[Record], header: bool | None, hints: Hints
+) -> tuple[Record | None, Record | None]:
+    """The header, if there is one, and the first row, if `head` reaches it."""
+    width = _usual_width(head)
+    whole = [record for record in head if _fits(record, width)]
+    named = max(head, key=hints.count_names)
+    if header is False:
+        top = None
+    elif hints.count_names(named) and not _recurs_as_a_row(named, whole):
+        top = named
+    else:
+        top = _find_header(name, whole, header, hints)
+    if top is None:
+        above = head[: head.index(whole[0])]
+        last = above[-1] if above and not above[-1].cells[0].startswith("#") else None
+        if last and header is None and _names_all_but_row_names(last, whole):
+            top = last
+        elif last and (sum(map(bool, last.cells)) > 1 or is_number(last.cells[0])):
+            cause = (
+                f"has {len(last.cells)} fields, but line {whole[0].line} has {width}; correct it "
+                f"or, if it is a title, pass --skip {last.line}"
+            )
+            raise file_error(name, last.line, cause)
+        else:
+            return None, whole[0]
+    if _names_all_but_row_names(top, whole):
+        top = Record(top.line, ["", *top.cells])
+    return top, next((record for record in head if record.line > top.line), None)
+
+
+def _usual_width(head: list[Record]) -> int:
+    counts = Counter(len(record.cells) for record in head)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _fits(record: Record, width: int) -> bool:
+    """Whether the record has `width` fields, give or take separators that end a line."""
+    return len(record.cells) >= width and not any(record.cells[width:])
+
+
+def _names_all_but_row_names(top: Record, whole: list[Record]) -> bool:
+    """R's write.table numbers the rows, and gives that column no field in the header."""
+    rows = [record for record in whole if record.line > top.line]
+    return (
+        len(rows) > 1
+        and len(top.cells) == len(rows[0].cells) - 1
+        and all(record.cells[0] == str(number) for number, record in enumerate(rows, 1))
+    )
+
+
+def _recurs_as_a_row(record: Record, whole: list[Record]) -> bool:
+    """Whether every cell comes again in its column, as when a column's name is also a value."""
+    others = [other.cells for other in whole if other.cells != record.cells]
+    columns = list(zip(*others, strict=False))
+    return bool(others) and all(map(tuple.__contains__, columns, record.cells))
+
+
+def _find_header(
+    name: str, whole: list[Record], header: bool | None, hints: Hints
+) -> Record | None:
+    width = min(_usual_width(whole), _SNIFFED_COLUMNS)
+    lower = whole[len(whole) // 2 :]
+    numeric = [j for j in range(width) if _mostly_numbers([row.cells[j] for row in lower])]
+
+    def words_and_numbers(record: Record) -> tuple[int, int]:
+        cells = [record.cells[j] for j in numeric if record.cells[j].lower() not in NO_NUMBER]
+        numbers = sum(map(is_number, cells))
+        return len(cells) - numbers, numbers
+
+    def fullness(record: Record) -> int:
+        return len(set(filter(None, record.cells)))
+
+    # Above columns of numbers, the header is the fullest of the lines that hold words there.
+    wordy = []
+    for record in whole:
+        words, numbers = words_and_numbers(record)
+        if words > numbers:
+            wordy.append(record)
+        elif numbers and not (_is_padded_title(record, width) and not wordy):
+            break
+    if wordy and not _is_padded_title(best := max(wordy, key=fullness), width):
+        return best
+
+    top = next((record for record in whole if not _is_padded_title(record, width)), whole[0])
+    if header:
+        return top
+    if any(cell in hints.values and not is_number(cell) for cell in top.cells):
+        return None
+    rest = [row.cells for row in whole if row.line > top.line and row.cells != top.cells]
+    verdict = _is_header(top.cells[:width], rest, numeric, words_and_numbers(top)[0])
+    if verdict is None:
+        cause = "cannot tell whether this line names the columns; pass --header or --no-header"
+        raise file_error(name, top.line, cause)
+    return top if verdict else None
+
+
+def _is_header(
+    cells: list[str], rest: list[list[str]], numeric: list[int], words: int
+) -> bool | None:
+    """Judge a first line that its words alone do not give away. None means that it is unclear."""
+    columns = [[row[j] for row in rest] for j in range(len(cells))]
+    texts = [j for j, cell in enumerate(cells) if j not in numeric and cell]
+    repeating = [j for j in texts if 2 * len(set(columns[j])) <= len(rest)]
+    recurring = sum(cells[j] in columns[j] for j in texts)
+    if not numeric:
+        unique = len(set(cells)) == len(cells)
+        if not recurring and unique:
+            return True
+        return False if 2 * recurring > len(repeating) or not rest else None
+
+    # Numbers can be names too: pandas writes 0, 1, 2, and people write years or wavelengths.
+    numbers = [read[0] for j in numeric if (read := quantity(cells[j], "."))]
+    steps = {after - before for before, after in pairwise(numbers)}
+    strange = words > 0 or (bool(repeating) and not recurring)
+    if steps == {1} and all(re.fullmatch(r"\d+", cells[j]) for j in numeric[1:-1]):
+        unseen = sum(cell not in column for cell, column in zip(cells, columns, strict=True))
+        counts_columns = cells == [str(j) for j in range(len(cells))] and len(cells) > 2
+        if strange or (counts_columns and len(rest) > 4 and 2 * unseen > len(cells)):
+            return True
+    if strange and len(numbers) > 4 and min(steps) > 0:
+        return True
+    return None if words else False
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    present = [cell for cell in cells if cell.lower() not in NO_NUMBER]
+    return 2 * sum(map(is_number, present)) > len(present)
+
+
+def _is_padded_title(record: Record, width: int) -> bool:
+    """A spreadsheet pads a title, or a 'Rows:,120' line, with separators to the table's width."""
+    filled = sum(map(bool, record.cells))
+    starts_with_word = bool(record.cells[0]) and not is_number(record.cells[0])
+    return starts_with_word and filled <= min(2, width // 2) and not any(record.cells[2:])
