@@ -1,0 +1,238 @@
+"""The default method: Newton steps and multiplier updates, until the certificate holds.
+
+The work comes in rounds. A round folds the rows that are far from the kinks, steps on the rest, and
+then checks all rows. Every decision is made per problem, so a batch equals its single solves.
+"""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.certificate import certify, gap_scale
+from torch_slide.solver.folding import Fold, least_radius
+from torch_slide.solver.newton import Newton
+from torch_slide.solver.problem import Problem
+from torch_slide.solver.solution import Iterate
+from torch_slide.solver.starts import find_start
+
+ROUND_STEPS = 24
+# The multipliers are updated once a step would gain less than this share of the gap they leave.
+SETTLED = 0.3
+# With each update the softness falls by the first factor; by the second if one step settled it.
+SHRINK, QUICK_SHRINK = 3.0, 6.0
+# After this many steps with no update, the outliers are drifting or the band is too narrow. A drift
+# is cut short by an update, unless its steps still gain this many times the gap. The band widens
+# again if the steps have been this short.
+PATIENCE, DRIFT_GAIN, SHORT_STRIDE = 8, 3.0, 0.1
+# A fold keeps the rows within this many times the softness, and is redone when it can be this many
+# times narrower.
+REACH, NARROWER = 1.0, 6.0
+# A fold is also redone once its rows have moved this share of its radius, on average.
+LEASH = 0.5
+# The softness of a warm start, as a share of the slide: with multipliers, and without.
+WARM, LUKEWARM = 0.05, 0.25
+# Steps past `tol` towards `aim`. With the right rows on the kink, each gains several digits.
+POLISH_STEPS = 10
+
+
+@dataclass
+class State:
+    """What a round hands to the next, for the problems still in play."""
+
+    place: Tensor  # (P,): in the batch
+    theta: Tensor
+    slack: Tensor
+    centre: Tensor
+    softness: Tensor
+    level: Tensor  # the softness times the depth: how far rows are from leaving the band
+    radius: Tensor  # the least radius of a fold
+    pinned: Tensor  # 1 for rows that a fold once left out wrongly
+    scale: Tensor  # of the gap
+    gain: Tensor  # of the last step
+    stride: Tensor  # a running mean of the step length
+    since: Tensor  # steps since the last multiplier update
+    polish: Tensor  # steps taken within `tol`
+    budget: Tensor
+
+    def select(self, problems: Tensor) -> "State":
+        return State(*(getattr(self, field.name)[problems] for field in fields(self)))
+
+
+def accelerated(
+    problem: Problem,
+    signs: Tensor,
+    start: str,
+    init: tuple[Tensor, Tensor | None] | None,
+    tol: float,
+    aim: float,
+    max_iter: int,
+) -> Iterate:
+    """Solve to a relative gap of ``tol``, and on to ``aim`` if that takes only a few steps."""
+    state = _begin(problem, signs, start, init, max_iter)
+    result = None
+    check = init is not None and init[1] is not None  # it may be the solution already
+    fractions = state.centre
+    claimed = torch.ones_like(state.budget, dtype=torch.bool)
+    while True:
+        if check:
+            proof = certify(problem, signs, state.theta, state.slack, fractions * problem.bounds)
+            converged = claimed & (proof.gap < tol)
+            reached = Iterate(
+                state.theta, state.slack, proof.alpha, fractions, proof.objective, proof.gap,
+                proof.gap < tol, max_iter - state.budget,
+            )  # fmt: skip
+            result = reached if result is None else result.update(state.place, reached)
+            going = (~converged & (state.budget > 0)).flatten().nonzero()[:, 0]
+            if len(going) == 0:
+                return result
+            state.scale = proof.scale
+            if len(going) < len(signs):
+                problem, signs, state = problem.select(going), signs[going], state.select(going)
+        fractions, claimed = _round(problem, state, tol, aim)
+        check = bool((claimed | (state.budget <= 0)).any())
+
+
+def _begin(
+    problem: Problem,
+    signs: Tensor,
+    start: str,
+    init: tuple[Tensor, Tensor | None] | None,
+    max_iter: int,
+) -> State:
+    count = torch.zeros_like(problem.width, dtype=torch.long)
+    budget = count + max_iter
+    if init is None:
+        (theta, softness), alpha = find_start(problem, signs, start, budget), None
+        level = torch.minimum(softness, problem.unit / 2)
+    else:
+        theta, alpha = init
+        level = softness = problem.unit * (LUKEWARM if alpha is None else WARM)
+    slack = problem.slack(theta)
+    centre = torch.full_like(softness, 0.5, dtype=slack.dtype).expand_as(slack)
+    if alpha is not None:
+        centre = _warm_centre(problem, slack, alpha)
+        softness = level / _depth(problem, centre * problem.bounds, centre)
+    return State(
+        place=torch.arange(len(theta), device=theta.device),
+        theta=theta,
+        slack=slack,
+        centre=centre,
+        softness=softness,
+        level=level,
+        radius=least_radius(problem, slack),
+        pinned=slack.new_zeros(len(theta), 1),
+        scale=gap_scale(problem, theta, slack)[0],
+        gain=torch.full_like(softness, 0 if init is None else torch.inf),
+        stride=torch.ones_like(softness),
+        since=count + 3,
+        polish=count.clone(),
+        budget=budget,
+    )
+
+
+def _warm_centre(problem: Problem, slack: Tensor, alpha: Tensor) -> Tensor:
+    """The fractions behind ``alpha``, which may belong to another C or to other rows."""
+    reach = (WARM * problem.unit).to(slack.dtype)
+    fractions = (alpha / problem.bounds).nan_to_num_(0, 0, 0)
+    # Rows on the slope were at their bounds, so they tell by how much the bounds have changed.
+    ratio = problem.largest(fractions * (slack > reach)).to(slack.dtype)
+    fractions.div_(torch.where(ratio > 0, ratio, 1)).clamp_(0, 1)
+    return torch.where(slack.abs() > reach, slack > 0, fractions)
+
+
+def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tensor, Tensor]:
+    """Advance ``state``. Return the rows' fractions, and which problems appear to be solved."""
+    radius = torch.maximum(state.radius, REACH * state.level)
+    fold = Fold(problem, state.slack, state.centre, state.softness, radius, state.pinned)
+    newton = Newton(fold.problem, state.theta, fold.centre, state.softness)
+    level = state.level
+    claimed, loose = _descend(newton, state, radius if fold.partial else None, tol, aim)
+    theta, softness = newton.theta, newton.softness
+    slack = problem.slack(theta)
+    centre, fractions = fold.spread(newton.centre), fold.spread(newton.fractions)
+    if fold.partial:
+        missed = fold.missed(slack)
+        harmful = problem.total(missed) > loose.clamp(min=0)
+        if harmful.any():
+            worse = problem.objective(theta, slack) > problem.objective(state.theta, state.slack)
+            worse &= harmful
+            theta = torch.where(worse, state.theta, theta)
+            slack = torch.where(worse, state.slack, slack)
+            centre = torch.where(worse, state.centre, centre)
+            fractions = torch.where(worse, state.centre, fractions)
+            softness = torch.where(harmful, state.softness, softness)
+            state.level = torch.where(harmful, level, state.level)
+            state.radius = torch.where(harmful, 2 * radius, state.radius)
+            state.gain = state.gain.masked_fill(harmful, torch.inf)
+            state.pinned = torch.maximum(state.pinned, missed.sign_().mul_(harmful))
+            claimed &= ~harmful
+    state.theta, state.slack, state.centre, state.softness = theta, slack, centre, softness
+    return fractions, claimed
+
+
+def _descend(
+    newton: Newton, state: State, radius: Tensor | None, tol: float, aim: float
+) -> tuple[Tensor, Tensor]:
+    """Step until each problem is solved or has outgrown its fold. Return which are solved, and
+    the part of the gap that only a multiplier update can close."""
+    problem = newton.problem
+    width = problem.width.to(newton.slack.dtype)
+    enough, ideal = state.scale * (tol / 2), state.scale * (aim / 2)
+    hardest = problem.unit * torch.finfo(newton.slack.dtype).eps ** 0.55
+    if radius is not None:
+        origin, leash = newton.slack.clone(), radius * LEASH * problem.total(problem.bounds)
+        refold = (radius / (REACH * NARROWER)).masked_fill_(radius < 2 * state.radius, 0)
+        refold.masked_fill_(radius.isinf(), 0)
+    active = state.budget > 0
+    for step in range(ROUND_STEPS + 1):
+        newton.evaluate(width)
+        slack = newton.slack
+        loose = problem.total(
+            slack.clamp(min=0).mul_(newton.kept).addcmul_(newton.alpha, slack, value=-1)
+        )
+        error = problem.penalty(newton.downhill).add_(newton.downhill[:, -1:].abs())
+        gap = loose + error
+        within = gap <= enough
+        solved = within & ((gap <= ideal) | (state.polish >= POLISH_STEPS))
+        if step > 0:
+            problem.watch(newton.theta, gap / state.scale)
+            active = active & ~solved & (state.budget > 0)
+            if radius is not None:
+                moved = problem.total((slack - origin).abs_().mul_(problem.bounds))
+                active &= ~(moved > leash) & (state.level > refold)
+        settled = torch.minimum(state.gain, error) < SETTLED * loose
+        stalled = (state.stride < SHORT_STRIDE) & (state.since >= PATIENCE) & ~settled
+        overdue = (state.since >= PATIENCE) & (state.gain < DRIFT_GAIN * loose)
+        change = (((settled | overdue) & (loose > ideal / 2)) | stalled) & active
+        going, changing = torch.stack([active, change]).any(1).flatten().tolist()
+        if not going or step == ROUND_STEPS:
+            break
+        if changing:
+            factor = torch.where(state.since <= 2, 1 / QUICK_SHRINK, 1 / SHRINK)
+            factor.masked_fill_(stalled, SHRINK)
+            level = (state.level * factor).clamp_(hardest, problem.unit)
+            state.level = torch.where(change, level, state.level)
+            softness = level / _depth(problem, newton.alpha, newton.fractions)
+            newton.retarget(
+                torch.where(change, newton.fractions, newton.centre),
+                torch.where(change, softness, newton.softness),
+            )
+            state.since.masked_fill_(change, 0)
+        gain = newton.step(active, loose * SETTLED**2).masked_fill_(change, torch.inf)
+        state.gain = torch.where(active, gain, state.gain)
+        state.stride = torch.where(active, state.stride.lerp(newton.length, 0.5), state.stride)
+        state.since += active
+        state.polish += active & (within | (state.polish > 0))
+        state.budget.add_(active, alpha=-1)
+    return solved, loose
+
+
+def _depth(problem: Problem, alpha: Tensor, fractions: Tensor) -> Tensor:
+    """How near their bounds the multipliers are, from 0 to 1.
+
+    It is tiny where the classes are separable. The band then lies almost wholly on one side of the
+    kink, and only that share of the softness keeps rows in it.
+    """
+    depth = 2 * problem.total(alpha * fractions) / problem.total(alpha)
+    return depth.nan_to_num_(1).clamp_(1e-12, 1)

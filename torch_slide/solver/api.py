@@ -1,0 +1,113 @@
+"""``solve``: checks its arguments, runs a method, and attaches the gradient."""
+
+import math
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_slide._checks import require
+from torch_slide.solver.driver import run
+from torch_slide.solver.gradient import differentiate
+from torch_slide.solver.inputs import Callback, Init, Inputs, Number, Options, gather
+from torch_slide.solver.precision import no_autocast
+from torch_slide.solver.shards import Shards
+from torch_slide.solver.solution import Solution
+from torch_slide.solver.traced import run_traced
+
+
+def solve(
+    X: Tensor,
+    y: Tensor,
+    C: Number = 1.0,
+    v: Number = 1.0,
+    eps: Number | None = None,
+    *,
+    sample_weight: Tensor | None = None,
+    bias: bool = True,
+    method: str = "accelerated",
+    start: str = "auto",
+    init: Init | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    delta: float = 1.0,
+    eta: float = 1.618,
+    warn: bool = True,
+    callback: Callback | None = None,
+    process_group: "dist.ProcessGroup | None" = None,
+) -> Solution:
+    r"""Solve the Slide-loss SVM, or a batch of them, on the tensors' device.
+
+    .. math:: \min_{w, b} \; \|w\|^2 / 2 + C \sum_i p_i \, \ell_s(1 - y_i (w \cdot x_i + b))
+
+    The result is differentiable in ``X``, ``sample_weight``, ``C``, ``v`` and ``eps``, for dense X
+    in one process.
+
+    Args:
+        X: Features ``(..., m, n)``, or one sparse CSR or COO matrix. Best scaled to about [-1, 1].
+        y: Labels ``(..., m)`` in {0, 1}, {-1, +1} or bool.
+        C: The price of the loss. Leading dimensions broadcast, as do tensors for C, v and eps.
+        v: The violation past which a row is an outlier, and pulls no more.
+        eps: The violation that is free. None means ``min(v, 1) / 10``.
+        sample_weight: ``(..., m)``, the p above. A row of weight 0 is ignored, label and all.
+        bias: Whether to fit b, which is not penalised.
+        method: ``"accelerated"`` ends at a certified local minimum. ``"paper"`` is the printed
+            Algorithm 1, and returns its best iterate.
+        start: Where the accelerated method begins: ``"hinge"``, ``"ridge"``, or ``"auto"`` for the
+            one with the lower objective.
+        init: A ``Solution`` or ``(weight, bias)`` to begin from instead.
+        tol: The relative duality gap to reach: by default 1e-5 in float64 and 1e-4 otherwise. For
+            ``"paper"`` it bounds e1 to e4, and is 1e-3. With 0, all ``max_iter`` steps run.
+        max_iter: The most steps; 1,000 by default.
+        delta, eta: The penalty and the dual step of ``"paper"``.
+        warn: Whether to give a ``SlideWarning`` for an unconverged or constant result.
+        callback: For one problem, called as ``callback(iteration, objective, gap)`` after each
+            step. The gap is NaN while there is no estimate of it.
+        process_group: Each of its processes passes its own rows, and all get the same plane.
+
+    Example:
+        >>> X = torch.tensor([[-2.0], [-1.0], [1.0], [2.0], [3.0]])
+        >>> solve(X, torch.tensor([0, 0, 1, 1, 0])).outlier_mask
+        tensor([False, False, False, False,  True])
+    """
+    shards = Shards(process_group)
+    options = Options(bool(bias), method, start, tol, max_iter, delta, eta, bool(warn))
+    if process_group is None:
+        inputs = gather(X, y, C, v, eps, sample_weight, init)
+    else:
+        with shards.together():
+            inputs = gather(X, y, C, v, eps, sample_weight, init)
+    return solve_inputs(inputs, options, shards, callback)
+
+
+def solve_inputs(
+    inputs: Inputs, options: Options, shards: Shards, callback: Callback | None = None
+) -> Solution:
+    plain = inputs.X.layout == torch.strided and shards.group is None
+    wanted = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in inputs)
+    detached = Inputs(*[t if t is None else t.detach() for t in inputs])  # type: ignore[arg-type]
+    if plain and callback is None:
+        options.check()
+        outputs = run_traced(detached, options)
+    else:
+        with shards.together():
+            options.check()
+            single = callback is None or math.prod(inputs.batch()) == 1
+            require(single, "callback follows one problem; solve those of a batch one by one")
+            require(
+                plain or not wanted,
+                "gradients through the solve need dense features in one process; detach the "
+                "inputs, or call it under torch.no_grad()",
+            )
+        outputs = run(detached, options, shards, callback)
+    weight, bias, objective = outputs.weight, outputs.bias, outputs.objective
+    if wanted or (plain and _under_transform()):
+        with no_autocast(inputs.X.device):
+            weight, bias, objective = differentiate(inputs, outputs, options.bias)
+    return Solution(weight, bias, outputs.multipliers, objective, *outputs[4:11])
+
+
+def _under_transform() -> bool:
+    """In forward mode and inside ``vmap``, a tensor with a derivative does not say so."""
+    forward_mode = torch.autograd.forward_ad._current_level >= 0
+    return forward_mode or (torch._C._are_functorch_transforms_active() and torch.is_grad_enabled())

@@ -1,0 +1,46 @@
+"""The proof of a local minimum: the duality gap of the hinge problem on the kept rows."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.problem import Problem
+
+# At a constant classifier the hinge problem's value is 0. This share of the outliers' cost is added
+# to it, so that the relative gap keeps a meaning there.
+OUTLIER_SHARE = 1e-3
+
+
+class Certificate(NamedTuple):
+    alpha: Tensor  # (P, m), feasible for the dual
+    objective: Tensor  # (P, 1), the Slide objective
+    gap: Tensor  # (P, 1), relative to `scale`
+    scale: Tensor  # (P, 1)
+
+
+def gap_scale(problem: Problem, theta: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+    """What the gap is measured against, and the Slide objective."""
+    outliers = slack.clone().gt_(problem.width.to(slack.dtype)).mul_(problem.bounds)
+    lost = problem.total(outliers) * problem.width
+    losses = torch.sub(problem.bounds, outliers, out=outliers).mul_(slack).clamp_(min=0)
+    hinge = problem.penalty(theta) + problem.total(losses)
+    return torch.add(hinge, lost, alpha=OUTLIER_SHARE), hinge + lost
+
+
+def certify(
+    problem: Problem, signs: Tensor, theta: Tensor, slack: Tensor, alpha: Tensor
+) -> Certificate:
+    """Make ``alpha`` feasible, in place, and measure the gap between it and ``theta``."""
+    scale, objective = gap_scale(problem, theta, slack)
+    kept = slack.clone().le_(problem.width.to(slack.dtype))
+    alpha.mul_(kept)
+    if problem.bias:  # y'alpha = 0: scale the heavier class down
+        total, excess = problem.total(alpha), problem.total(alpha * signs)
+        shrink = (excess / (total + excess.abs())).nan_to_num_(0).to(alpha.dtype)
+        alpha.mul_((signs * shrink).add_(shrink.abs()).neg_().add_(1).clamp_(0, 1))
+    # Primal minus dual, as two sums of terms that are never negative: nothing large cancels.
+    losses = kept.mul_(problem.bounds).mul_(slack).clamp_(min=0)
+    loose = problem.total(losses.addcmul_(alpha, slack, value=-1))
+    gap = loose + problem.penalty(theta - problem.pull(alpha))
+    return Certificate(alpha, objective, (gap / scale).masked_fill_(gap <= 0, 0), scale)

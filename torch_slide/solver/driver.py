@@ -1,0 +1,138 @@
+"""From checked inputs to a solution's tensors, without gradients."""
+
+import itertools
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_slide._checks import require, to_signs
+from torch_slide.solver.accelerated import accelerated
+from torch_slide.solver.batching import Batch
+from torch_slide.solver.features import Features
+from torch_slide.solver.inputs import Callback, Inputs, Options, check_values
+from torch_slide.solver.paper import paper
+from torch_slide.solver.precision import (
+    full_products,
+    no_autocast,
+    result_dtype,
+    working_dtype,
+)
+from torch_slide.solver.problem import Problem
+from torch_slide.solver.report import Outputs, report, trouble
+from torch_slide.solver.rows import Implicit
+from torch_slide.solver.shards import Shards
+from torch_slide.solver.solution import SlideWarning
+
+MAX_ITER = 1000
+# The default tolerance of the gap by the input's type, and the paper's for its e1 to e4.
+TOLERANCE, PAPER_TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-4}, 1e-3
+# By default a float64 solve goes on to this gap if it is near, so that finite differences work.
+POLISHED = 1e-13
+
+
+def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | None) -> Outputs:
+    X = inputs.X
+    with shards.together():
+        check_values(inputs)
+    kind = X.shape[-1], X.dtype, X.layout == torch.strided, inputs.batch()
+    shards.require_same(options, kind, inputs.C, inputs.v, inputs.eps, inputs.init_weight)
+    with torch.inference_mode(), no_autocast(X.device), full_products():
+        m = shards.most(X.shape[-2], X.device)
+        require(m > 0, "X has no rows; a classifier needs at least one of each class")
+        batch = Batch(X, inputs.batch(), working_dtype(X, m))
+        parts = []
+        for features, places in batch.chunks(m):
+            flat = Inputs(X, *(t if t is None else batch.flatten(t, places) for t in inputs[1:]))  # type: ignore[arg-type]
+            parts.append(_solve_chunk(features, flat, options, shards, callback))
+    outputs = Outputs(*(batch.restore(list(field)) for field in zip(*parts, strict=True)))
+    message = trouble(outputs, options)
+    if message:
+        warnings.warn(message, SlideWarning, stacklevel=4)
+    return outputs
+
+
+def _solve_chunk(
+    features: Features, inputs: Inputs, options: Options, shards: Shards, callback: Callback | None
+) -> Outputs:
+    dtype = result_dtype(inputs.X)
+    problem, signs, kappa = _pose(features, inputs, options, shards, callback)
+    init = None
+    if inputs.init_weight is not None and inputs.init_bias is not None:
+        theta = torch.cat([inputs.init_weight.to(kappa.dtype), inputs.init_bias * options.bias], 1)
+        alpha = inputs.init_multipliers
+        if shards.most(alpha is None, kappa.device):
+            alpha = None
+        init = theta * (problem.mass > 0), None if alpha is None else -alpha.to(signs.dtype)
+    max_iter = options.max_iter or MAX_ITER
+    default = PAPER_TOLERANCE if options.method == "paper" else TOLERANCE[dtype]
+    tol = default if options.tol is None else options.tol
+    if options.method == "paper":
+        A = Implicit(features, signs, False, kappa.dtype)
+        steps = options.delta, options.eta, tol, max_iter
+        reached, errors = paper(problem, A, signs, kappa, init, *steps)
+        measures = torch.full_like(kappa, 1 / options.delta), errors
+    else:
+        polish = options.tol is None and dtype == torch.float64 and not features.sparse
+        aim = POLISHED if polish else tol
+        reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
+        measures = None
+    return report(problem, signs, kappa, reached, measures, dtype)
+
+
+def _pose(
+    features: Features, inputs: Inputs, options: Options, shards: Shards, callback: Callback | None
+) -> tuple[Problem, Tensor, Tensor]:
+    """The problem, its labels as signs, and ``kappa = C / (v - eps)``."""
+    device, precise = inputs.y.device, inputs.C.dtype
+    signs = to_signs(inputs.y, features.dtype)
+    width = inputs.v - inputs.eps
+    kappa = inputs.C / width
+    bounds = kappa.to(signs.dtype).expand_as(signs).clone()
+    if inputs.sample_weight is not None:
+        bounds.mul_(inputs.sample_weight)
+    present = bounds.sign()
+    sums = torch.stack(
+        [
+            bounds.sum(1),
+            present.sum(1),
+            present.mul(signs).clamp_(min=0).sum(1),
+            present.mul_(signs).clamp_(max=0).sum(1),
+        ],
+        1,
+    )
+    mass, count, positives, negatives = shards.sum(sums.to(precise)).split(1, 1)
+    solvable = (positives > 0) & (negatives < 0)
+    finite, complete = torch.stack([mass.isfinite().all(), solvable.all()]).tolist()
+    require(finite, f"C times the sample weights overflows {signs.dtype}; lower them")
+    if not complete:
+        require(
+            options.lenient,
+            "the rows of positive weight hold only one class, or none; a classifier needs both",
+        )
+        bounds, mass, count = bounds * solvable, mass * solvable, count * solvable
+    penalised = torch.ones(features.n + 1, dtype=precise, device=device)
+    penalised[-1] = 0
+    iteration = itertools.count(1)
+
+    def watch(theta: Tensor, gap: Tensor | None) -> None:
+        if callback is not None:
+            objective = problem.objective(theta, problem.slack(theta))[0, 0]
+            callback(
+                next(iteration), objective, objective * torch.nan if gap is None else gap[0, 0]
+            )
+
+    problem = Problem(
+        rows=Implicit(features, signs, options.bias, precise),
+        bounds=bounds,
+        target=1 - inputs.eps,
+        width=width,
+        folded=penalised.new_zeros(len(signs), features.n + 1),
+        penalised=penalised,
+        mass=mass,
+        count=count,
+        bias=options.bias,
+        shards=shards,
+        watch=watch,
+    )
+    return problem, signs, kappa

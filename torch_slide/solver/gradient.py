@@ -1,0 +1,136 @@
+"""The implicit derivative of a solution, in plain tensor operations with fixed shapes.
+
+With each row's zone held fixed, the solution obeys ``(w, 0) = B' alpha`` and has the kink rows at
+``t = eps``. Newton corrections of that system have the value 0 here, and the solution's derivative.
+Nothing of the iteration that found it is kept.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_slide._checks import to_signs
+from torch_slide.solver.free_bias import to_middle
+from torch_slide.solver.inputs import Inputs
+from torch_slide.solver.precision import precise_dtype
+from torch_slide.solver.report import Outputs
+from torch_slide.solver.shards import Shards
+
+# The kink rows are held by springs this many times stiffer than the penalty on w. That keeps the
+# system regular when rows repeat or outnumber the features, and bounds the gradient near such ties.
+STIFFNESS = {torch.float64: 1e8, torch.float32: 1e4}
+# The second correction removes the springs' give, and makes second derivatives right.
+CORRECTIONS = 2
+# The stiffness, per row, of the ridge fit whose gradient stands in where a class is all outliers.
+RIDGE_STIFFNESS = 1.0
+# Rows in one temporary product of the Gram matrix.
+GRAM_ROWS = 4096
+
+
+def differentiate(inputs: Inputs, outputs: Outputs, bias: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """``weight``, ``bias`` and ``objective`` with the same values, and with gradients."""
+    dtype, precise = outputs.weight.dtype, precise_dtype(inputs.X.device)
+    X, signs = inputs.X.to(precise), to_signs(inputs.y, precise)
+    target, width = 1 - inputs.eps, inputs.v - inputs.eps
+    bounds = inputs.C / width * torch.ones_like(signs)
+    if inputs.sample_weight is not None:
+        bounds = bounds * inputs.sample_weight.to(precise)
+    w, b = outputs.weight.to(precise), outputs.bias.to(precise)[..., None]
+    alpha = -outputs.multipliers.to(precise)
+
+    def slack_at(w: Tensor, b: Tensor) -> Tensor:
+        return target - signs * (_times(X, w) + b)
+
+    slack = slack_at(w, b)
+    outliers = outputs.outlier_mask | ((bounds == 0) & (slack > width))
+    sloped = ~outputs.kink_mask & ~outliers & (slack > 0)
+    moved = _change(bounds) * sloped
+    # By the envelope theorem the objective moves as the Lagrangian does, with w and b at rest.
+    lagrangian = ((alpha + moved) * slack + bounds * width * outliers).sum(-1)
+    objective = outputs.objective + _change(lagrangian).to(dtype)
+
+    frozen, dead = X.detach(), outputs.dead[..., None]
+    present = bounds.detach() > 0
+    held = torch.where(dead, present, outputs.kink_mask).to(precise)
+    size = (held * frozen.square().sum(-1)).sum(-1, keepdim=True) / _count(held)
+    size = torch.where(size > 0, size, 1)
+    # A dead problem's ridge fit gives both classes the same say.
+    positive = held * (signs > 0)
+    balanced = positive / _count(positive) + (held - positive) / _count(held - positive)
+    ridge = RIDGE_STIFFNESS * balanced * _count(held)
+    springs = torch.where(dead, ridge, held * STIFFNESS[dtype]) / size
+    correct = _corrector(frozen, signs, springs, bias)
+
+    fit = correct(torch.zeros_like(w), torch.zeros_like(b), target.detach() * held)
+    w0, b0, alpha = (torch.where(dead, *pair) for pair in zip(fit, (w, b, alpha), strict=True))
+    give = torch.where(dead, held / torch.where(springs > 0, springs, 1), 0)
+    w1, b1, alpha = w0, b0, alpha + moved * ~dead
+    for _ in range(CORRECTIONS):
+        pull = alpha * signs
+        forces = _transposed_times(X, pull) - w1, pull.sum(-1, keepdim=True)
+        dw, db, dalpha = correct(*map(_change, (*forces, slack_at(w1, b1) - give * alpha)))
+        w1, b1, alpha = w1 + dw, b1 + db, alpha + dalpha
+    if bias:
+        free = ~(held > 0).any(-1, keepdim=True)
+        shift = to_middle(slack_at(w1, b1), width, signs, (present, sloped, outliers), Shards())
+        b1 = b1 + torch.where(free, _change(shift), 0)
+    weight = outputs.weight + _change(w1).to(dtype)
+    return weight, outputs.bias + _change(b1).squeeze(-1).to(dtype), objective
+
+
+def _corrector(
+    X: Tensor, signs: Tensor, springs: Tensor, bias: bool
+) -> Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]:
+    """Factor ``(dw, 0) - B' da = force, da = springs (slack - B d)`` on the smaller side."""
+    m, n = X.shape[-2:]
+    roots = springs.sqrt() * signs
+    if n <= m:
+        parts = zip(X.split(GRAM_ROWS, -2), springs.split(GRAM_ROWS, -1), strict=True)
+        matrix = sum(torch.einsum("...mi,...mj->...ij", x, x * s[..., None]) for x, s in parts)
+    else:
+        matrix = X @ X.mT * roots[..., :, None] * roots[..., None, :]
+    factor = torch.linalg.cholesky_ex(
+        matrix + torch.eye(min(m, n), dtype=X.dtype, device=X.device)
+    )[0]
+
+    def inverse(vector: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+
+    def with_fixed_bias(force: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+        if n <= m:
+            dw = inverse(force + _transposed_times(X, springs * signs * slack))
+            return dw, springs * (slack - signs * _times(X, dw))
+        pull = roots * inverse(roots * (signs * slack - _times(X, force)))
+        return force + _transposed_times(X, pull), pull * signs
+
+    # The response to a unit step of the bias gives its Schur complement.
+    unit_w, unit_alpha = with_fixed_bias(X.new_zeros((*springs.shape[:-1], n)), -signs)
+    schur = -(unit_alpha * signs).sum(-1, keepdim=True)
+    yielding = torch.where(schur > 0, float(bias) / schur, 0)
+
+    def correct(force: Tensor, torque: Tensor, slack: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        dw, dalpha = with_fixed_bias(force, slack)
+        db = (torque + (dalpha * signs).sum(-1, keepdim=True)) * yielding
+        return dw + db * unit_w, db, dalpha + db * unit_alpha
+
+    return correct
+
+
+def _change(value: Tensor) -> Tensor:
+    """Zero, with the derivative of ``value``."""
+    return value - value.detach()
+
+
+def _count(mask: Tensor) -> Tensor:
+    return mask.sum(-1, keepdim=True).clamp(min=1)
+
+
+# Unlike matmul, einsum does not expand an X that the batch shares.
+def _times(X: Tensor, w: Tensor) -> Tensor:
+    return torch.einsum("...mn,...n->...m", X, w)
+
+
+def _transposed_times(X: Tensor, a: Tensor) -> Tensor:
+    return torch.einsum("...mn,...m->...n", X, a)

@@ -1,0 +1,202 @@
+"""The arguments of a solve, checked and brought to one batch rank."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_slide._checks import (
+    BINARY_RULE,
+    check_positive,
+    require,
+    resolve_eps,
+    valid_binary,
+    valid_weights,
+)
+from torch_slide.solver.precision import precise_dtype
+from torch_slide.solver.solution import Solution
+
+Number = float | Tensor
+Init = Solution | tuple[Tensor, Number]
+Callback = Callable[[int, Tensor, Tensor], object]
+
+
+class Inputs(NamedTuple):
+    """Tensors whose leading dimensions broadcast. All but X have one more: rows, features or 1."""
+
+    X: Tensor
+    y: Tensor
+    C: Tensor
+    v: Tensor
+    eps: Tensor
+    sample_weight: Tensor | None
+    init_weight: Tensor | None
+    init_bias: Tensor | None
+    init_multipliers: Tensor | None
+
+    def batch(self) -> tuple[int, ...]:
+        shapes = [self.X.shape[:-2], *(part.shape[:-1] for part in self[1:] if part is not None)]
+        return tuple(0 if 0 in sizes else max(sizes) for sizes in zip(*shapes, strict=True))
+
+
+class Options(NamedTuple):
+    bias: bool
+    method: str
+    start: str
+    tol: float | None
+    max_iter: int | None
+    delta: float = 1.0
+    eta: float = 1.618
+    warn: bool = True
+    lenient: bool = False  # a problem with one class, or none, gives zeros and no error
+
+    def check(self) -> None:
+        known = self.method in ("accelerated", "paper")
+        require(known, "method must be 'accelerated' or 'paper'", repr(self.method))
+        known = self.start in ("auto", "hinge", "ridge")
+        require(known, "start must be 'auto', 'hinge' or 'ridge'", repr(self.start))
+        if self.tol is not None:
+            require(0 <= self.tol < math.inf, "tol must be finite and not negative", self.tol)
+        if self.max_iter is not None:
+            whole = isinstance(self.max_iter, Integral) and self.max_iter >= 1
+            require(whole, "max_iter must be a whole number of at least 1", self.max_iter)
+        check_positive("delta", self.delta)
+        ok = 0 < self.eta < (1 + math.sqrt(5)) / 2
+        require(ok, "eta must lie between 0 and the golden ratio, 1.618034", self.eta)
+
+
+def gather(
+    X: Tensor,
+    y: Tensor,
+    C: Number,
+    v: Number,
+    eps: Number | None,
+    sample_weight: Tensor | None,
+    init: Init | None,
+) -> Inputs:
+    """Check types, shapes and devices. No tensor's values are read, so this can be traced."""
+    check_tensor("X", X, X)
+    require(X.dim() >= 2, "X must have shape (..., rows, features)", tuple(X.shape))
+    require(X.layout == torch.strided or X.dim() == 2, "sparse X must be one matrix, not a batch")
+    m, n = X.shape[-2:]
+    require(n > 0, "X has no features; it needs at least one column")
+    if not any(isinstance(value, Tensor) for value in (v, eps)):
+        eps = resolve_eps(_real("v", v), None if eps is None else _real("eps", eps))
+    v = _number("v", v, X)
+    named: dict[str, Tensor | None] = {
+        "y": _vector("y", y, X, m, "rows"),
+        "C": _number("C", C, X),
+        "v": v,
+        "eps": v.clamp(max=1) / 10 if eps is None else _number("eps", eps, X),
+        "sample_weight": None,
+    }
+    if sample_weight is not None:
+        named["sample_weight"] = _vector("sample_weight", sample_weight, X, m, "rows")
+    names = "init's weight", "init's bias", "init's multipliers"
+    named.update(zip(names, _init(init, X), strict=True))
+
+    shapes = {name: tuple(part.shape[:-1]) for name, part in named.items() if part is not None}
+    shapes = {"X": tuple(X.shape[:-2]), **shapes}
+    rank = max(len(shape) for shape in shapes.values())
+    for sizes in zip(*((1,) * (rank - len(s)) + s for s in shapes.values()), strict=True):
+        if any(size not in (1, max(sizes)) for size in sizes):
+            given = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+            raise ValueError(f"the batch dimensions are empty or do not broadcast: {given}")
+    if X.layout == torch.strided:
+        X = X[(None,) * (rank + 2 - X.dim())]
+    parts = [t if t is None else t[(None,) * (rank + 1 - t.dim())] for t in named.values()]
+    return Inputs(X, *parts)  # type: ignore[arg-type]
+
+
+def check_values(inputs: Inputs) -> None:
+    """Check what needs a look at the values, with one host read for all of it."""
+    X, y, C, v, eps, weights, *init = inputs
+    if X.layout != torch.strided:
+        X = X._values() if X.is_sparse else X.values()
+    rules = {
+        "X contains NaN or infinity; fill or drop those entries": _finite(X),
+        "C must be positive and finite": (C > 0) & C.isfinite(),
+        "v must be positive and finite": (v > 0) & v.isfinite(),
+        "eps must satisfy 0 <= eps < min(v, 1)": (eps >= 0) & (eps < 1) & (eps < v),
+    }
+    if weights is not None:
+        rules["sample_weight must be finite and not negative"] = valid_weights(weights)
+    rules[f"y has other values: {BINARY_RULE}"] = valid_binary(
+        y, None if weights is None else weights > 0
+    )
+    given = [_finite(part) for part in init if part is not None]
+    if given:
+        rules["init contains NaN or infinity"] = torch.stack(given)
+    for message, ok in zip(
+        rules, torch.stack([ok.all() for ok in rules.values()]).tolist(), strict=True
+    ):
+        require(ok, message)
+
+
+def check_tensor(name: str, value: Any, X: Tensor) -> None:
+    """Require a real tensor on X's device."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}; convert it with "
+            "torch.as_tensor, or use SlideSVC for NumPy, pandas and SciPy data"
+        )
+    require(not value.is_complex(), f"{name} must be real", value.dtype)
+    if value.device != X.device:
+        raise ValueError(
+            f"{name} is on {value.device} but the features are on {X.device}; move one with .to()"
+        )
+
+
+def _finite(values: Tensor) -> Tensor:
+    if values.numel() == 0 or not values.is_floating_point():
+        return torch.ones((), dtype=torch.bool, device=values.device)
+    # Of the tests that copy nothing, a sum is the quickest. Its overflow is ruled out if need be.
+    quick = values.sum().isfinite()
+    return quick if quick else values.amax().isfinite() & values.amin().isfinite()
+
+
+def _real(name: str, value: Any) -> float:
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
+    return float(value)
+
+
+def _number(name: str, value: Any, X: Tensor) -> Tensor:
+    dtype = precise_dtype(X.device)
+    if not isinstance(value, Tensor):
+        return torch.full((1,), _real(name, value), dtype=dtype, device=X.device)
+    check_tensor(name, value, X if value.dim() > 0 else value)
+    return value.to(X.device, dtype)[..., None]
+
+
+def _vector(name: str, value: Any, X: Tensor, size: int, what: str) -> Tensor:
+    check_tensor(name, value, X)
+    if value.dim() == 0 or value.shape[-1] != size:
+        raise ValueError(
+            f"{name} must have shape (..., {size}) to match the {size} {what} of X, "
+            f"got {tuple(value.shape)}"
+        )
+    return value
+
+
+def _init(init: Init | None, X: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    if init is None:
+        return None, None, None
+    multipliers = None
+    if isinstance(init, Solution):
+        weight, bias = init.weight, init.bias
+        if init.multipliers.shape[-1] == X.shape[-2]:
+            multipliers = _vector("init", init.multipliers, X, X.shape[-2], "rows").detach()
+    elif isinstance(init, tuple | list) and len(init) == 2:
+        weight, bias = init  # type: ignore[assignment]
+    else:
+        raise TypeError("init must be a Solution or a pair (weight, bias)")
+    weight = _vector("init's weight", weight, X, X.shape[-1], "features")
+    return (
+        weight.detach(),
+        _number("init's bias", 0.0 if bias is None else bias, X).detach(),
+        multipliers,
+    )

@@ -1,0 +1,165 @@
+"""The working set's linear system, ``(diag(I, 0) + B' diag(weights / softness) B) d = r``."""
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.problem import Problem, dot
+from torch_slide.solver.rows import Rows, pack, packed
+
+# Up to this many features, the n x n system is quicker than even finding the rows for Woodbury's.
+FEW_FEATURES = 48
+# The largest system that is factored: 128 MB in float64.
+FACTOR_LIMIT = 4096
+# Sparse products are so cheap that conjugate gradients get the first try above this many features.
+SPARSE_FEATURES = 256
+# Rounding builds up in an updated Gram matrix, so it is rebuilt after this many updates.
+GRAM_UPDATES = 64
+# Conjugate gradients: the relative residual that is enough for a Newton step, the most iterations,
+# and the number between host reads.
+CG_TOLERANCE, CG_LIMIT, CG_CHECK = 0.1, 200, 4
+# The preconditioner takes this share of the rows' diagonal. With fewer rows than features most
+# eigenvalues are exactly 1, and the whole diagonal would scatter them.
+DIAGONAL_SHARE = 0.01
+# With no row on the kink, the bias gets the curvature of this share of the rows.
+EMPTY_RIDGE = 0.01
+LOOK_AHEAD, COPY_WORTH, CG_FLOOR = 0.1, 0.25, 1e-4
+
+
+class LinearSystem:
+    """Solves by Cholesky on the features, by Woodbury on the rows, or by conjugate gradients."""
+
+    def __init__(self, problem: Problem, *, exact: bool = False) -> None:
+        self.problem, self.rows = problem, problem.rows
+        self.iterate = self.rows.sparse and self.rows.n > SPARSE_FEATURES and not exact
+        self.tolerance = torch.finfo(self.rows.dtype).eps ** 0.6 if exact else CG_TOLERANCE
+        self.jitter = 16 * torch.finfo(self.rows.precise).eps
+        self.ridge = problem.mass * EMPTY_RIDGE
+        self.gram: Tensor | None = None
+        self.copy: tuple[Rows, Tensor, Tensor | None] | None = None
+        self.weights, self.updates = problem.bounds, 0
+
+    def solve(
+        self,
+        weights: Tensor,
+        softness: Tensor,
+        right: Tensor,
+        slack: Tensor | None = None,
+        accuracy: Tensor | None = None,
+    ) -> Tensor:
+        """``d (P, n + 1)``, by the cheapest way. The last two are for :meth:`by_iteration`."""
+        n = self.rows.n
+        # Woodbury's system would need the rows of every process.
+        many = self.problem.shards.group is not None or n <= min(FEW_FEATURES, weights.shape[1])
+        count = n if many or self.iterate else int(weights.count_nonzero(1).max())
+        if self.iterate or min(n, count) > FACTOR_LIMIT:
+            return self.by_iteration(weights, softness, right, slack, accuracy)
+        # An updated Gram matrix costs little, so with one at hand Woodbury pays only later.
+        few = count < (n if self.gram is None else n // 2)
+        return (self.by_rows if few else self.by_features)(weights, softness, right)
+
+    def by_features(self, weights: Tensor, softness: Tensor, right: Tensor) -> Tensor:
+        """Factor the ``(n + 1) x (n + 1)`` matrix."""
+        matrix = self._gram(weights) / softness[..., None]
+        diagonal = matrix.diagonal(0, 1, 2)
+        diagonal.add_(self.problem.penalised).mul_(1 + self.jitter)
+        corner = diagonal[:, -1:]
+        corner.copy_(torch.where(corner > 0, corner, self.ridge))
+        return solve_positive(matrix, right[..., None])[..., 0]
+
+    def by_rows(self, weights: Tensor, softness: Tensor, right: Tensor) -> Tensor:
+        """Factor Woodbury's ``|T| x |T|`` matrix, and eliminate the bias by a Schur complement."""
+        index, real = pack(weights)
+        roots = (packed(weights, index, real) / softness).sqrt()
+        matrix, signs = self.rows.row_gram(index)
+        matrix.mul_(roots[:, :, None]).mul_(roots[:, None, :])
+        matrix.diagonal(0, 1, 2).add_(1).mul_(1 + self.jitter)
+        plain = right * self.problem.penalised
+        signs = signs * roots
+        columns = torch.stack([self.rows.margins(plain).gather(1, index) * roots, signs], 2)
+        forced, free = solve_positive(matrix, columns).unbind(2)
+        schur = dot(signs, free)
+        bias = (right[:, -1:] - dot(signs, forced)) / torch.where(schur > 0, schur, self.ridge)
+        forces = torch.addcmul(forced, free, bias).mul_(roots).to(weights.dtype)
+        step = plain - self.rows.pull(torch.zeros_like(weights).scatter_add_(1, index, forces))
+        step[:, -1:] = bias
+        return step
+
+    def by_iteration(
+        self,
+        weights: Tensor,
+        softness: Tensor,
+        right: Tensor,
+        slack: Tensor | None = None,
+        accuracy: Tensor | None = None,
+    ) -> Tensor:
+        """Preconditioned conjugate gradients, on products with the working rows alone.
+
+        ``accuracy`` is a squared residual to aim for, if that is less than a Newton step needs.
+        """
+        rows, weights = self._working_rows(weights, slack)
+        weights = (weights / softness).to(rows.dtype)
+        total, penalised = self.problem.shards.sum, self.problem.penalised
+        diagonal = total(rows.diagonal(weights))
+        base = penalised.expand_as(right).clone()
+        base[:, -1:] = torch.where(diagonal[:, -1:] > 0, 0, self.ridge)
+        inverse = (base + diagonal * (1 - (1 - DIAGONAL_SHARE) * penalised)).reciprocal_()
+
+        step, residual = torch.zeros_like(right), right.clone()
+        direction = residual * inverse
+        size = dot(residual, direction)
+        enough = size * self.tolerance**2
+        if accuracy is not None:
+            enough = (accuracy * size / dot(right, right)).clamp_(enough * CG_FLOOR, enough)
+        for iteration in range(1, CG_LIMIT + 1):
+            product = total(rows.normal(direction, weights)).addcmul_(direction, base)
+            length = torch.where(size > enough, size / dot(direction, product), 0)
+            step.addcmul_(direction, length)
+            residual.addcmul_(product, length, value=-1)
+            scaled = residual * inverse
+            size, previous = dot(residual, scaled), size
+            if iteration % CG_CHECK == 0 and not (size > enough).any():
+                return step
+            direction = scaled.addcmul_(direction, (size / previous).nan_to_num_(0))
+        self.iterate = False  # ill-conditioned: factor from here on, where the size allows it
+        return step
+
+    def _working_rows(self, weights: Tensor, slack: Tensor | None) -> tuple[Rows, Tensor]:
+        """Rows that include all with a weight, and their weights. A copy serves while it fits."""
+        count = weights.count_nonzero(1)
+        if self.copy is not None:
+            rows, index, real = self.copy
+            some = packed(weights, index, real)
+            if (some.count_nonzero(1) == count).all() and index.shape[
+                1
+            ] <= self.spare * count.max():
+                return rows, some
+        wanted = weights
+        if slack is not None:
+            wanted = weights + (slack.abs() < LOOK_AHEAD * self.problem.unit) * self.problem.bounds
+        index, real = pack(wanted)
+        if index.shape[1] > COPY_WORTH * weights.shape[1]:
+            return self.rows, weights
+        self.copy = self.rows.restrict(index), index, real
+        self.spare = 2 * index.shape[1] / count.max().clamp(min=1)
+        return self.copy[0], packed(weights, index, real)
+
+    def _gram(self, weights: Tensor) -> Tensor:
+        """``B' diag(weights) B``, updated by the rows that entered and left."""
+        change = None
+        if self.gram is not None and self.updates < GRAM_UPDATES and not self.rows.tiny:
+            change = weights - self.weights
+            if not (change.count_nonzero(1) < weights.count_nonzero(1)).all():
+                change = None
+        if self.gram is None or change is None:
+            self.gram, self.updates = self.rows.gram(weights), 0
+        else:
+            self.gram, self.updates = self.gram.add_(self.rows.gram(change)), self.updates + 1
+        self.weights = weights
+        return self.problem.shards.sum(self.gram)
+
+
+def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve a positive definite system by Cholesky, with no host read."""
+    factor = torch.linalg.cholesky_ex(matrix).L
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)

@@ -1,0 +1,90 @@
+"""A batch of Slide-loss SVMs, in the form that every part of the solver works on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.rows import Rows, pack, packed
+from torch_slide.solver.shards import Shards
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ``|w|^2 / 2 + sum(bounds * clamp(slack, 0, width)) - folded . theta``.
+
+    The slack is ``target - B theta``, which is the paper's ``t - eps``. Per-problem numbers have
+    shape ``(P, 1)``.
+    """
+
+    rows: Rows
+    bounds: Tensor  # (P, k): kappa times the sample weight, the upper bound of alpha
+    target: Tensor  # 1 - eps
+    width: Tensor  # v - eps
+    folded: Tensor  # (P, n + 1): B' alpha over the rows that were left out
+    penalised: Tensor  # (n + 1,): 1 for each weight, 0 for the bias
+    mass: Tensor  # the sum of the bounds of the whole problem
+    count: Tensor  # its number of rows with positive weight
+    bias: bool
+    shards: Shards
+    watch: Callable[[Tensor, Tensor | None], None]  # after each step: theta, and the gap if known
+
+    @property
+    def unit(self) -> Tensor:
+        """The length by which softness is measured: the slide, or the margin if that is less."""
+        return torch.minimum(self.width, self.target)
+
+    def slack(self, theta: Tensor) -> Tensor:
+        margins = self.rows.margins(theta)
+        return torch.sub(self.target.to(margins.dtype), margins, out=margins)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of ``values (P, k)`` over the rows of all processes, ``(P, 1)``."""
+        return self.shards.sum(values.sum(1, keepdim=True).to(self.rows.precise))
+
+    def largest(self, values: Tensor) -> Tensor:
+        """The maximum of ``values (P, k)`` over the rows of all processes; -inf if none."""
+        if values.shape[1] == 0:
+            return self.shards.max(torch.full_like(self.target, -torch.inf))
+        return self.shards.max(values.amax(1, keepdim=True).to(self.rows.precise))
+
+    def pull(self, alpha: Tensor) -> Tensor:
+        """``B' alpha`` over the rows of all processes."""
+        return self.shards.sum(self.rows.pull(alpha))
+
+    def penalty(self, theta: Tensor) -> Tensor:
+        """``|w|^2 / 2``."""
+        return dot(theta * self.penalised, theta).mul_(0.5)
+
+    def objective(self, theta: Tensor, slack: Tensor) -> Tensor:
+        """The paper's objective, for a problem with no folded rows."""
+        losses = slack.clamp(min=0).clamp_(max=self.width.to(slack.dtype)).mul_(self.bounds)
+        return self.penalty(theta) + self.total(losses)
+
+    def select(self, problems: Tensor) -> "Problem":
+        """Some of the problems, by increasing index."""
+        if len(problems) == len(self.target):
+            return self
+        return replace(
+            self,
+            rows=self.rows.select(problems),
+            bounds=self.bounds[problems],
+            target=self.target[problems],
+            width=self.width[problems],
+            folded=self.folded[problems],
+            mass=self.mass[problems],
+            count=self.count[problems],
+        )
+
+    def restrict(self, bounds: Tensor) -> tuple["Problem", Tensor, Tensor | None]:
+        """The problem on the rows where the new ``bounds`` are not 0, and :func:`pack`'s map."""
+        index, real = pack(bounds)
+        rows = self.rows.restrict(index)
+        bounds = packed(bounds, index, real).to(rows.dtype)
+        return replace(self, rows=rows, bounds=bounds), index, real
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row-wise inner products, ``(P, 1)``."""
+    return (a * b).sum(1, keepdim=True)

@@ -1,0 +1,115 @@
+"""The tensors that describe where a method ended, and the warning if that is no good."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.free_bias import to_middle
+from torch_slide.solver.inputs import Options
+from torch_slide.solver.problem import Problem
+from torch_slide.solver.residuals import residuals, stationary_step
+from torch_slide.solver.solution import Iterate
+
+# A multiplier this near 0 (beside the largest) or its bound is there but for rounding.
+ROUNDING = 1e-9
+
+
+class Outputs(NamedTuple):
+    """The fields of a ``Solution``, then what the gradient and the warning need."""
+
+    weight: Tensor
+    bias: Tensor
+    multipliers: Tensor
+    objective: Tensor
+    converged: Tensor
+    iterations: Tensor
+    gap: Tensor
+    gamma: Tensor
+    residuals: Tensor
+    support_mask: Tensor
+    outlier_mask: Tensor
+    kink_mask: Tensor  # the rows with t = eps that hold the plane in place
+    constant: Tensor  # every row gets the same class
+    dead: Tensor  # all rows of one class are outliers, so nothing pulls on the plane
+
+
+def report(
+    problem: Problem,
+    signs: Tensor,
+    kappa: Tensor,
+    reached: Iterate,
+    measures: tuple[Tensor, Tensor] | None,
+    dtype: torch.dtype,
+) -> Outputs:
+    """``measures`` are gamma and e1 to e4, from a method that has its own."""
+    theta, slack, alpha = reached.theta, reached.slack, reached.alpha
+    posed = problem.mass > 0
+    kink = (alpha > ROUNDING * problem.largest(alpha).to(alpha.dtype)) & (
+        reached.fractions < 1 - ROUNDING
+    )
+    outliers = (slack > problem.width.to(slack.dtype)) & (problem.bounds > 0)
+    present = problem.bounds.sign()
+    kept = present * ~outliers
+    dead = posed & (problem.total(kept * signs).abs() == problem.total(kept))
+    if measures is None:
+        if problem.bias:
+            free = posed & ~dead & reached.converged & (problem.largest(kink.to(slack.dtype)) < 1)
+            if free.any():
+                zones = present > 0, (reached.fractions > 0.5) & ~outliers, outliers
+                shift = to_middle(slack, problem.width, signs, zones, problem.shards) * free
+                theta = theta + shift * (1 - problem.penalised)
+                slack = slack - signs * shift.to(slack.dtype)
+        gamma = stationary_step(problem, slack, kappa)
+        measures = gamma, residuals(problem, theta, alpha, slack, None, kappa, gamma)
+    votes = (problem.target.to(slack.dtype) - slack).mul_(signs).gt_(0)
+    above = problem.largest(votes.mul_(present))
+    below = problem.largest(present.sub_(votes))
+    return Outputs(
+        weight=theta[:, :-1].to(dtype),
+        bias=theta[:, -1].to(dtype),
+        multipliers=(0 - alpha).to(dtype),
+        objective=reached.objective[:, 0].to(dtype),
+        converged=(reached.converged | ~posed)[:, 0],
+        iterations=reached.iterations[:, 0],
+        gap=reached.gap[:, 0].to(dtype),
+        gamma=measures[0][:, 0].to(dtype),
+        residuals=measures[1].to(dtype),
+        support_mask=alpha > 0,
+        outlier_mask=outliers,
+        kink_mask=kink,
+        constant=(posed & (above * below == 0))[:, 0],
+        dead=dead[:, 0],
+    )
+
+
+def trouble(outputs: Outputs, options: Options) -> str | None:
+    """The one warning that a solve gives, if any. A result that is not finite is an error."""
+    broken = ~(outputs.weight.sum(-1) + outputs.bias + outputs.objective).isfinite()
+    flags = torch.stack([broken, ~outputs.converged, outputs.constant]).reshape(3, -1)
+    overflowed, unfinished, constant = flags.sum(1).tolist()
+    if overflowed:
+        raise ValueError("the solve overflowed; scale the features to about [-1, 1], or lower C")
+    if not options.warn:
+        return None
+
+    def which(count: int) -> str:
+        return "The solve" if flags.shape[1] == 1 else f"{count} of {flags.shape[1]} solves"
+
+    messages = []
+    if unfinished:
+        remedy = (
+            "The printed iteration seldom does: use method='accelerated'"
+            if options.method == "paper"
+            else "Scale the features to about [-1, 1], lower C, or raise max_iter or tol"
+        )
+        messages.append(
+            f"{which(unfinished)} did not converge. {remedy}. "
+            "For a fixed budget of steps, pass warn=False."
+        )
+    if constant:
+        messages.append(
+            f"{which(constant)} ended at a constant classifier, which gives all rows one class. "
+            "Raise C or v, balance the class weights, or scale the features to about [-1, 1]."
+        )
+    return " ".join(messages) or None

@@ -1,0 +1,204 @@
+"""The paper's matrix ``B = [yX, y]`` as an operator, on all rows or on a working set.
+
+Shapes: ``P`` problems, ``k`` rows, and ``n + 1`` unknowns ``theta = (w, b)``. Without a bias the
+last column of B is zero. Vectors over rows have the operator's ``dtype``; all that is small (theta,
+gradients, Gram matrices) has the ``precise`` one.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_slide.solver.features import Features
+
+# Elements in one temporary copy of rows: large enough for efficient products, small beside X.
+BLOCK = 2**18
+# A working set is copied out when it is this small, or a small part of X.
+COPY_ELEMENTS, COPY_SHARE = 2**20, 0.2
+# Multiplications that take about as long as the dozen small operations that would avoid them.
+TINY_PRODUCT = 2**21
+
+
+def pack(mask: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Positions ``(P, j)`` of the non-zeros in each row, and which are real if some are padding."""
+    if len(mask) == 1:
+        return mask[0].nonzero().T, None
+    counts = mask.count_nonzero(1)[:, None]
+    real = torch.arange(int(counts.max()), device=mask.device) < counts
+    return torch.zeros_like(real, dtype=torch.long).masked_scatter_(
+        real, mask.nonzero()[:, 1]
+    ), real
+
+
+def packed(values: Tensor, index: Tensor, real: Tensor | None) -> Tensor:
+    """``values`` at the positions from :func:`pack`, with 0 for padding."""
+    chosen = values.gather(1, index)
+    return chosen if real is None else chosen * real
+
+
+class Rows(ABC):
+    """B restricted to some rows. Sums over rows are local to this process."""
+
+    n: int
+    dtype: torch.dtype
+    precise: torch.dtype
+    sparse = False
+    tiny = False  # whether a Gram matrix of all rows costs less than finding those that count
+
+    @abstractmethod
+    def margins(self, theta: Tensor) -> Tensor:
+        """``B theta``, ``(P, k)``."""
+
+    @abstractmethod
+    def pull(self, vectors: Tensor) -> Tensor:
+        """``B' a``, ``(P, n + 1)``."""
+
+    @abstractmethod
+    def take(self, index: Tensor) -> Tensor:
+        """The rows ``index (P, j)`` of B, ``(P, j, n + 1)``."""
+
+    @abstractmethod
+    def restrict(self, index: Tensor) -> "Rows":
+        """The operator on the rows ``index (P, j)``."""
+
+    @abstractmethod
+    def select(self, problems: Tensor) -> "Rows":
+        """The operator of some of the problems."""
+
+    @abstractmethod
+    def diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of :meth:`gram`."""
+
+    @abstractmethod
+    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """``A A'`` for the rows ``index`` of ``A = yX``, and their last column of B."""
+
+    def normal(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """:meth:`gram` times ``theta``, without forming it."""
+        return self.pull(self.margins(theta).mul_(weights))
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """``B' diag(weights) B``, from the rows whose weight is not zero."""
+        index, real = pack(weights)
+        weights = packed(weights, index, real)
+        size = max(32, self.n, BLOCK // (len(index) * (self.n + 1)))
+        total = None
+        for part, scale in zip(index.split(size, 1), weights.split(size, 1), strict=True):
+            rows = self.take(part).to(self.precise)
+            product = torch.bmm(rows.mT, rows * scale[..., None])
+            total = product if total is None else total.add_(product)
+        assert total is not None  # split yields one part even of nothing
+        return total
+
+
+class Implicit(Rows):
+    """B through X itself, which is never multiplied by y or copied for a problem."""
+
+    def __init__(
+        self,
+        features: Features,
+        signs: Tensor,
+        bias: bool,
+        precise: torch.dtype,
+        index: Tensor | None = None,
+    ) -> None:
+        self.features, self.signs, self.bias, self.index = features, signs, bias, index
+        self.n, self.dtype, self.precise = features.n, features.dtype, precise
+        self.sparse = features.sparse
+
+    def margins(self, theta: Tensor) -> Tensor:
+        return self._scores(theta).mul_(self.signs)
+
+    def pull(self, vectors: Tensor) -> Tensor:
+        return self._unsigned_pull(vectors * self.signs)
+
+    def normal(self, theta: Tensor, weights: Tensor) -> Tensor:
+        return self._unsigned_pull(self._scores(theta).mul_(weights))
+
+    def take(self, index: Tensor) -> Tensor:
+        rows = self.features.take(self._locate(index))
+        rows = torch.nn.functional.pad(rows, (0, 1), value=float(self.bias))
+        return rows.mul_(self.signs.gather(1, index)[..., None])
+
+    def restrict(self, index: Tensor) -> Rows:
+        copied = index.numel() * self.n
+        # Where rows are few, the one Gram matrix of all rows is worth more than a copy.
+        wide = self.sparse or self.features.m <= self.n
+        if not wide and copied <= max(COPY_ELEMENTS, COPY_SHARE * self.features.stored):
+            return Explicit(self.take(index).to(self.precise))
+        features, positions = self.features.narrow(self._locate(index))
+        return Implicit(features, self.signs.gather(1, index), self.bias, self.precise, positions)
+
+    def select(self, problems: Tensor) -> Rows:
+        index = None if self.index is None else self.index[problems]
+        features = self.features.select(problems)
+        return Implicit(features, self.signs[problems], self.bias, self.precise, index)
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return self._with_bias(self.features.column_squares(self._spread(weights), BLOCK), weights)
+
+    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        signs = self.signs.gather(1, index).to(self.precise)
+        kernel = self.features.row_gram(self._locate(index), self.precise)
+        return kernel.mul_(signs[:, :, None]).mul_(signs[:, None, :]), signs * self.bias
+
+    def _scores(self, theta: Tensor) -> Tensor:
+        theta = theta.to(self.dtype)
+        scores = self.features.times(theta[:, :-1])
+        if self.index is not None:
+            scores = scores.gather(1, self.index)
+        return scores.add_(theta[:, -1:]) if self.bias else scores
+
+    def _unsigned_pull(self, vectors: Tensor) -> Tensor:
+        return self._with_bias(self.features.transposed_times(self._spread(vectors)), vectors)
+
+    def _locate(self, index: Tensor) -> Tensor:
+        return index if self.index is None else self.index.gather(1, index)
+
+    def _spread(self, vectors: Tensor) -> Tensor:
+        if self.index is None:
+            return vectors
+        return vectors.new_zeros(len(vectors), self.features.m).scatter_add_(1, self.index, vectors)
+
+    def _with_bias(self, columns: Tensor, vectors: Tensor) -> Tensor:
+        last = vectors.sum(1, keepdim=True) if self.bias else vectors.new_zeros(len(vectors), 1)
+        return torch.cat([columns, last], 1).to(self.precise)
+
+
+class Explicit(Rows):
+    """A few rows of B, ``(P, k, n + 1)``, copied out: each product is then one operation."""
+
+    def __init__(self, B: Tensor) -> None:
+        self.B, self.transposed = B, B.mT
+        self.n, self.dtype, self.precise = B.shape[2] - 1, B.dtype, B.dtype
+        self.tiny = B.numel() * self.n <= TINY_PRODUCT
+
+    def gram(self, weights: Tensor) -> Tensor:
+        if not self.tiny:
+            return super().gram(weights)
+        return torch.bmm(self.transposed, self.B * weights.unsqueeze(2))
+
+    def margins(self, theta: Tensor) -> Tensor:
+        return torch.bmm(theta.unsqueeze(1), self.transposed).squeeze(1)
+
+    def pull(self, vectors: Tensor) -> Tensor:
+        return torch.bmm(vectors.unsqueeze(1), self.B).squeeze(1)
+
+    def take(self, index: Tensor) -> Tensor:
+        if len(index) == 1:
+            return self.B.index_select(1, index[0])
+        return self.B.gather(1, index[..., None].expand(-1, -1, self.n + 1))
+
+    def restrict(self, index: Tensor) -> Rows:
+        return Explicit(self.take(index))
+
+    def select(self, problems: Tensor) -> Rows:
+        return Explicit(self.B[problems])
+
+    def diagonal(self, weights: Tensor) -> Tensor:
+        return torch.bmm(weights.unsqueeze(1), self.B.square()).squeeze(1)
+
+    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        rows = self.take(index)
+        return rows[..., :-1] @ rows[..., :-1].mT, rows[..., -1]

@@ -1,0 +1,88 @@
+"""What a solve returns, and what it warns of."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import register_pytree_node
+
+
+class SlideWarning(UserWarning):
+    """A solve did not converge, or its result does not tell the classes apart."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of :func:`solve`: tensors on X's device, whose leading shape is the batch's.
+
+    Gradients flow through ``weight``, ``bias`` and ``objective``. With sharded rows, the fields
+    over rows cover this process's rows.
+
+    Attributes:
+        weight: ``(..., n)``.
+        bias: ``(...)``; 0 with ``bias=False``.
+        multipliers: ``(..., m)``, the paper's lambda, so at most 0.
+        objective: ``|w|^2 / 2 + C sum(sample_weight * slide(t))``.
+        converged: Whether ``gap < tol``; for ``method="paper"``, whether all ``residuals`` are.
+        iterations: The steps taken.
+        gap: The relative duality gap of the hinge problem on the rows that are not outliers.
+        gamma: A step ``1 / delta`` at which a converged solution is a fixed point of the paper's
+            iteration; for ``method="paper"``, the step that it used.
+        residuals: ``(..., 4)``, the paper's e1 to e4 at ``gamma``.
+        support_mask: ``(..., m)``, the rows whose multiplier is not 0.
+        outlier_mask: ``(..., m)``, the rows with ``t > v``, which the model gave up on.
+    """
+
+    weight: Tensor
+    bias: Tensor
+    multipliers: Tensor
+    objective: Tensor
+    converged: Tensor
+    iterations: Tensor
+    gap: Tensor
+    gamma: Tensor
+    residuals: Tensor
+    support_mask: Tensor
+    outlier_mask: Tensor
+
+    def __repr__(self) -> str:
+        size = f"rows={self.multipliers.shape[-1]}, features={self.weight.shape[-1]}"
+        if self.bias.dim() > 0:
+            done = f"converged={int(self.converged.sum())} of {self.converged.numel()}"
+            return f"Solution(batch={tuple(self.bias.shape)}, {size}, {done})"
+        return (
+            f"Solution({size}, converged={bool(self.converged)}, "
+            f"iterations={int(self.iterations)}, objective={self.objective.item():.6g}, "
+            f"gap={self.gap.item():.1e}, support={int(self.support_mask.sum())}, "
+            f"outliers={int(self.outlier_mask.sum())})"
+        )
+
+
+register_pytree_node(
+    Solution,
+    lambda solution: ([getattr(solution, field.name) for field in fields(solution)], None),
+    lambda values, _: Solution(*values),
+    serialized_type_name="torch_slide.Solution",
+)
+torch.serialization.add_safe_globals([Solution])
+
+
+class Iterate(NamedTuple):
+    """Where a method ended, for P problems. Numbers per problem have shape ``(P, 1)``."""
+
+    theta: Tensor
+    slack: Tensor
+    alpha: Tensor
+    fractions: Tensor  # alpha over its bound, exactly 0 or 1 off the kink
+    objective: Tensor
+    gap: Tensor
+    converged: Tensor
+    iterations: Tensor
+
+    def update(self, problems: Tensor, newer: "Iterate") -> "Iterate":
+        if len(problems) == len(self.theta):
+            return newer
+        return Iterate(
+            *(old.index_copy(0, problems, new) for old, new in zip(self, newer, strict=True))
+        )
