@@ -1,0 +1,107 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import socket
+from pathlib import Path
+from urllib.parse import unquote
+
+import matplotlib
+import pytest
+import torch
+from matplotlib import pyplot
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|(?:src|href)=\"([^\"]+)\"|^\[[^]^]+\]: +(\S+)", re.M)
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_examples(page):
+    """Run the page's python blocks in one namespace. Tracebacks give lines of the page."""
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in FENCE.finditer(text):
+        indent, language, code = block.groups()
+        if language == "python":
+            code = re.sub(f"(?m)^{indent}", "", code)
+            padding = "\n" * text.count("\n", 0, block.start(3))
+            exec(compile(padding + code, str(page), "exec"), namespace)
+    return namespace
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ +(.+?) *$", prose(page))
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    broken = []
+    for match in LINK.finditer(re.sub(r"`[^`\n]*`", "", prose(page))):
+        link = match[match.lastindex]
+        if re.match(r"[a-z]+:", link):
+            continue
+        path, _, anchor = unquote(link).partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (
+            anchor and path[-3:] in ("", ".md") and anchor not in anchors(target)
+        ):
+            broken.append(link)
+    return broken
+
+
+@pytest.fixture
+def new_user(tmp_path, monkeypatch):
+    """An empty folder, with no data sets, network or screen."""
+
+    def refuse(*args, **kwargs):
+        raise OSError("the manual's examples must run offline")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TORCH_SLIDE_DATA", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
+    matplotlib.use("agg")
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        yield
+    pyplot.close("all")
+
+
+@each_page
+@pytest.mark.usefixtures("new_user")
+@pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
+def test_examples_run(page):
+    run_examples(page)
+
+
+@each_page
+def test_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_blocks_share_a_namespace_and_fragments_are_left_out(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\na = 1\n```\n```py\nb(\n```\n- item\n  ```python\n  a += 1\n  ```\n")
+    assert run_examples(page)["a"] == 2
+
+
+def test_a_failing_example_points_to_its_line(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("# Title\n\n```python\na = 1\na / 0\n```\n")
+    with pytest.raises(ZeroDivisionError) as caught:
+        run_examples(page)
+    assert caught.traceback[-1].lineno + 1 == 5
+
+
+def test_missing_files_and_headings_are_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "## The `fit` command\n[a](#the-fit-command) [b](page.md#gone) ![c](gone.png)\n"
+        '[d](https://example.org) `e[0](f)` <img src="lost.png">\n'
+    )
+    assert broken_links(page) == ["page.md#gone", "gone.png", "lost.png"]
