@@ -1,0 +1,68 @@
+"""The `torch-slide` command. Only the standard library loads before the arguments are parsed."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torch_slide.cli._arguments import build_parser
+
+__all__ = ["main"]
+
+# The shell's statuses for death by SIGINT and by SIGPIPE.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    shown = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"torch-slide: warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_once
+            import_module(f"torch_slide.cli._{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("torch-slide: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        _drop_unwritten_output()
+        return _PIPE_CLOSED
+    except Exception as error:
+        if os.environ.get("TORCH_SLIDE_TRACEBACK"):
+            raise
+        _drop_unwritten_output()
+        print(f"torch-slide: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _drop_unwritten_output() -> None:
+    """Keep Python from failing again at exit, if standard output is what broke."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+        return "out of memory; use fewer rows or columns, or a larger machine"
+    message = " ".join(str(error).splitlines())
+    if isinstance(error, ValueError | OSError):
+        return message
+    return f"{type(error).__name__}: {message} (set TORCH_SLIDE_TRACEBACK=1 to see where)"

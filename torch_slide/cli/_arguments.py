@@ -1,0 +1,102 @@
+"""The command's arguments and help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import NoReturn
+
+_DATA = (
+    "a LIBSVM, CSV or TSV file (plain, .gz, .bz2 or .xz), or one of breast-cancer, leukemia, "
+    "vote, splice, phishing, adult, ijcnn1, cod-rna"
+)
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. Abbreviated options are off, so that a new option cannot break a script."""
+    parser = _Parser(
+        prog="torch-slide",
+        description="Train a linear classifier that resists wrong labels, and find those labels.",
+        epilog="example: torch-slide fit breast-cancer --output model.json",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('torch-slide')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    fit = command("fit", "train a model, report its held-out score, and save it")
+    fit.add_argument("data", metavar="DATA", help=_DATA)
+    fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    fit.add_argument("--test", metavar="FILE", help="score on this file, not on held-out rows")
+    fit.add_argument("--balanced", action="store_true", help="give each class the same weight")
+    _add_training(fit, "the margins, the boundary, the search and convergence")
+
+    predict = command("predict", "write each row's predicted label, as CSV on standard output")
+    predict.add_argument("model", metavar="MODEL", help="a file that fit wrote")
+    predict.add_argument("data", metavar="DATA", help=_DATA)
+    predict.add_argument("--details", action="store_true", help="add line numbers and scores")
+
+    audit = command("audit", "list the rows whose labels look wrong, as CSV on standard output")
+    audit.add_argument("data", metavar="DATA", help=_DATA)
+    audit.add_argument("--top", metavar="N", type=_at_least(1), help="list only the N worst")
+    _add_training(audit, "the histogram of out-of-fold margins")
+
+    for each in (fit, predict, audit):
+        each.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes")
+        _add_reading(each)
+    return parser
+
+
+def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg or .pdf)")
+    add = parser.add_argument_group("columns, by name or by number from 1").add_argument
+    add("--label", metavar="COLUMN", help="the labels (default: 'label', 'class' or the last)")
+    for flag, meaning in ("--drop", "leave out"), ("--categorical", "read as categories"):
+        add(flag, metavar="COLUMN", action="append", default=[], help=f"{meaning}; may repeat")
+    add = parser.add_argument_group("training").add_argument
+    add("-C", "--C", type=_positive, help="the price of a wrong row (default: cross-validated)")
+    add("-v", "--v", type=_positive, help="where the loss goes flat (default: cross-validated)")
+    add("--folds", metavar="N", type=_at_least(2), default=5, help="default: %(default)s")
+    add("--seed", metavar="N", type=_at_least(0), default=0, help="of the folds (default: 0)")
+    add("--no-scale", dest="scale", action="store_false", help="keep the features' own scale")
+    add("--device", help="where to solve, such as cuda (default: cpu)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (found from the file unless given)").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1252, for a file that is not Unicode")
+    add("--separator", metavar="CHAR", type=_separator, help="a character, 'tab' or 'space'")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark, '.' or ','")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    add("--skip", metavar="N", type=_at_least(0), default=0, help="ignore the first N lines")
+    add("--index-base", type=int, choices=[0, 1], help="the first feature's index, in LIBSVM")
+
+
+def _separator(text: str) -> str:
+    return _SEPARATORS.get(text, text)
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if text.isdecimal() and least <= int(text) < 2**31:
+            return int(text)
+        raise argparse.ArgumentTypeError(f"must be a whole number from {least} up, got {text!r}")
+
+    return parse

@@ -1,0 +1,74 @@
+"""`torch-slide fit`."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from torch_slide.cli._common import (
+    check_device,
+    check_output,
+    check_plot,
+    read_training_data,
+    warn_about,
+)
+from torch_slide.data._text import counted, listing, quote
+from torch_slide.data._training import TrainingData
+
+if TYPE_CHECKING:
+    from torch_slide.cli._training import Fitted, Score
+
+
+def run(arguments: Namespace) -> None:
+    check_output(arguments.output, arguments.data, arguments.test)
+    check_plot(arguments.plot, arguments.data, arguments.test, arguments.output)
+    data = read_training_data(arguments, arguments.test)
+    for split in filter(None, (data.train, data.test)):
+        warn_about(split.rows)
+
+    # torch takes seconds to load, so a faulty file is refused first.
+    from torch_slide.cli._training import fit_and_score
+
+    check_device(arguments.device)
+    fitted, score = fit_and_score(data, arguments)
+    fitted.model.save(arguments.output)
+    for title, text in _report(data, fitted, score, arguments):
+        print(f"{title:<10}{text}")
+    if arguments.plot is not None:
+        from torch_slide.cli._pictures import draw_fit
+
+        draw_fit(arguments.plot, data, fitted, arguments)
+        print(f"{'Plot':<10}{arguments.plot}")
+
+
+def _report(
+    data: TrainingData, fitted: "Fitted", score: "Score | None", arguments: Namespace
+) -> Iterator[tuple[str, str]]:
+    for title, split in ("Data", data.train), ("Test", data.test):
+        if split is not None:
+            size = f"{counted(len(split.y), 'row')}, {counted(split.X.shape[1], 'feature')}"
+            yield title, f"{split.rows.name}: {size}{' (sparse)' * sparse.issparse(split.X)}"
+            yield from (("", note) for note in split.rows.notes)
+    names = map(quote if data.classes.dtype == object else str, data.classes)
+    sizes = zip(names, np.bincount(data.train.y), strict=True)
+    yield "Classes", listing(f"{name} ({size:,})" for name, size in sizes)
+
+    parameters = fitted.model.parameters
+    how = "chosen by cross-validation" if fitted.cv_results else "as given"
+    yield "Fit", f"C = {parameters['C']:.4g}, v = {parameters['v']:.4g}, {how}"
+    outliers = counted(len(fitted.estimator.outliers_), "training row")
+    state = "converged" if fitted.estimator.converged_ else "not converged"
+    yield "", f"{state}; gave up on {outliers} (torch-slide audit ranks the suspects)"
+    if score is None:
+        yield "Held out", "no score: that takes three rows or more of each of two classes"
+    else:
+        low, high = score.interval
+        accuracy = f"accuracy {score.accuracy:.1%} (95% interval {low:.1%} to {high:.1%})"
+        yield "Held out", f"{accuracy}, balanced accuracy {score.balanced_accuracy:.1%}"
+        where = (
+            "the test data" if data.test else "the data, each unseen by the model that scored it"
+        )
+        yield "", f"on {counted(score.rows, 'row')} of {where}"
+    yield "Saved", arguments.output
