@@ -22,6 +22,7 @@ from torch_slide.data import Scaler
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.inputs import Options, check_tensor, gather
+from torch_slide.solver.precision import precise_dtype
 from torch_slide.solver.shards import Shards
 
 # The score of a class with no training rows, as in the head: it never wins.
@@ -140,12 +141,11 @@ class Training:
     scalers: list[Scaler]
     options: dict[str, Any]
 
-    def solve(
-        self, C: float, vs: Sequence[float], start: str, init: Solution | None = None
-    ) -> Solution:
-        """Solve at G values of v."""
+    def solve(self, points: np.ndarray, start: str, init: Solution | None) -> Solution:
+        """Solve at the `points (G, 2)` of C and v."""
         X = self.X if self.X.dim() == 2 else self.X[:, None, None]
-        v, weights = self.weights.new_tensor(vs)[:, None], self.weights[:, None, None]
+        C, v = torch.tensor(points, dtype=precise_dtype(X.device), device=X.device).split(1, 1)
+        weights = self.weights[:, None, None]
         return _solve(X, self.targets, weights, C, v, start, init, warn=False, **self.options)
 
     def scores(self, solution: Solution, part: int, rows: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_slide._checks import check_positive, require, resolve_eps
 from torch_slide._folds import Fold, Folds, best_point
-from torch_slide._problem import Fit, Problem, Training
+from torch_slide._problem import Fit, Problem
 from torch_slide.solver import Solution
 
 __all__ = ["GridResult", "cross_validate", "out_of_fold_scores"]
@@ -21,8 +21,13 @@ __all__ = ["GridResult", "cross_validate", "out_of_fold_scores"]
 _CS = tuple(2.0**k for k in range(-7, 6, 2))
 _VS = (0.5, 1.0, 1.5)
 _STARTS = ("hinge", "ridge")
-# The elements that the problems of one batch may hold in a vector over their rows.
-_BATCH_ELEMENTS = 2**20
+# The elements that the models and the scaled copies of X in one batch may hold.
+_BATCH_ELEMENTS = 2**21
+# From this many rows, in all and for each feature, a warm start from the next larger C ends about
+# where a cold solve does. With fewer there are many valleys, and it would stay in the wrong one.
+_PATH_ROWS, _PATH_ROWS_PER_FEATURE = 5000, 100
+# The gaps at which a fold's solve stops unless `tol` is given; smaller ones change few predictions.
+_FOLD_TOL, _PATH_TOL = 1e-3, 1e-2
 
 _Scoring = str | Callable[[Tensor, Tensor, Tensor], float]
 
@@ -81,7 +86,8 @@ def cross_validate(
     """Score every point of a grid on held-out folds, then fit the best one on all rows.
 
     A fold's held-out rows shape nothing in its models: not the scaling, the balanced class
-    weights or the warm starts.
+    weights or the warm starts. On many rows each C starts from the next larger one, and the winner
+    is then checked by cold solves, so that its parameters also serve `solve` and the head.
 
     Args:
         X: `(m, n)`, dense or sparse CSR or COO.
@@ -95,7 +101,7 @@ def cross_validate(
         scoring: "accuracy", "balanced_accuracy", or `f(scores, class_indices, weights)` of one
             fold's held-out rows, greater for better; scores are `(rows,)` or `(rows, K)`.
         progress: Show a progress bar on standard error.
-        eps, bias, tol, max_iter: As in `solve`.
+        eps, bias, tol, max_iter: As in `solve`. With `tol=None` the folds stop at a looser gap.
     """
     options = {"eps": eps, "bias": bias, "tol": tol, "max_iter": max_iter}
     problem = Problem.pose(X, y, sample_weight, class_weight, scale=scale, **options)
@@ -130,7 +136,8 @@ def out_of_fold_scores(
     held_out = np.sort(np.concatenate([test for _, test in folds]))
     require(np.array_equal(held_out, np.arange(len(y))), "cv must hold out every row exactly once")
     result = problem.weights.new_empty(len(y), problem.planes)
-    for _, rows, scores in _held_out(problem, folds, (C,), (v,), (start,), progress):
+    point = np.array([[[C, v]]], dtype=float)
+    for _, rows, scores in _held_out(problem, folds, point, (start,), progress):
         result[rows] = scores[0]
     return result.squeeze(1)
 
@@ -155,13 +162,21 @@ def _search(
     require(known, "scoring must be 'accuracy', 'balanced_accuracy' or a function", scoring)
     folds = problem.folds(cv, seed)
 
-    table = torch.empty(len(starts), len(vs), len(Cs), len(folds), dtype=torch.float64)
-    for place, rows, scores in _held_out(problem, folds, Cs, vs, starts, progress):
-        table[place] = _score(scoring, scores, problem.labels[rows], problem.weights[rows])
-    require(table.isfinite(), "the scoring gave NaN or infinity; does a fold lack a class?")
+    table = _table(problem, folds, Cs, vs, starts, scoring, progress)
+    cold = np.full(table.shape[:3], not _has_path(problem))
+    cold[..., -1] = True
+    while True:
+        mean = table.mean(-1).numpy().T
+        c, k, s = np.unravel_index(best_point(mean), mean.shape)
+        if cold[s, k, c]:
+            break
+        # A path can stay in a good valley that the cold refit would not find. If cold solves fall
+        # short by more than a standard error, their scores stand and the choice is made again.
+        again = _table(problem, folds, [Cs[c]], [vs[k]], [starts[s]], scoring, False)[0, 0, 0]
+        if again.mean() >= mean[c, k, s] - table[s, k, c].std(correction=0) / len(folds) ** 0.5:
+            break
+        table[s, k, c], cold[s, k, c] = again, True
 
-    mean = table.mean(-1).numpy().T
-    c, k, s = np.unravel_index(best_point(mean), mean.shape)
     fit = problem.fit(Cs[c], vs[k], starts[s])
     weight, bias = (torch.from_numpy(part).to(problem.weights) for part in fit.raw_planes())
     choice = Cs[c], vs[k], starts[s], float(mean[c, k, s])
@@ -177,50 +192,72 @@ def _axis(name: str, values: Any, default: tuple[float, ...]) -> tuple[float, ..
     return tuple(sorted({float(value) for value in values}))
 
 
-def _held_out(
+def _has_path(problem: Problem) -> bool:
+    rows = int(problem.weights.count_nonzero())
+    return rows >= max(_PATH_ROWS, _PATH_ROWS_PER_FEATURE * problem.X.shape[1])
+
+
+def _table(
     problem: Problem,
     folds: list[Fold],
     Cs: Sequence[float],
     vs: Sequence[float],
     starts: Sequence[str],
+    scoring: _Scoring,
     progress: bool,
-) -> Iterator[tuple[tuple[int, slice, int, int], Tensor, Tensor]]:
-    """For each batch of models: its (start, vs, C, fold), the held-out rows and their scores."""
-    fold_slices, v_slices = _batches(problem, len(folds), len(vs))
-    with Progress(console=Console(stderr=True), disable=not progress) as bar:
-        total = len(folds) * len(starts) * len(vs) * len(Cs)
-        task = bar.add_task("Cross-validating", total=total)
+) -> Tensor:
+    """The held-out scores, `(starts, vs, Cs, folds)`."""
+    # Paths run down in C: a small C may give a constant classifier, which no warm start leaves.
+    points = np.array([[(C, v) for v in vs] for C in reversed(Cs)])
+    if not _has_path(problem):
+        points = points.reshape(1, -1, 2)
+    table = torch.empty(len(starts), *points.shape[:2], len(folds), dtype=torch.float64)
+    for place, rows, scores in _held_out(problem, folds, points, starts, progress):
+        table[place] = _score(scoring, scores, problem.labels[rows], problem.weights[rows])
+    require(table.isfinite(), "the scoring gave NaN or infinity; does a fold lack a class?")
+    return table.view(len(starts), len(Cs), len(vs), -1).flip(1).transpose(1, 2).contiguous()
+
+
+def _held_out(
+    problem: Problem, folds: list[Fold], points: np.ndarray, starts: Sequence[str], progress: bool
+) -> Iterator[tuple[tuple[int, int, slice, int], Tensor, Tensor]]:
+    """Solve `points (steps, paths, 2)` of (C, v), each step from the one before it.
+
+    Yields a batch's (start, step, paths, fold), the held-out rows, and their scores.
+    """
+    steps, paths, _ = points.shape
+    if problem.options.get("tol") is None:
+        tol = _FOLD_TOL if steps == 1 else _PATH_TOL
+        problem = replace(problem, options=problem.options | {"tol": tol})
+    fold_slices, path_slices = _batches(problem, len(folds), paths)
+    console = Console(stderr=True)
+    with Progress(console=console, disable=not progress, transient=console.is_terminal) as bar:
+        task = bar.add_task("Cross-validating", total=len(folds) * len(starts) * steps * paths)
         for some in fold_slices:
             training = problem.training([train for train, _ in folds[some]])
             tests = [torch.from_numpy(test).to(problem.X.device) for _, test in folds[some]]
-            for (s, start), part in itertools.product(enumerate(starts), v_slices):
-                for c, solution in _path(training, Cs, vs[part], start):
+            for (s, start), part in itertools.product(enumerate(starts), path_slices):
+                solution = None
+                for step, pairs in enumerate(points[:, part]):
+                    solution = training.solve(pairs, start, solution)
                     for f, rows in enumerate(tests):
-                        yield (s, part, c, some.start + f), rows, training.scores(solution, f, rows)
-                    bar.advance(task, len(tests) * len(vs[part]))
+                        scores = training.scores(solution, f, rows)
+                        yield (s, step, part, some.start + f), rows, scores
+                    bar.advance(task, len(tests) * len(pairs))
 
 
-def _path(
-    training: Training, Cs: Sequence[float], vs: Sequence[float], start: str
-) -> Iterator[tuple[int, Solution]]:
-    solution = None
-    for c, C in enumerate(Cs):
-        solution = training.solve(C, vs, start, solution)
-        yield c, solution
-
-
-def _batches(problem: Problem, folds: int, vs: int) -> tuple[list[slice], list[slice]]:
-    """The folds and the values of v that are solved together, within the memory budget."""
+def _batches(problem: Problem, folds: int, points: int) -> tuple[list[slice], list[slice]]:
+    """The folds and the points that are solved together, within the memory budget."""
     m, n = problem.X.shape
-    each = problem.planes * (m + n + min(m, n) ** 2)
-    together = _BATCH_ELEMENTS // (vs * each + problem.scale * m * n)
+    each = problem.planes * (m + n)
+    together = _BATCH_ELEMENTS // (points * each + problem.scale * m * n)
     if problem.scale and problem.X.layout != torch.strided:
         together = 1  # a batch shares one sparse matrix
 
     def slices(count: int, size: int) -> list[slice]:
         return [slice(first, first + max(1, size)) for first in range(0, count, max(1, size))]
 
-    return slices(folds, together), slices(vs, _BATCH_ELEMENTS // each)
+    return slices(folds, together), slices(points, _BATCH_ELEMENTS // each)
 
 
 def _score(scoring: _Scoring, scores: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
