@@ -1,0 +1,156 @@
+"""Fit a Slide classifier with Lightning, then print its test metrics.
+
+python recipes/train.py --config configs/ijcnn1.yaml
+python recipes/train.py --config configs/ijcnn1-mlp.yaml --data.flip_rate=0.3
+"""
+
+import logging
+import statistics
+import sys
+import warnings
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import lazy_instance
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+from rich.console import Console
+from rich.table import Table
+from torch import Tensor, nn
+
+from torch_slide.lightning import SlideClassifier, SlideDataModule
+
+CONFIGS = Path(__file__).resolve().parents[1] / "configs"
+METRICS = {
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "f1": "F1",
+    "auroc": "AUROC",
+}
+Results = dict[str, list[dict[str, float]]]  # for each method, the metrics of each repeat
+
+
+class CrossEntropyClassifier(SlideClassifier):
+    """The usual alternative: the same network and schedule, by cross-entropy, with no solve."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options | {"mode": "loss"})
+
+    def configure_callbacks(self) -> list[Callback]:
+        return []
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        scores, labels = self(batch[0]), batch[1]
+        if scores.shape[1] == 1:
+            return nn.functional.binary_cross_entropy_with_logits(scores[:, 0], labels.to(scores))
+        return nn.functional.cross_entropy(scores, labels)
+
+
+class Recipe(LightningCLI):
+    """Reads the config, and runs it once for each seed and method."""
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--baseline", type=bool, default=False, help="Also train by cross-entropy."
+        )
+        parser.add_argument(
+            "--repeats", type=int, default=1, help="Average over this many consecutive seeds."
+        )
+        parser.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
+        parser.link_arguments("seed_everything", "data.seed")
+
+    def before_instantiate_classes(self) -> None:
+        if self.config.repeats < 1 or (self.config.ckpt_path and self.config.repeats > 1):
+            self.parser.error("repeats must be at least 1, and exactly 1 with ckpt_path")
+        if self.config.baseline and self.config.model.backbone is None:
+            self.parser.error("baseline compares networks: it needs model.backbone")
+
+    def run(self) -> Results:
+        results: Results = defaultdict(list)
+        first = self.config.data.seed
+        for seed in range(first, first + self.config.repeats):
+            self.config.seed_everything = self.config.data.seed = seed
+            results["Slide"].append(self.fit_and_test(baseline=False))
+            if self.config.baseline:
+                results["cross-entropy"].append(self.fit_and_test(baseline=True))
+        return dict(results)
+
+    def fit_and_test(self, baseline: bool) -> dict[str, float]:
+        seed_everything(self.config.seed_everything, verbose=False)
+        self.instantiate_classes()
+        model, trainer = self.model, self.trainer
+        if baseline:
+            start = model.state_dict()
+            model = CrossEntropyClassifier(backbone=model.backbone, **model.hparams)
+            model.load_state_dict(start)
+            trainer = self.instantiate_trainer_without_outputs()
+        resume = None if baseline else self.config.ckpt_path
+        trainer.fit(model, datamodule=self.datamodule, ckpt_path=resume)
+        metrics = trainer.test(model, datamodule=self.datamodule, verbose=False)[0]
+        if trainer.is_global_zero and not baseline:
+            if model.hparams["cv"]:
+                print(f"Cross-validation chose C={model.head.C:g}, v={model.head.v:g}")
+            if path := getattr(trainer.checkpoint_callback, "best_model_path", None):
+                print(f"Checkpoint: {path}")
+        return {name: metrics[f"test_{name}"] for name in METRICS}
+
+    def instantiate_trainer_without_outputs(self) -> Trainer:
+        silent = {"logger": False, "enable_checkpointing": False, "callbacks": None}
+        return Trainer(**{**self.config_init.trainer, **silent})
+
+
+def tabulate(results: Results) -> Table:
+    """Means in percent, with the standard deviation where there are repeats."""
+    table = Table("", *METRICS.values(), title="Test split, %")
+    for method, runs in results.items():
+        cells = []
+        for name in METRICS:
+            values = [100 * run[name] for run in runs]
+            spread = f" ± {statistics.stdev(values):.2f}" if len(values) > 1 else ""
+            cells.append(f"{statistics.mean(values):.2f}{spread}")
+        table.add_row(method, *cells)
+    return table
+
+
+def main(
+    args: list[str] | None = None,
+    data: type[SlideDataModule] = SlideDataModule,
+    default_config: str = "breast-cancer",
+) -> Results:
+    """Run the command line ``args``, and print and return the test metrics."""
+    args = sys.argv[1:] if args is None else args
+    if not any(arg == "-c" or arg.startswith("--config") for arg in args):
+        args = ["--config", str(CONFIGS / f"{default_config}.yaml"), *args]
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        for message in (
+            "LightningCLI's args parameter",  # the command line is passed on, not ignored
+            "GPU available but not used",  # the configs ask for the CPU on purpose
+        ):
+            warnings.filterwarnings("ignore", message)
+        recipe = Recipe(
+            SlideClassifier,
+            data,
+            args=args,
+            run=False,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            trainer_defaults={
+                "accelerator": "cpu",
+                "devices": 1,
+                "logger": lazy_instance(CSVLogger, save_dir=".", name="runs"),
+                "num_sanity_val_steps": 0,
+                "enable_model_summary": False,
+            },
+        )
+        results = recipe.run()
+    if recipe.trainer.is_global_zero:
+        Console().print(tabulate(results))
+    return results
+
+
+if __name__ == "__main__":
+    main()

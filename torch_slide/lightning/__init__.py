@@ -1,0 +1,8 @@
+"""Train the Slide SVM, alone or on a backbone, with Lightning."""
+
+from torch_slide.lightning._classifier import SlideClassifier
+from torch_slide.lightning._data import SlideDataModule
+from torch_slide.lightning._layers import MLP
+from torch_slide.lightning._refit import RefitHead
+
+__all__ = ["MLP", "RefitHead", "SlideClassifier", "SlideDataModule"]

@@ -1,0 +1,253 @@
+"""The LightningModule: an optional backbone under a Slide head, trained in one of three ways."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from torch import Tensor, nn
+
+from torch_slide._checks import require
+from torch_slide.data import Scaler
+from torch_slide.head import SlideADMMLinear
+from torch_slide.lightning._batches import unpadded_length
+from torch_slide.lightning._layers import Scaling
+from torch_slide.lightning._metrics import Scorecard, predicted_classes
+from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
+from torch_slide.lightning._refit import RefitHead
+from torch_slide.loss import SlideLoss
+from torch_slide.selection import cross_validate
+
+_FORMAT_KEY, _FORMAT = "torch_slide_format", 1
+_MODES = ("frozen", "loss", "end_to_end")
+
+
+class SlideClassifier(LightningModule):
+    """``head(backbone(scaling(x)))``, where the head is a ``SlideADMMLinear``.
+
+    In every mode the head that is validated, saved and left after ``fit`` is the solve on the whole
+    training set (see :class:`RefitHead`). Batches are ``(x, labels)``. Validation and test log
+    accuracy, balanced accuracy, F1 and AUROC.
+
+    Args:
+        in_features: The number of features that reach the head.
+        num_classes: 2 gives one score per row; more are one-vs-rest.
+        backbone: Any module that maps a batch to ``(N, in_features)``. None for a linear SVM.
+        mode: ``"frozen"`` leaves the backbone alone and solves once. ``"loss"`` trains it by
+            ``SlideLoss``. ``"end_to_end"`` solves on half of each batch, scores the other half,
+            and takes the gradient through the solve. None: ``"loss"`` if there is a backbone.
+        C: The weight of the loss in the solves.
+        v: Where the loss stops growing, in the solves and in ``SlideLoss``.
+        eps: Where it starts. None means ``min(v, 1) / 10``.
+        class_weight: ``"balanced"``, or one weight per class, in the solves.
+        start: The solver's start: ``"auto"``, ``"hinge"`` or ``"ridge"``.
+        cv: If given, choose C, v and the start by this many folds of cross-validation. Needs
+            ``"frozen"`` mode and one process.
+        Cs: The values of C to try. None for the default grid.
+        vs: The values of v to try. None for the default grid.
+        lr: AdamW's learning rate, which falls to 0 on a cosine.
+        weight_decay: AdamW's weight decay.
+        warmup: The share of training over which cross-entropy blends into ``SlideLoss``.
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int = 2,
+        backbone: nn.Module | None = None,
+        *,
+        mode: Literal["frozen", "loss", "end_to_end"] | None = None,
+        C: float = 1.0,
+        v: float = 1.0,
+        eps: float | None = None,
+        class_weight: Literal["balanced"] | list[float] | None = None,
+        start: str = "auto",
+        cv: int | None = None,
+        Cs: list[float] | None = None,
+        vs: list[float] | None = None,
+        lr: float = 1e-3,
+        weight_decay: float = 0.0,
+        warmup: float = 0.25,
+    ) -> None:
+        super().__init__()
+        mode = mode or ("frozen" if backbone is None else "loss")
+        require(mode in _MODES, f"mode must be one of {_MODES}", mode)
+        require(backbone is not None or mode != "end_to_end", "end_to_end mode needs a backbone")
+        require(num_classes >= 2, "num_classes must be at least 2", num_classes)
+        require(0 <= warmup <= 1, "warmup is a share of training, from 0 to 1", warmup)
+        require(cv is not None or (Cs is None and vs is None), "Cs and vs need cv, a fold count")
+        require(
+            cv is None or mode == "frozen",
+            "cv needs mode='frozen': a trained backbone has seen the held-out folds",
+        )
+        self.save_hyperparameters(ignore="backbone")
+        for saved in self.hparams, self._hparams_initial:
+            saved.update({name: _plain(value) for name, value in saved.items()})
+
+        self.mode = mode
+        self.scaling = Scaling()
+        self.backbone = backbone
+        weights = class_weight if isinstance(class_weight, str | None) else _plain(class_weight)
+        self.head = SlideADMMLinear(
+            in_features,
+            1 if num_classes == 2 else num_classes,
+            C=C,
+            v=v,
+            eps=eps,
+            class_weight=torch.tensor(weights) if isinstance(weights, list) else weights,
+            start=start,
+        )
+        self.criterion = SlideLoss(v, eps, warmup_steps=1)  # its length is known only in fit
+        self.val_metrics, self.test_metrics = Scorecard(num_classes), Scorecard(num_classes)
+        self._rows_left: int | None = None
+
+    def features(self, x: Any) -> Tensor:
+        """What the head sees of the raw input ``x``."""
+        if isinstance(x, Tensor) and (x.is_floating_point() or self.backbone is None):
+            x = x.to(self.head.weight.dtype)
+        x = self.scaling(x)
+        features = x if self.backbone is None else self.backbone(x)
+        if features.shape[-1] != self.head.in_features:
+            raise ValueError(
+                f"in_features is {self.head.in_features}, but {features.shape[-1]} features reach "
+                "the head: set in_features to that"
+            )
+        return features
+
+    def forward(self, x: Any) -> Tensor:
+        """Scores of the raw input: ``(N, 1)`` for two classes, else ``(N, num_classes)``."""
+        return self.head(self.features(x))
+
+    def setup(self, stage: str) -> None:
+        hide_idle_warnings()
+
+    def configure_callbacks(self) -> list[Callback]:
+        given = any(isinstance(c, RefitHead) for c in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [] if given else [RefitHead("head")]
+
+    def configure_optimizers(self) -> Any:
+        if self.mode == "frozen":
+            # Lightning saves no checkpoint, and DDP does not run, without an optimiser step.
+            return torch.optim.SGD(self.head.parameters(), lr=0.0)
+        steps = self.trainer.estimated_stepping_batches
+        require(0 < steps < math.inf, "the schedule needs a length: set max_epochs or max_steps")
+        calls = steps * self.trainer.accumulate_grad_batches
+        self.criterion.warmup_steps = math.ceil(self.hparams["warmup"] * calls)
+        optimizer = torch.optim.AdamW(
+            self.parameters(), self.hparams["lr"], weight_decay=self.hparams["weight_decay"]
+        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_fit_start(self) -> None:
+        require(
+            self.hparams["cv"] is None or self.trainer.world_size == 1,
+            "cv runs on one process: choose C and v there, then pass them to the distributed run",
+        )
+        scaler = getattr(self.trainer.datamodule, "scaler", None)  # type: ignore[attr-defined]
+        # Weights that training goes on from keep the scaling they were learned under.
+        fresh = not self.scaling.is_set or (self.backbone is None and self.mode == "frozen")
+        if fresh and isinstance(scaler, Scaler):
+            self.scaling.set(scaler.scale, scaler.offset)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        x, labels = batch
+        if self.mode == "frozen":  # one empty step, after which RefitHead solves
+            stepped = (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0
+            self.trainer.should_stop = stepped or self.trainer.is_last_batch
+            return self._idle_head()
+        if self.mode == "loss":
+            loss = self.criterion(self(x), labels)
+        else:
+            loss = self._episode_loss(self.features(x), labels) + self._idle_head()
+        self.log("train_loss", loss, prog_bar=True)
+        return loss
+
+    def val_dataloader(self) -> Any:
+        return NoValidation()  # validation is optional
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(self.val_metrics, self.trainer.val_dataloaders, batch, batch_idx)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(self.test_metrics, self.trainer.test_dataloaders, batch, batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        self._report("val", self.val_metrics)
+
+    def on_test_epoch_end(self) -> None:
+        self._report("test", self.test_metrics)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """Class indices (0 or 1 for two classes) of a batch ``x`` or ``(x, ...)``."""
+        return predicted_classes(self(batch[0] if isinstance(batch, list | tuple) else batch))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_FORMAT_KEY] = _FORMAT
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = dict(self.hparams)  # cv may just have chosen
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        require(
+            checkpoint.get(_FORMAT_KEY, _FORMAT) <= _FORMAT,
+            "this checkpoint is from a newer torch-slide: upgrade the package",
+        )
+        require(
+            self.backbone is not None
+            or not any(key.startswith("backbone.") for key in checkpoint["state_dict"]),
+            "this checkpoint holds a backbone's weights: pass backbone=, built as it was then",
+        )
+
+    def _idle_head(self) -> Tensor:
+        """Zero, with a gradient for the head's parameters: DDP waits for one for each."""
+        return 0 * (self.head.weight.sum() + self.head.bias.sum())
+
+    def _episode_loss(self, features: Tensor, labels: Tensor) -> Tensor:
+        scores = self.head(features[1::2], features[::2], labels[::2])
+        return self.criterion(scores, labels[1::2])
+
+    def _fit_head(self, features: Tensor, labels: Tensor, *, process_group: Any) -> None:
+        """RefitHead calls this in place of ``head.fit``."""
+        head, options = self.head, self.hparams
+        if options["cv"] is None:
+            head.fit(features, labels, process_group=process_group)
+            return
+        best = cross_validate(
+            features,
+            labels,
+            options["Cs"],
+            options["vs"],
+            starts=None if options["start"] == "auto" else [options["start"]],
+            eps=options["eps"],
+            cv=options["cv"],
+            class_weight=head.class_weight,
+            # The data module's scaling has seen every fold, so each fold makes its own.
+            scale=self.backbone is None and self.scaling.is_set,
+            progress=self.trainer.progress_bar_callback is not None,
+        )
+        head.load_state_dict({"weight": best.weight, "bias": best.bias}, strict=False)
+        head.C, head.v, head.start, head.solution = best.C, best.v, best.start, best.solution
+        options.update(C=best.C, v=best.v)
+
+    def _evaluate(self, card: Scorecard, loader: Any, batch: Any, index: int) -> None:
+        x, labels = batch
+        scores = self(x)
+        if index == 0:
+            self._rows_left = unpadded_length(loader[0] if isinstance(loader, list) else loader)
+        if self._rows_left is not None:
+            scores, labels = scores[: self._rows_left], labels[: self._rows_left]
+            self._rows_left -= len(labels)
+        if len(labels):
+            card.add(scores, labels)
+
+    def _report(self, stage: str, card: Scorecard) -> None:
+        for name, metric in card.items():
+            self.log(f"{stage}_{name}", metric, prog_bar=name == "accuracy")  # type: ignore[arg-type]
+
+
+def _plain(value: Any) -> Any:
+    """NumPy and torch values as Python's own, which a ``weights_only`` load accepts."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

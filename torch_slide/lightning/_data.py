@@ -1,0 +1,210 @@
+"""The data module: a named set or the user's tensors, split, scaled and with labels flipped."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.model_selection import train_test_split
+from torch import Tensor
+
+from torch_slide._checks import require, valid_binary
+from torch_slide.data import Scaler, flip_labels, load_dataset
+from torch_slide.lightning._batches import Batches
+from torch_slide.lightning._layers import Scaling
+from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
+
+Rows = Tensor | ArrayLike
+Split = tuple[Tensor, Tensor]
+
+
+class SlideDataModule(LightningDataModule):
+    """Batches ``(x, labels)`` of a named data set, or of your own rows by :meth:`from_tensors`.
+
+    Labels come as class indices, 0 and 1 for two classes. Under DDP the validation and test rows
+    are shared out exactly, with no padding.
+
+    Args:
+        name: One of ``torch_slide.data.DATASETS``.
+        flip_rate: The share of training labels to change. Validation and test labels stay.
+        scale: Map each column of a floating-point table to [-1, 1] by the training split. A
+            ``SlideClassifier`` takes the map over, so that it and its checkpoints read raw rows.
+        val_fraction: The stratified share of the training rows to validate on.
+        test_fraction: The stratified share held out where there is no test split.
+        batch_size: The most rows in a training batch, on each process.
+        eval_batch_size: The same for evaluation and refits. None means ``batch_size``.
+        seed: Fixes the splits, the flips and the order of the batches.
+    """
+
+    def __init__(
+        self,
+        name: str = "breast-cancer",
+        *,
+        flip_rate: float = 0.0,
+        scale: bool = True,
+        val_fraction: float = 0.0,
+        test_fraction: float = 0.2,
+        batch_size: int = 256,
+        eval_batch_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        shares = {
+            "flip_rate": flip_rate,
+            "val_fraction": val_fraction,
+            "test_fraction": test_fraction,
+        }
+        for option, share in shares.items():
+            require(0 <= share < 1, f"{option} must be at least 0 and below 1", share)
+        eval_batch_size = batch_size if eval_batch_size is None else eval_batch_size
+        require(min(batch_size, eval_batch_size) >= 1, "a batch size must be at least 1")
+        self.name = name
+        self.flip_rate = flip_rate
+        self.scale = scale
+        self.val_fraction = val_fraction
+        self.test_fraction = test_fraction
+        self.batch_size = batch_size
+        self.eval_batch_size = eval_batch_size
+        self.seed = seed
+        self.scaler: Scaler | None = None
+        self._given: tuple[Any, ...] | None = None
+        self._splits: dict[str, Split | None] = {}
+
+    @classmethod
+    def from_tensors(
+        cls,
+        X: Rows,
+        y: Rows,
+        X_test: Rows | None = None,
+        y_test: Rows | None = None,
+        **options: Any,
+    ) -> Self:
+        """Use dense ``X (m, ...)``, with binary labels or class indices ``y (m,)``.
+
+        ``options`` are the constructor's. Without a test split, ``test_fraction`` is held out.
+        """
+        data = cls("tensors", **options)
+        train, test = _checked(X, y, X_test, y_test)
+        data._given = (*train, *(test or (None, None)))
+        return data
+
+    def load(self) -> tuple[Any, ...]:
+        """``(X, y, X_test, y_test)``, the last two possibly None. Override it for other sources."""
+        if self._given is not None:
+            return self._given
+        named = load_dataset(self.name)
+        return named.X_train, named.y_train, named.X_test, named.y_test
+
+    def prepare_data(self) -> None:
+        if not self._splits:
+            self.load()  # on one process alone, in case it downloads
+
+    def setup(self, stage: str = "fit") -> None:
+        hide_idle_warnings()
+        if self._splits:
+            return
+        train, test = _checked(*self.load())
+        if test is None:
+            train, test = self._hold_out(train, self.test_fraction)
+        (X, y), val = self._hold_out(train, self.val_fraction)
+        if self.scale and self.scaler is None and X.dim() == 2 and X.is_floating_point():
+            self.scaler = Scaler.fit(torch.stack(X.aminmax(dim=0)).double().numpy())
+        y = torch.from_numpy(flip_labels(y.numpy(), self.flip_rate, self.seed))
+        self._splits = {"train": (X, y), "val": val, "test": test}
+
+    def train_dataloader(self) -> Batches:
+        return self._batches("train")
+
+    def val_dataloader(self) -> Batches | NoValidation:
+        return self._batches("val").in_order() if self.val_fraction else NoValidation()
+
+    def test_dataloader(self) -> Batches:
+        return self._batches("test").in_order()
+
+    def predict_dataloader(self) -> Batches:
+        return self.test_dataloader()
+
+    def state_dict(self) -> dict[str, Any]:
+        if self.scaler is None:
+            return {}
+        scale, offset = torch.tensor(self.scaler.scale), torch.tensor(self.scaler.offset)
+        return {"version": 1, "scale": scale, "offset": offset}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.scaler = Scaler(*(state_dict[key].cpu().numpy() for key in ("scale", "offset")))
+
+    def _hold_out(self, split: Split, fraction: float) -> tuple[Split, Split | None]:
+        if not fraction:
+            return split, None
+        X, y = split
+        try:
+            kept, held = train_test_split(
+                np.arange(len(y)), test_size=fraction, random_state=self.seed, stratify=y.numpy()
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"cannot hold out {fraction:.0%} of each class; change test_fraction or "
+                f"val_fraction. {error}"
+            ) from error
+        return (X[kept], y[kept]), (X[held], y[held])
+
+    def _batches(self, name: str) -> Batches:
+        self.setup()
+        if (split := self._splits[name]) is None:
+            raise ValueError("there are no test rows: give X_test and y_test, or a test_fraction")
+        X, y = split
+        trainer = self.trainer
+        model_scales = trainer and isinstance(
+            getattr(trainer.lightning_module, "scaling", None), Scaling
+        )
+        if self.scaler is not None and not model_scales:
+            X = torch.from_numpy(self.scaler.transform(X.double().numpy()))
+        if X.is_floating_point():
+            X = X.double() if trainer and trainer.precision == "64-true" else X.float()
+        shard = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        return Batches(X, y, self.batch_size, self.eval_batch_size, *shard, seed=self.seed)
+
+
+def _checked(
+    X: Rows, y: Rows, X_test: Rows | None, y_test: Rows | None
+) -> tuple[Split, Split | None]:
+    train = _checked_split(X, y, "")
+    if X_test is None and y_test is None:
+        return train, None
+    require(X_test is not None and y_test is not None, "give both X_test and y_test, or neither")
+    test = _checked_split(X_test, y_test, "_test")
+    shapes = tuple(train[0].shape[1:]), tuple(test[0].shape[1:])
+    require(shapes[0] == shapes[1], "the rows of X and X_test must have one shape", shapes)
+    return train, test
+
+
+def _checked_split(rows: Any, labels: Any, suffix: str) -> Split:
+    if sparse.issparse(rows) or getattr(rows, "layout", torch.strided) != torch.strided:
+        raise ValueError(
+            f"X{suffix} is sparse; use SlideADMMLinear.fit or SlideSVC, which take that"
+        )
+    X, y = _as_tensor(rows, f"X{suffix}"), _as_tensor(labels, f"y{suffix}")
+    y = y[:, 0] if y.shape[1:] == (1,) else y
+    if X.dim() < 2 or y.shape != X.shape[:1] or not len(y):
+        raise ValueError(
+            f"X{suffix} must have shape (m, ...) and y{suffix} (m,), with at least one row; got "
+            f"{tuple(X.shape)} and {tuple(y.shape)}"
+        )
+    require(X.isfinite(), f"X{suffix} holds NaN or infinity; fill or drop those rows")
+    if valid_binary(y):
+        return X, (y > 0).long()
+    require(
+        (y >= 0) & (y == y.long()),
+        f"y{suffix} must hold binary labels ({{0, 1}} or {{-1, +1}}) or class indices from 0",
+    )
+    return X, y.long()
+
+
+def _as_tensor(values: Any, name: str) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach().cpu()
+    array = np.array(values)
+    require(array.dtype.kind in "biuf", f"{name} must be numeric", array.dtype)
+    return torch.from_numpy(array)

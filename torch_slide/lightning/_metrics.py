@@ -1,0 +1,43 @@
+"""Accuracy, balanced accuracy, F1 and AUROC from raw scores."""
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import AUROC, Accuracy, F1Score, Metric, Recall
+
+from torch_slide._checks import BINARY_RULE, require, valid_binary, valid_classes
+
+
+def predicted_classes(scores: Tensor) -> Tensor:
+    """Class indices from scores ``(N, 1)`` or ``(N, K)``."""
+    require(~scores.isnan(), "the model gave NaN scores: check the input rows for NaN or infinity")
+    return (scores[..., 0] > 0).long() if scores.shape[-1] == 1 else scores.argmax(-1)
+
+
+class Scorecard(nn.ModuleDict):
+    """The four metrics. With more than two classes, F1 and AUROC are means over the classes."""
+
+    def __init__(self, classes: int) -> None:
+        task = "binary" if classes == 2 else "multiclass"
+        metrics: dict[str, Metric] = {
+            "accuracy": Accuracy("multiclass", num_classes=classes),
+            "balanced_accuracy": Recall("multiclass", num_classes=classes, average="macro"),
+            "f1": F1Score(task, num_classes=classes, average="macro"),
+            "auroc": AUROC(task, num_classes=classes),
+        }
+        super().__init__(metrics)
+        self.classes = classes
+
+    def add(self, scores: Tensor, labels: Tensor) -> None:
+        labels = labels.reshape(len(scores))
+        if self.classes == 2:
+            require(valid_binary(labels), BINARY_RULE)
+            labels = labels > 0
+        else:
+            message = f"labels must be class indices from 0 to {self.classes - 1}"
+            require(valid_classes(labels, self.classes), message)
+        predictions = predicted_classes(scores)
+        # Into [0, 1], or torchmetrics would squash some batches and not others. A sigmoid would
+        # round large scores into ties.
+        ranks = 0.5 + torch.atan(scores.float().squeeze(-1)) / 4
+        for name, metric in self.items():
+            metric.update(ranks if name == "auroc" else predictions, labels.long())
