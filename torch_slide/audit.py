@@ -1,49 +1,67 @@
 """Find the rows whose labels are probably wrong."""
 
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from rich.console import Console
+from rich.progress import Progress
+from sklearn.isotonic import IsotonicRegression
+from sklearn.metrics import roc_auc_score
 from sklearn.utils import check_array
 from torch import Tensor
 
 from torch_slide._arrays import as_scipy, as_tensor
-from torch_slide._checks import require, resolve_eps
-from torch_slide._problem import Problem
-from torch_slide.selection import cross_validate, out_of_fold_scores
+from torch_slide._checks import check_positive, require, resolve_eps
+from torch_slide.selection import out_of_fold_scores
+from torch_slide.solver import SlideWarning
 
 __all__ = ["LabelAudit", "audit_labels"]
 
-_CS = tuple(2.0**k for k in range(-9, 6, 2))
-_VS = (1.0, 2.0)
-_START = "hinge"
-_SEARCH_FOLDS = 3
+_CS = tuple(2.0**k for k in range(-11, 8, 2))
+# The search ends after this many values of C with no gain: the larger ones are the slow ones.
+_PATIENCE = 2
+# A median margin below this comes from a C too small to say whether a larger one would gain.
+_LEAST_MARGIN = 0.3
+# A slide this wide still learns from the rows just across the boundary, and so ranks best.
+_V = 2.0
+_FOLDS = 5
+# An isotonic fit is a staircase. This share of the score itself orders the rows on one step.
+_TIE_BREAK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class LabelAudit:
-    """The rows that the model puts in another class than their label, most suspect first.
+    """The rows that more likely belong to another class than their own, most suspect first.
 
     Attributes:
         rows: The suspects' positions in the input, from 0.
         given: Their labels.
-        suggested: The labels that the model gives them.
-        score: Minus their margins, so above 0. It ranks the rows, and is not a probability.
-        margins: For all rows, in input order: ``y * f(x)`` with two classes, else the score of
-            the given class less the best other score.
+        suggested: Their most likely labels.
+        suspicion: For all rows, in input order, from -1 to 1: how much more often rows with such
+            scores carry the likeliest other label than the given one. Suspects are above 0.
+        margins: For all rows, before calibration: ``y * f(x)`` with two classes, else the score
+            of the given class less the best other score.
         C, v, eps: The parameters of the model.
     """
 
     rows: np.ndarray
     given: np.ndarray
     suggested: np.ndarray
-    score: np.ndarray
+    suspicion: np.ndarray
     margins: np.ndarray
     C: float
     v: float
     eps: float
+
+    @property
+    def score(self) -> np.ndarray:
+        """The suspects' ``suspicion``."""
+        return self.suspicion[self.rows]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -67,7 +85,7 @@ def audit_labels(
     C: float | None = None,
     v: float | None = None,
     eps: float | None = None,
-    cv: Any = 5,
+    cv: Any = _FOLDS,
     scale: bool = True,
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -75,18 +93,21 @@ def audit_labels(
 ) -> LabelAudit:
     """Rank the rows by how strongly a Slide SVM that never saw them contradicts their labels.
 
+    The model weighs all classes alike, so that it learns the rare ones too. An isotonic regression
+    then turns its margins into label frequencies, which compare across classes.
+
     Args:
         X: ``(m, n)`` numbers: a tensor, array or DataFrame, dense or sparse.
         y: ``(m,)`` labels of any one type, in two or more classes.
-        C, v: The model's parameters. Cross-validation chooses those that are None.
-        eps: As in ``solve``.
+        C: As in ``solve``. None takes the value whose out-of-fold margins rank the labels best.
+        v, eps: As in ``solve``. None for v means 2.
         cv: A number of stratified folds, or (train, test) row indices that hold out every row
             once. None takes the margins of one model fitted on all rows, which hides wrong labels
             when the features are many enough to fit them.
         scale: Scale the columns to [-1, 1] (sparse ones by their largest magnitude) first.
         seed: Seeds the shuffle into folds.
         device: Where to solve. By default, where X is.
-        progress: Show progress bars on standard error.
+        progress: Show a progress bar on standard error.
 
     Example:
         >>> X = [[-4], [-3], [-2], [-1], [1], [2], [3], [4], [5]]
@@ -97,29 +118,59 @@ def audit_labels(
     features = _features(X, device)
     classes, codes = _classes(y, features.shape[0])
     labels = torch.as_tensor(codes, device=features.device)
-    options: dict[str, Any] = {"eps": eps, "scale": scale, "seed": seed, "progress": progress}
-    if C is None or v is None:
-        Cs, vs = _CS if C is None else [C], _VS if v is None else [v]
-        grid = cross_validate(
-            features, labels, Cs, vs, starts=[_START], cv=_SEARCH_FOLDS, scoring=_ranking, **options
-        )
-        C, v = grid.C, grid.v
+    is_given = codes[:, None] == np.arange(len(classes))
+    v = _V if v is None else float(v)
     eps = float(resolve_eps(v, eps))
-    if cv is None:
-        problem = Problem.pose(features, labels, None, None, scale=scale, eps=eps)
-        planes = problem.fit(C, v, _START).raw_planes()
-        weight, bias = (
-            torch.from_numpy(part).to(features.device, features.dtype) for part in planes
-        )
-        scores = (features @ weight.T + bias).squeeze(1)
-    else:
-        scores = out_of_fold_scores(features, labels, C, v, start=_START, cv=cv, **options)
+    cv = list(cv) if isinstance(cv, Iterable) else cv  # A generator would serve one C only.
+    options: dict[str, Any] = {"start": "hinge", "class_weight": "balanced", "scale": scale}
 
-    leads = _leads(scores).cpu().double().numpy()
-    margins = leads[np.arange(len(codes)), codes]
-    rows = np.argsort(margins, kind="stable")[: np.count_nonzero(margins < 0)]
-    given, suggested = classes[codes[rows]], classes[leads[rows].argmax(1)]
-    return LabelAudit(rows, given, suggested, -margins[rows], margins, float(C), float(v), eps)
+    def leads_at(C: float, cv: Any, progress: bool = False) -> np.ndarray:
+        scores = out_of_fold_scores(
+            features, labels, C, v, eps, cv=cv, seed=seed, progress=progress, **options
+        )
+        return _leads(scores).cpu().double().numpy()
+
+    leads = None
+    if C is None:
+        C, leads = _search(lambda C: leads_at(C, _FOLDS if cv is None else cv), is_given, progress)
+    check_positive("C", C)
+    if leads is None or cv is None:
+        leads = leads_at(C, [(np.arange(len(codes)),) * 2] if cv is None else cv, progress)
+
+    shares = np.column_stack([*map(_calibrate, leads.T, is_given.T)])
+    likeliest = shares.argmax(1)
+    if (likeliest == likeliest[0]).all():
+        warnings.warn(
+            f"the features do not tell the classes apart: {classes[likeliest[0]]} is the likeliest "
+            "label of every row, so all rows with another label are listed. Use other features.",
+            SlideWarning,
+            stacklevel=2,
+        )
+    suspicion = np.where(is_given, 0, shares).max(1) - shares[is_given]
+    rows = np.argsort(-suspicion, kind="stable")[: np.count_nonzero(suspicion > 0)]
+    given, suggested = classes[codes[rows]], classes[likeliest[rows]]
+    return LabelAudit(rows, given, suggested, suspicion, leads[is_given], float(C), v, eps)
+
+
+def _search(
+    leads_at: Callable[[float], np.ndarray], is_given: np.ndarray, progress: bool
+) -> tuple[float, np.ndarray]:
+    """The C with the greatest area under the ROC curve, and its leads.
+
+    That area judges the whole order of the rows, where accuracy sees only the signs.
+    """
+    best, misses = -np.inf, 0
+    with Progress(console=Console(stderr=True), transient=True, disable=not progress) as bar:
+        for C in bar.track(_CS, description="Auditing"):
+            leads = leads_at(C)
+            area = roc_auc_score(is_given, leads)
+            if area >= best:
+                best, misses, chosen = area, 0, (C, leads)
+            elif np.median(leads[is_given]) > _LEAST_MARGIN:
+                misses += 1
+            if misses == _PATIENCE:
+                break
+    return chosen
 
 
 def _leads(scores: Tensor) -> Tensor:
@@ -130,16 +181,10 @@ def _leads(scores: Tensor) -> Tensor:
     return scores - torch.where(scores == best, second, best)
 
 
-def _ranking(scores: Tensor, labels: Tensor, weights: Tensor) -> float:
-    """How often a given label's margin is above that of a label which a row was not given.
-
-    This area under the ROC curve judges the whole order, where accuracy sees only the signs.
-    """
-    leads = _leads(scores)
-    is_given = labels[:, None] == torch.arange(leads.shape[1], device=labels.device)
-    given, others = leads[is_given], leads[~is_given].sort().values
-    below = sum(torch.searchsorted(others, given, right=right).sum() for right in (False, True))
-    return int(below) / (2 * len(given) * len(others))
+def _calibrate(lead: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+    """How often rows with such a lead for a class carry its label. It rises with the lead."""
+    steps = IsotonicRegression(out_of_bounds="clip").fit_transform(lead, is_member)
+    return (1 - _TIE_BREAK) * steps + _TIE_BREAK * (0.5 + np.arctan(lead) / np.pi)
 
 
 def _features(X: Any, device: torch.device | str | None) -> Tensor:

@@ -19,7 +19,7 @@ from torch_slide.solver import Solution
 __all__ = ["GridResult", "cross_validate", "out_of_fold_scores"]
 
 _CS = tuple(2.0**k for k in range(-7, 6, 2))
-_VS = (0.5, 1.0, 1.5)
+_VS = (0.5, 1.0, 2.0)
 _STARTS = ("hinge", "ridge")
 # The elements that the models and the scaled copies of X in one batch may hold.
 _BATCH_ELEMENTS = 2**21

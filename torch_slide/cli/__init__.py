@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from torch_slide.cli._arguments import build_parser
+from torch_slide.cli._streams import drop_unwritten_output
 
 __all__ = ["main"]
 
@@ -38,23 +39,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("torch-slide: interrupted", file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:
-        _drop_unwritten_output()
+        drop_unwritten_output()
         return _PIPE_CLOSED
     except Exception as error:
         if os.environ.get("TORCH_SLIDE_TRACEBACK"):
             raise
-        _drop_unwritten_output()
+        drop_unwritten_output()
         print(f"torch-slide: error: {_explain(error)}", file=sys.stderr)
         return 1
     return 0
-
-
-def _drop_unwritten_output() -> None:
-    """Keep Python from failing again at exit, if standard output is what broke."""
-    try:
-        sys.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _explain(error: Exception) -> str:

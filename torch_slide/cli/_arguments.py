@@ -7,8 +7,8 @@ from importlib.metadata import version
 from typing import NoReturn
 
 _DATA = (
-    "a LIBSVM, CSV or TSV file (plain, .gz, .bz2 or .xz), or one of breast-cancer, leukemia, "
-    "vote, splice, phishing, adult, ijcnn1, cod-rna"
+    "a LIBSVM, CSV or TSV file (plain, .gz, .bz2 or .xz), - for standard input, or one of "
+    "breast-cancer, leukemia, vote, splice, phishing, adult, ijcnn1, cod-rna"
 )
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -33,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     fit = command("fit", "train a model, report its held-out score, and save it")
-    fit.add_argument("data", metavar="DATA", help=_DATA)
+    fit.add_argument("data", metavar="DATA", type=_source, help=_DATA)
     fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     fit.add_argument("--test", metavar="FILE", help="score on this file, not on held-out rows")
     fit.add_argument("--balanced", action="store_true", help="give each class the same weight")
@@ -41,11 +41,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "write each row's predicted label, as CSV on standard output")
     predict.add_argument("model", metavar="MODEL", help="a file that fit wrote")
-    predict.add_argument("data", metavar="DATA", help=_DATA)
+    predict.add_argument("data", metavar="DATA", type=_source, help=_DATA)
     predict.add_argument("--details", action="store_true", help="add line numbers and scores")
 
     audit = command("audit", "list the rows whose labels look wrong, as CSV on standard output")
-    audit.add_argument("data", metavar="DATA", help=_DATA)
+    audit.add_argument("data", metavar="DATA", type=_source, help=_DATA)
     audit.add_argument("--top", metavar="N", type=_at_least(1), help="list only the N worst")
     _add_training(audit, "the histogram of out-of-fold margins")
 
@@ -78,6 +78,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
     add("--skip", metavar="N", type=_at_least(0), default=0, help="ignore the first N lines")
     add("--index-base", type=int, choices=[0, 1], help="the first feature's index, in LIBSVM")
+
+
+def _source(text: str) -> str:
+    return "/dev/stdin" if text == "-" else text
 
 
 def _separator(text: str) -> str:

@@ -1,7 +1,7 @@
 """`torch-slide fit`."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch_slide.cli._common import (
     read_training_data,
     warn_about,
 )
+from torch_slide.cli._streams import drop_unwritten_output
 from torch_slide.data._text import counted, listing, quote
 from torch_slide.data._training import TrainingData
 
@@ -27,6 +28,8 @@ def run(arguments: Namespace) -> None:
     data = read_training_data(arguments, arguments.test)
     for split in filter(None, (data.train, data.test)):
         warn_about(split.rows)
+    # Before the wait, so that a wrong guess about the file can be seen and stopped.
+    _show(_describe_data(data))
 
     # torch takes seconds to load, so a faulty file is refused first.
     from torch_slide.cli._training import fit_and_score
@@ -34,18 +37,23 @@ def run(arguments: Namespace) -> None:
     check_device(arguments.device)
     fitted, score = fit_and_score(data, arguments)
     fitted.model.save(arguments.output)
-    for title, text in _report(data, fitted, score, arguments):
-        print(f"{title:<10}{text}")
+    _show([*_describe_fit(data, fitted, score), ("Saved", arguments.output)])
     if arguments.plot is not None:
         from torch_slide.cli._pictures import draw_fit
 
         draw_fit(arguments.plot, data, fitted, arguments)
-        print(f"{'Plot':<10}{arguments.plot}")
+        _show([("Plot", arguments.plot)])
 
 
-def _report(
-    data: TrainingData, fitted: "Fitted", score: "Score | None", arguments: Namespace
-) -> Iterator[tuple[str, str]]:
+def _show(lines: Iterable[tuple[str, str]]) -> None:
+    """A reader who leaves early, like `head`, must not cost the user the model."""
+    try:
+        print("\n".join(f"{title:<10}{text}" for title, text in lines), flush=True)
+    except BrokenPipeError:
+        drop_unwritten_output()
+
+
+def _describe_data(data: TrainingData) -> Iterator[tuple[str, str]]:
     for title, split in ("Data", data.train), ("Test", data.test):
         if split is not None:
             size = f"{counted(len(split.y), 'row')}, {counted(split.X.shape[1], 'feature')}"
@@ -55,6 +63,10 @@ def _report(
     sizes = zip(names, np.bincount(data.train.y), strict=True)
     yield "Classes", listing(f"{name} ({size:,})" for name, size in sizes)
 
+
+def _describe_fit(
+    data: TrainingData, fitted: "Fitted", score: "Score | None"
+) -> Iterator[tuple[str, str]]:
     parameters = fitted.model.parameters
     how = "chosen by cross-validation" if fitted.cv_results else "as given"
     yield "Fit", f"C = {parameters['C']:.4g}, v = {parameters['v']:.4g}, {how}"
@@ -71,4 +83,3 @@ def _report(
             "the test data" if data.test else "the data, each unseen by the model that scored it"
         )
         yield "", f"on {counted(score.rows, 'row')} of {where}"
-    yield "Saved", arguments.output

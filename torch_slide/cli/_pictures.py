@@ -41,13 +41,14 @@ def draw_fit(path: str, data: TrainingData, fitted: Fitted, arguments: Namespace
         labels = model.classes[y]
         panels = [partial(plot.plot_boundary, X, labels, model.weight, model.bias, v)]
     else:
-        targets, margins = own.T, scores[own] - np.where(own, -np.inf, scores).max(axis=1)
+        targets, margins = own[:, 0], scores[own] - np.where(own, -np.inf, scores).max(axis=1)
         panels = []
     panels.insert(0, partial(plot.plot_margins, margins, v))
     if fitted.cv_results is not None:
         panels.append(partial(plot.plot_cv, fitted.cv_results))
 
     # The search warm-starts its solves, so the path to show is that of a solve from scratch.
+    # Of many classes, it is the first one's against the rest.
     history: list[Any] = []
     features = as_tensor(X, arguments.device)
     weights = compute_sample_weight(model.parameters["class_weight"], y)

@@ -114,7 +114,8 @@ def typed_labels(cells: NDArray[Any]) -> NDArray[Any]:
     """Labels as numbers if all are plain numbers, so that +1, 1 and 1.0 are one; else as text."""
     texts, codes = distinct(cells)
     numbers = [label_number(text) for text in texts]
-    if None in numbers:
+    # Beside 1, (1) is an accountant's -1; but (1) and (2) are names.
+    if None in numbers or all(text[0] == "(" or text[-1] == "-" for text in texts):
         return np.array(texts, dtype=object)[codes]
     values = np.array(numbers, dtype=np.float64)
     return (values.astype(np.int64) if (values % 1 == 0).all() else values)[codes]
@@ -123,7 +124,7 @@ def typed_labels(cells: NDArray[Any]) -> NDArray[Any]:
 def label_number(text: str) -> float | None:
     """The number that a label stands for, or None if it is a name."""
     read = quantity(text, ".") or quantity(text, ",")
-    is_code = re.match(r"0[0-9]|\(|.*[0-9]-$", text)  # 007 is a name, not 7
+    is_code = re.match(r"0[0-9]", text)  # 007 is a name, not 7
     if read is None or read[1] or is_code or abs(read[0]) >= 2**53:
         return None
     return read[0]

@@ -22,10 +22,9 @@ from torch_slide.data._cells import (
 from torch_slide.data._rows import Table
 from torch_slide.data._text import quote
 
-# Numbers among words are a scale like 2, 3, 4, '5more', not faulty numbers, if they take few
-# values and the words are common.
-_SCALE_STEPS = 10
-_SCALE_WORD_SHARE = 0.1
+# Where more than this share is not like the numbers, a column may be other than faulty numbers:
+# a scale like 2, 3, '5more' if it takes few values, or codes like 4711, 'A/5 21' if the words vary.
+_WORD_SHARE = 0.1
 # Text that takes more values than this, most of them once only, is names or prose.
 _FEW_CATEGORIES = 20
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
@@ -59,13 +58,16 @@ def describe(table: Table, place: int, name: str, *, categorical: bool) -> Colum
     if present and not categorical:
         if 2 * sum(count for text, count in present.items() if is_date(text)) > total:
             return "dates or times; turn them into numbers to use them"
-        units = Counter[str]()
+        units, words = Counter[str](), 0
         for text, count in present.items():
             if read := quantity(text, ".") or quantity(text, ","):
                 units[read[1]] += count
+            else:
+                words += 1
         unit, alike = units.most_common(1)[0] if units else ("", 0)
-        is_scale = len(present) <= _SCALE_STEPS and total - alike > _SCALE_WORD_SHARE * total + 2
-        if 2 * units.total() > total and not is_scale:
+        is_scale = len(present) <= _FEW_CATEGORIES and total - alike > _WORD_SHARE * total + 2
+        is_codes = words > max(_FEW_CATEGORIES, _WORD_SHARE * total)
+        if 2 * units.total() > total and not is_scale and not is_codes:
             column = Column(name, unit=unit)
             remedy = f"correct it, or pass --categorical {quote(name)} or --drop {quote(name)}"
             return _describe_numbers(column, numbers(table, cells, column, remedy))

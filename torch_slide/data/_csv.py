@@ -21,6 +21,7 @@ from torch_slide.data._layout import (
     find_separator,
     find_start,
     head_records,
+    holds_units,
     records,
 )
 from torch_slide.data._rows import Table
@@ -31,6 +32,7 @@ _HEAD_LINES = 200
 _HEAD_CHARACTERS = 2**20
 # Cells are packed into an array this often, since as Python strings they take four times the room.
 _BATCH_CELLS = 2**18
+_TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?", re.IGNORECASE)
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -57,7 +59,7 @@ class ReadOptions:
 
 
 def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
-    """Read the table's cells as text, without titles, empty rows and repeated headers."""
+    """Read the table's cells as text, without titles, units, totals and repeated headers."""
     skip, separator = options.skip, options.separator
     lines = _head_lines(islice(file.lines(), skip, None))
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0], re.IGNORECASE)):
@@ -89,6 +91,12 @@ def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
         cells, numbers = cells[~again], numbers[~again]
     if not len(cells):
         raise file_error(file.name, None, "has a header but no rows")
+    if names and holds_units(cells[:_HEAD_LINES].tolist()):
+        notes.append(f"skipped the units under the header, on line {numbers[0]}")
+        cells, numbers = cells[1:], numbers[1:]
+    if len(cells) > 2 and _TOTAL.fullmatch(cells[-1, 0]) and cells[-1, 0] not in cells[:-1, 0]:
+        notes.append(f"skipped the totals, on line {numbers[-1]}")
+        cells, numbers = cells[:-1], numbers[:-1]
     width = cells.shape[1]
     while width > 1 and not (names and names[width - 1]) and (cells[:, width - 1] == "").all():
         if not names and width <= hints.width:
@@ -139,11 +147,11 @@ def _pack(
     for line, cells in rows:
         if len(cells) != width:
             if len(cells) < least or any(map(str.strip, cells[width:])):
-                cause = (
-                    f"has {counted(len(cells), 'field')}, but line {top.line} has {least}; "
-                    "keep the separators of empty cells, and quote cells that hold a separator"
-                )
-                raise file_error(name, line, cause)
+                remedy = "keep the separators of empty cells, and quote cells that hold a separator"
+                if len(cells) == 1:
+                    remedy = "remove it if it is a note, or else use the same separator"
+                cause = f"has {counted(len(cells), 'field')}, but line {top.line} has {least}"
+                raise file_error(name, line, f"{cause}; {remedy}")
             cells = (cells + [""] * width)[:width]
         batch += map(str.strip, cells)
         lines.append(line)

@@ -44,24 +44,27 @@ def guess_label_column(table: Table) -> int:
     named = [place for place, key in enumerate(keys) if key in _LABEL_NAMES]
     # 'y' beside 'x' is a coordinate, and beside 'class' too.
     named = [p for p in named if keys[p] != "y" or (len(named) == 1 and "x" not in keys)]
-    first, last = (_could_be_labels(table.columns[place]) for place in (0, -1))
     if len(named) == 1:
         return named[0]
-    if not named and last and (table.header is not None or not first):
+    first, last = (_likeness_to_labels(table.columns[place]) for place in (0, -1))
+    if not named and last and (table.header is not None or last > first):
         return len(names) - 1
-    if not named and first and not last and table.header is None:
+    if not named and first > last and table.header is None:
         return 0
     choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
     cause = f"cannot tell which column holds the labels; pass --label with one of {choices}"
     raise table.error(None, cause)
 
 
-def _could_be_labels(cells: NDArray[Any]) -> bool:
+def _likeness_to_labels(cells: NDArray[Any]) -> int:
+    """2 for words or a few whole numbers, 1 for many whole numbers, 0 for what cannot be labels."""
     labelled = has_label(cells)
     labels = typed_labels(cells[labelled])
     classes = len(set(labels.tolist()))
     is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
-    return bool(is_complete and labels.dtype.kind != "f" and 2 <= classes <= len(labels) / 2)
+    if not is_complete or labels.dtype.kind == "f" or not 2 <= classes <= len(labels) / 2:
+        return 0
+    return 2 if labels.dtype == object or classes <= _FEW_CLASSES else 1
 
 
 def has_label(cells: NDArray[Any]) -> NDArray[np.bool_]:

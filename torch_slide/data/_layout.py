@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from torch_slide.data._text import file_error
 _SEPARATORS = "\t;|,"
 # Columns looked at to tell a header from a row.
 _SNIFFED_COLUMNS = 200
+# A row of data may read 1, 2, 3, ... by chance, but hardly for longer than this.
+_CHANCE_RUN = 6
 
 
 class Record(NamedTuple):
@@ -39,19 +42,30 @@ def records(name: str, lines: Iterable[str], separator: str, first: int) -> Iter
     """The records that hold anything, with their line numbers. `first` is that of `lines[0]`."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line = first
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Record(line, cells)
-            line = first + reader.line_num
-    except csv.Error as error:
-        cause = "a quote is unclosed or misplaced; quote whole cells, and double a quote inside one"
-        if "limit" in str(error):
-            limit = csv.field_size_limit()
-            cause = f"a cell is longer than the limit, {limit:,} characters, or a quote is unclosed"
-        raise file_error(name, line, cause) from None
+    split = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    latest = ""
+    reader = split((latest := text for text in lines), strict=True)
+    while True:
+        line = first + reader.line_num
+        try:
+            cells = next(reader, None)
+        except csv.Error as error:
+            # Text may follow a closing quote, but not where that would let a quote swallow rows.
+            spans_lines = first + reader.line_num > line + 1 or latest.count('"') % 2
+            if spans_lines or len(latest) > csv.field_size_limit():
+                raise file_error(name, line, _splitting_fault(error)) from None
+            cells = next(split([latest]))
+        if cells is None:
+            return
+        if any(map(str.strip, cells)):
+            yield Record(line, cells)
+
+
+def _splitting_fault(error: csv.Error) -> str:
+    if "limit" in str(error):
+        limit = csv.field_size_limit()
+        return f"a cell is longer than the limit, {limit:,} characters, or a quote is unclosed"
+    return "a quote is unclosed or misplaced; quote whole cells, and double a quote inside one"
 
 
 def head_records(lines: list[str], separator: str, first: int) -> list[Record]:
@@ -107,10 +121,32 @@ def find_start(
             )
             raise file_error(name, last.line, cause)
         else:
-            return None, whole[0]
+            return None, whole[0] if header is False else _below_titles(whole, width, hints)
     if _names_all_but_row_names(top, whole):
         top = Record(top.line, ["", *top.cells])
     return top, next((record for record in head if record.line > top.line), None)
+
+
+def _below_titles(whole: list[Record], width: int, hints: Hints) -> Record:
+    """The first row of a table that has no header. A word that comes again is no title."""
+    seen = Counter(record.cells[0] for record in whole)
+    for record in whole:
+        word = record.cells[0]
+        if not _is_padded_title(record, width) or seen[word] > 1 or word in hints.values:
+            return record
+    return whole[0]
+
+
+def holds_units(rows: list[list[str]]) -> bool:
+    """Whether the first row is no data, but the columns' units or a rule of dashes."""
+    first, rest = rows[0], rows[1:]
+    columns = range(min(len(first), _SNIFFED_COLUMNS))
+    if any(is_number(first[j]) for j in columns):
+        return False
+    above_numbers = [first[j] for j in columns if _mostly_numbers([row[j] for row in rest])]
+    # One word alone may be a slip in a row whose other numbers are missing.
+    words = sum(cell.lower() not in NO_NUMBER for cell in above_numbers)
+    return words > 1 or (bool(above_numbers) and not "".join(first).strip("-"))
 
 
 def _usual_width(head: list[Record]) -> int:
@@ -129,8 +165,13 @@ def _names_all_but_row_names(top: Record, whole: list[Record]) -> bool:
     return (
         len(rows) > 1
         and len(top.cells) == len(rows[0].cells) - 1
-        and all(record.cells[0] == str(number) for number, record in enumerate(rows, 1))
+        and _counts_up([record.cells[0] for record in rows])
     )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(all(cell == str(n) for n, cell in enumerate(cells, start)) for start in (0, 1))
 
 
 def _recurs_as_a_row(record: Record, whole: list[Record]) -> bool:
@@ -197,11 +238,14 @@ def _is_header(
     numbers = [read[0] for j in numeric if (read := quantity(cells[j], "."))]
     steps = {after - before for before, after in pairwise(numbers)}
     strange = words > 0 or (bool(repeating) and not recurring)
-    if steps == {1} and all(re.fullmatch(r"\d+", cells[j]) for j in numeric[1:-1]):
+    if strange and steps == {1} and all(re.fullmatch(r"\d+", cells[j]) for j in numeric[1:-1]):
+        return True
+    if not cells[0] and len(cells) > 2 and _counts_up(cells[1:]):
+        return True
+    if len(cells) > 2 and len(rest) > 4 and _counts_up(cells):
         unseen = sum(cell not in column for cell, column in zip(cells, columns, strict=True))
-        counts_columns = cells == [str(j) for j in range(len(cells))] and len(cells) > 2
-        if strange or (counts_columns and len(rest) > 4 and 2 * unseen > len(cells)):
-            return True
+        likely = len(cells) > _CHANCE_RUN or (cells[0] == "0" and 2 * unseen > len(cells))
+        return True if likely else None
     if strange and len(numbers) > 4 and min(steps) > 0:
         return True
     return None if words else False

@@ -58,7 +58,8 @@ def shared_index_base(matrices: Sequence[Matrix]) -> int:
 
 def looks_like_libsvm(file: TextFile, skip: int) -> bool:
     """Whether most of the first lines that hold more than a label are LIBSVM rows."""
-    rows = (line.partition("#")[0].strip()[:1000] for line in islice(file.lines(), skip, None))
+    starts = (line.partition("#")[0].strip()[:1000] for line in islice(file.lines(), skip, None))
+    rows = (re.sub(r"\sqid:\S+", "", start).strip() for start in starts)
     head = islice(filter(None, rows), _SNIFFED_LINES)
     telling = [row for row in head if re.search(r"[\s:,;|]", row)]
     return 2 * sum(bool(_LOOKS_LIKE_ROW.match(row)) for row in telling) >= max(len(telling), 1)

@@ -72,7 +72,7 @@ class TextFile:
         self.name = os.fspath(path)
         self._content: bytes | None = None  # held when it cannot be read again, or only slowly
         self._archive: Any = None
-        if not os.path.isfile(path):
+        if not os.path.isfile(path) or self.name == "/dev/stdin":
             with open(path, "rb") as pipe:
                 self._content = pipe.read(_limits.FREE_BYTES + 1)
             if len(self._content) > _limits.FREE_BYTES:

@@ -56,7 +56,8 @@ def load_training_data(
     encoder: TableEncoder | MatrixEncoder
     if isinstance(rows, Table):
         place = guess_label_column(rows) if label is None else resolve_column(rows, label)
-        rows.notes.append(f"labels in column {quote(column_names(rows)[place])}")
+        remark = " (--label names another)" * (label is None)
+        rows.notes.append(f"labels in column {quote(column_names(rows)[place])}{remark}")
         rows, cells = _labelled(rows, rows.columns[place])
         classes, y = find_classes(rows, cells)
         assert isinstance(rows, Table)

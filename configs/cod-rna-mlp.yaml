@@ -1,0 +1,21 @@
+# An MLP on cod-rna by SlideLoss, with a refitted head, beside cross-entropy. Run with recipes/train.py.
+baseline: true
+model:
+  backbone:
+    class_path: torch_slide.lightning.MLP
+    init_args: {in_features: 8, widths: [256, 64]}
+  in_features: 64
+  mode: loss
+  lr: 0.005
+  weight_decay: 0.1
+data:
+  name: cod-rna
+  flip_rate: 0.0
+  batch_size: 512
+  eval_batch_size: 8192
+trainer:
+  max_epochs: 20
+  check_val_every_n_epoch: 20
+  callbacks:  # each checkpoint costs a refit, so save the last epoch only
+    - class_path: ModelCheckpoint
+      init_args: {every_n_epochs: 20}

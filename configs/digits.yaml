@@ -1,0 +1,19 @@
+# An MLP on digits with 30% of the labels flipped. Run with python -m recipes.digits.
+baseline: true
+model:
+  backbone:
+    class_path: torch_slide.lightning.MLP
+    init_args: {in_features: 64, widths: [256, 64]}
+  in_features: 64
+  num_classes: 10
+  mode: loss
+  lr: 0.005
+  weight_decay: 0.3
+data:
+  flip_rate: 0.3
+  scale: false
+  batch_size: 128
+  eval_batch_size: 8192
+trainer:
+  max_epochs: 25
+  log_every_n_steps: 10

@@ -1,0 +1,142 @@
+"""Sets by name. Downloads are of a made-up set, from a server that the tests start."""
+
+import hashlib
+import socket
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_breast_cancer, load_svmlight_file
+
+from torch_slide.data import DATASETS, _catalogue, load_dataset
+
+FILES = {"toy": b"+1 1:2 3:4\n-1 2:5\n-1 1:1\n", "toy.t": b"-1 1:7\n+1 2:8\n"}
+
+
+def register(monkeypatch, port):
+    files = _catalogue._File("toy", 2, 1), _catalogue._File("toy.t", 1, 1)
+    entry = _catalogue._Entry(3, files, f"http://127.0.0.1:{port}/")
+    monkeypatch.setitem(_catalogue._CATALOGUE, "toy", entry)
+    return entry.address
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    site = SimpleNamespace(folder=tmp_path / "site", cache=tmp_path / "cache", requests=[])
+    site.folder.mkdir()
+    for name, content in FILES.items():
+        (site.folder / name).write_bytes(content)
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *args):
+            site.requests.append(self.path)
+
+    monkeypatch.delenv("TORCH_SLIDE_DATA", raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(_catalogue, "_cache_folder", lambda: site.cache)
+    with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=site.folder)) as server:
+        site.address = register(monkeypatch, server.server_port)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield site
+        server.shutdown()
+
+
+def test_a_set_is_downloaded_once_with_a_progress_bar(site, capsys):
+    data = load_dataset("toy")
+    assert data.X_train.tolist() == [[2, 0, 4], [0, 5, 0], [1, 0, 0]]
+    assert data.X_test.tolist() == [[7, 0, 0], [0, 8, 0]]
+    assert (data.y_train.tolist(), data.y_test.tolist()) == ([1, -1, -1], [-1, 1])
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "100%" in err
+    data.X_train[:] = 0
+    assert load_dataset("toy").X_train[0, 0] == 2
+    assert site.requests == ["/toy", "/toy.t"]
+
+
+def test_the_named_folder_is_read_and_never_written(site, tmp_path, monkeypatch):
+    own = tmp_path / "own"
+    own.mkdir()
+    (own / "toy").write_bytes(FILES["toy"])
+    monkeypatch.setenv("TORCH_SLIDE_DATA", str(own))
+    load_dataset("toy")
+    assert site.requests == ["/toy.t"]
+    assert [path.name for path in own.iterdir()] == ["toy"]
+
+
+@pytest.mark.parametrize("content", [b"<html>Please log in</html>", FILES["toy"][:-7]])
+def test_a_wrong_download_is_not_cached(site, content):
+    (site.folder / "toy").write_bytes(content)
+    with pytest.raises(OSError, match="not the published file"):
+        load_dataset("toy")
+    assert list(site.cache.iterdir()) == []
+
+
+def test_a_pinned_checksum_catches_one_changed_value(site, monkeypatch):
+    monkeypatch.setitem(_catalogue._SHA256, "toy", hashlib.sha256(FILES["toy"]).hexdigest())
+    load_dataset("toy")
+    (site.cache / "toy").write_bytes(FILES["toy"].replace(b":5", b":5.5"))
+    with pytest.raises(ValueError, match=f"checksum. Replace it with {site.address}toy"):
+        load_dataset("toy")
+
+
+def test_a_missing_page_gives_its_status(site):
+    (site.folder / "toy.t").unlink()
+    with pytest.raises(OSError, match=r"toy\.t \(HTTP status 404\)"):
+        load_dataset("toy")
+
+
+def test_offline_the_error_says_which_files_to_put_where(site, monkeypatch):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = register(monkeypatch, silent.getsockname()[1])
+        with pytest.raises(OSError, match="TORCH_SLIDE_DATA") as caught:
+            load_dataset("toy")
+    assert f"Save {address}toy and {address}toy.t in {site.cache}" in str(caught.value)
+
+
+def test_an_unknown_name_lists_the_known():
+    with pytest.raises(ValueError, match=", ".join(DATASETS)):
+        load_dataset("a9a")
+
+
+def test_the_default_is_the_embedded_set():
+    data, (X, y) = load_dataset(), load_breast_cancer(return_X_y=True)
+    np.testing.assert_array_equal(data.X_train, X)
+    np.testing.assert_array_equal(data.y_train, np.where(y, 1, -1))
+    assert data.X_test is None
+
+
+@pytest.mark.parametrize(
+    ("name", "features", "train", "test"),
+    [
+        ("leukemia", 7129, 38, 34),
+        ("vote", 16, 435, None),
+        ("splice", 60, 1000, 2175),
+        ("phishing", 68, 11055, None),
+        ("adult", 123, 32561, 16281),
+        ("ijcnn1", 22, 49990, 91701),
+        ("cod-rna", 8, 59535, 271617),
+    ],
+)
+@pytest.mark.usefixtures("data_dir")
+def test_the_seven_sets_have_their_published_shapes(name, features, train, test):
+    data = load_dataset(name)
+    assert data.X_train.shape == (train, features)
+    assert set(data.y_train) == {-1, 1}
+    assert data.X_test is None if test is None else data.X_test.shape == (test, features)
+
+
+def test_values_agree_with_other_readers(data_dir):
+    X, y = load_svmlight_file(str(data_dir / "splice.t"))
+    np.testing.assert_array_equal(load_dataset("splice").X_test, X.toarray())
+    np.testing.assert_array_equal(load_dataset("splice").y_test, y)
+    table, vote = pd.read_csv(data_dir / "house-votes-84.data", header=None), load_dataset("vote")
+    np.testing.assert_array_equal(
+        vote.X_train, table.iloc[:, 1:].map({"y": 1, "n": -1, "?": 0}.get)
+    )
+    np.testing.assert_array_equal(vote.y_train > 0, table[0] == "democrat")

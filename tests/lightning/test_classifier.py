@@ -1,0 +1,192 @@
+import copy
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn import metrics
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_slide import SlideADMMLinear
+from torch_slide.data import Scaler, load_dataset
+from torch_slide.lightning import MLP, SlideClassifier, SlideDataModule
+from torch_slide.selection import cross_validate
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not have many workers")
+
+
+def scaled(X):
+    return torch.tensor(Scaler.fit(X).transform(X))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_without_a_backbone_it_is_one_solve_on_scaled_rows(
+    make_trainer, blobs, classes, monkeypatch
+):
+    X, y = blobs(classes=classes)
+    options = {"C": 3.0, "v": 0.8, "class_weight": "balanced"}
+    model = SlideClassifier(4, classes, **options)
+    expected = SlideADMMLinear(4, model.head.out_features, dtype=torch.float64, **options)
+    expected.fit(scaled(X), y)
+    fit, calls = model.head.fit, []
+    monkeypatch.setattr(model.head, "fit", lambda *a, **k: calls.append(fit(*a, **k)))
+    trainer = make_trainer(max_epochs=5, precision="64-true", enable_checkpointing=True)
+    trainer.fit(model, SlideDataModule.from_tensors(X, y, X, y, batch_size=32))
+    assert len(calls) == 1
+    assert_close(model(X), expected(scaled(X)), atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_metrics_and_predictions_agree_with_scikit_learn(make_trainer, blobs, classes):
+    X, y = blobs(200, classes)
+    y[:30] = 0
+    model, trainer = SlideClassifier(4, classes), make_trainer()
+    data = SlideDataModule.from_tensors(X, y, X, y, batch_size=7)
+    trainer.fit(model, data)
+    scores = model(X).detach()
+    binary = classes == 2
+    predicted = (scores[:, 0] > 0).long() if binary else scores.argmax(1)
+    truth = y if binary else nn.functional.one_hot(y)
+    expected = {
+        "test_accuracy": metrics.accuracy_score(y, predicted),
+        "test_balanced_accuracy": metrics.balanced_accuracy_score(y, predicted),
+        "test_f1": metrics.f1_score(y, predicted, average="binary" if binary else "macro"),
+        "test_auroc": metrics.roc_auc_score(truth, scores.squeeze(1)),
+    }
+    for _ in range(2):
+        assert trainer.test(model, data, verbose=False)[0] == pytest.approx(expected, abs=1e-6)
+    assert torch.equal(torch.cat(trainer.predict(model, data)), predicted)
+
+
+def test_a_frozen_backbone_stays_as_it_was(make_trainer, blobs):
+    X, y = blobs()
+    X = scaled(X).float()
+    backbone = nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 8), nn.Dropout())
+    before = copy.deepcopy(backbone).eval()
+    model = SlideClassifier(8, backbone=backbone, mode="frozen")
+    make_trainer(accumulate_grad_batches=2).fit(model, DataLoader(TensorDataset(X, 2 * y - 1), 32))
+    assert_close(backbone.state_dict(), before.state_dict(), atol=0, rtol=0)
+    expected = SlideADMMLinear(8).fit(before(X).detach(), y)
+    assert_close(model.head.state_dict(), expected.state_dict(), atol=2e-2, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("mode", "classes", "precision"),
+    [
+        ("loss", 2, "32-true"),
+        ("loss", 3, "bf16-mixed"),
+        ("end_to_end", 2, "bf16-mixed"),
+        ("end_to_end", 3, "32-true"),
+    ],
+)
+def test_training_learns_rings_that_the_frozen_backbone_cannot(
+    make_trainer, mode, classes, precision
+):
+    y = torch.arange(600) % classes
+    X = nn.functional.normalize(torch.randn(600, 4)) * (1 + y[:, None]) + torch.randn(600, 4) / 20
+    data = SlideDataModule.from_tensors(X, y, flip_rate=0.1, batch_size=120)
+    backbone = nn.Sequential(MLP(4, [32]), nn.Linear(32, 3))
+    accuracy = {}
+    for way in "frozen", mode:
+        model = SlideClassifier(3, classes, backbone, mode=way, lr=0.03, C=10.0)
+        trainer = make_trainer(max_epochs=20, precision=precision)
+        trainer.fit(model, data)
+        accuracy[way] = trainer.test(model, data, verbose=False)[0]["test_accuracy"]
+    assert accuracy[mode] > max(0.9, accuracy["frozen"] + 0.1)
+
+
+def test_a_checkpoint_loads_safely_and_reads_raw_rows(make_trainer, blobs):
+    X, y = blobs()
+    model = SlideClassifier(
+        np.int64(8), backbone=MLP(4, [8]), C=np.float64(2), class_weight=np.array([1.0, 2.0])
+    )
+    trainer = make_trainer(max_epochs=2, enable_checkpointing=True)
+    trainer.fit(model, SlideDataModule.from_tensors(X, y))
+    path = trainer.checkpoint_callback.best_model_path
+    loaded = SlideClassifier.load_from_checkpoint(path, weights_only=True, backbone=MLP(4, [8]))
+    assert_close(loaded(X), model(X))
+    assert loaded.head.C == 2
+    with pytest.raises(ValueError, match="pass backbone="):
+        SlideClassifier.load_from_checkpoint(path, weights_only=True)
+
+
+def test_a_checkpoint_of_format_1_keeps_loading(tmp_path):
+    path = Path(__file__).with_name("breast-cancer-format-1.ckpt")
+    model, data = SlideClassifier.load_from_checkpoint(path, weights_only=True), load_dataset()
+    predicted = model.predict_step(torch.tensor(data.X_train)).numpy()
+    assert (predicted == (data.y_train > 0)).mean() > 0.96
+
+    torch.save(torch.load(path) | {"torch_slide_format": 2}, tmp_path / "newer.ckpt")
+    with pytest.raises(ValueError, match="upgrade"):
+        SlideClassifier.load_from_checkpoint(tmp_path / "newer.ckpt")
+
+
+def test_a_resumed_run_ends_where_an_unbroken_one_does(make_trainer, blobs, tmp_path):
+    def run(resume=None, **options):
+        model = SlideClassifier(8, backbone=MLP(4, [8]), warmup=0.75, lr=0.02)
+        trainer = make_trainer(max_epochs=4, accumulate_grad_batches=2, **options)
+        data = SlideDataModule.from_tensors(*blobs(), batch_size=32)
+        trainer.fit(model, data, ckpt_path=resume, weights_only=True)
+        return model
+
+    saver = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    unbroken = run(callbacks=[saver], enable_checkpointing=True)
+    assert (unbroken.criterion.warmup_steps, unbroken.criterion.steps) == (12, 16)
+    resumed = run(tmp_path / "epoch=1.ckpt", enable_checkpointing=True)
+    assert_close(resumed.state_dict(), unbroken.state_dict())
+
+
+def test_cross_validation_chooses_and_the_checkpoint_remembers(make_trainer, blobs):
+    X, y = blobs()
+    y[::5] = 0
+    grid = {"Cs": [1e-4, 4.0], "vs": [0.5, 2.0], "cv": 3}
+    model, trainer = SlideClassifier(4, **grid), make_trainer(enable_checkpointing=True)
+    trainer.fit(model, SlideDataModule.from_tensors(X, y, test_fraction=0))
+    best = cross_validate(X, y, scale=True, **grid)
+    loaded = SlideClassifier.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
+    assert (loaded.head.C, loaded.head.v) == (best.C, best.v)
+    assert best.C == 4
+    assert_close(loaded(X), X @ best.weight.T + best.bias, atol=5e-2, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"mode": "fast"}, "mode must"),
+        ({"mode": "end_to_end"}, "needs a backbone"),
+        ({"num_classes": 1}, "num_classes"),
+        ({"warmup": 100}, "share of training"),
+        ({"Cs": [1.0]}, "need cv"),
+        ({"cv": 3, "backbone": nn.Identity()}, "frozen"),
+        ({"C": -1.0}, "C must"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        SlideClassifier(4, **options)
+
+
+def test_bad_rows_name_the_cause(make_trainer, blobs):
+    X, y = blobs()
+    with pytest.raises(ValueError, match="in_features is 5, but 4"):
+        make_trainer().fit(SlideClassifier(5), SlideDataModule.from_tensors(X, y))
+    with pytest.raises(ValueError, match="binary labels"):
+        make_trainer().fit(SlideClassifier(4), SlideDataModule.from_tensors(*blobs(classes=3)))
+    with pytest.raises(ValueError, match="binary labels"):
+        make_trainer().test(SlideClassifier(4), DataLoader(TensorDataset(X, y + 1), 50))
+    with pytest.raises(ValueError, match="NaN"):
+        make_trainer().test(SlideClassifier(4), DataLoader(TensorDataset(X * math.nan, y), 50))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("mode", ["frozen", "loss", "end_to_end"])
+def test_on_a_gpu(make_trainer, blobs, mode):
+    model = SlideClassifier(16, backbone=MLP(4, [16]), mode=mode, C=10.0)
+    data = SlideDataModule.from_tensors(*blobs(400))
+    trainer = make_trainer(accelerator="gpu", devices=1, max_epochs=3)
+    trainer.fit(model, data)
+    assert trainer.test(model, data)[0]["test_accuracy"] > 0.85

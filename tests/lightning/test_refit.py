@@ -1,0 +1,164 @@
+import copy
+
+import pytest
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_slide import SlideADMMLinear, SlideLoss
+from torch_slide.lightning import RefitHead, SlideDataModule
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
+)
+
+
+class Own(LightningModule):
+    """A user's module, with BatchNorm, dropout, and one layer that is held in eval mode."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(
+            nn.BatchNorm1d(4), nn.Linear(4, 6), nn.Dropout(0.2), nn.Tanh(), nn.Dropout().eval()
+        )
+        self.fc = SlideADMMLinear(6)
+        self.criterion = SlideLoss(warmup_steps=6)
+
+    def forward(self, x):
+        return self.fc(self.body(x))
+
+    def training_step(self, batch):
+        return self.criterion(self(batch[0]), batch[1])
+
+    def validation_step(self, batch):
+        self.log("unchanging", 1.0)
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.02)
+
+
+@pytest.fixture
+def rows(blobs):
+    return blobs(70)
+
+
+@pytest.fixture
+def loader(rows):
+    return DataLoader(TensorDataset(*rows), 16, shuffle=True, drop_last=True)
+
+
+def assert_refitted(state, rows):
+    model = Own().eval()
+    model.load_state_dict(state)
+    with torch.no_grad():
+        expected = SlideADMMLinear(6).fit(model.body(rows[0]), rows[1])
+    assert_close(model.fc.state_dict(), expected.state_dict(), atol=2e-2, rtol=0)
+
+
+def test_training_is_the_same_with_and_without_it(make_trainer, loader, rows):
+    runs = []
+    for callbacks in [], [RefitHead()]:
+        torch.manual_seed(0)
+        model, trainer = Own(), make_trainer(max_epochs=3, callbacks=callbacks)
+        trainer.fit(model, loader, DataLoader(loader.dataset, 70))
+        modes = [layer.training for layer in model.modules()]
+        optimiser = trainer.optimizers[0].state_dict()["state"]
+        runs.append([model.body.state_dict(), model.criterion.steps, modes, optimiser])
+    assert_close(*runs, atol=0, rtol=0)
+    assert_refitted(model.state_dict(), rows)
+
+
+def test_validation_sees_the_refitted_head(make_trainer, loader, rows):
+    states = []
+
+    class Watch(Callback):
+        def on_validation_batch_start(self, trainer, module, *_):
+            states.append(copy.deepcopy(module.state_dict()))
+
+    trainer = make_trainer(
+        callbacks=[Watch(), RefitHead("fc")], val_check_interval=2, num_sanity_val_steps=0
+    )
+    trainer.fit(Own(), loader, DataLoader(loader.dataset, 70))
+    assert len(states) == 2
+    for state in states:
+        assert_refitted(state, rows)
+
+
+@pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.parametrize("every_n_train_steps", [None, 3])
+def test_every_checkpoint_holds_it(
+    make_trainer, loader, rows, tmp_path, weights_only, every_n_train_steps
+):
+    saver = ModelCheckpoint(
+        tmp_path,
+        save_top_k=-1,
+        save_weights_only=weights_only,
+        every_n_train_steps=every_n_train_steps,
+    )
+    trainer = make_trainer(max_epochs=2, enable_checkpointing=True, callbacks=[saver, RefitHead()])
+    trainer.fit(Own(), loader)
+    paths = list(tmp_path.glob("*.ckpt"))
+    assert len(paths) == 2
+    for path in paths:
+        assert_refitted(torch.load(path, weights_only=True)["state_dict"], rows)
+
+
+def test_an_early_stop_ends_refitted(make_trainer, loader, rows):
+    model = Own()
+    trainer = make_trainer(max_epochs=9, callbacks=[RefitHead(), EarlyStopping("unchanging", 0, 1)])
+    trainer.fit(model, loader, DataLoader(loader.dataset, 70))
+    assert trainer.current_epoch == 2
+    assert_refitted(model.state_dict(), rows)
+
+
+def test_a_rescue_checkpoint_waits_for_no_solve(make_trainer, loader, tmp_path):
+    class Fail(Callback):
+        def on_train_batch_end(self, *_):
+            raise MemoryError
+
+    model = Own()
+    trainer = make_trainer(
+        enable_checkpointing=True, callbacks=[Fail(), OnExceptionCheckpoint(tmp_path), RefitHead()]
+    )
+    with pytest.raises(MemoryError):
+        trainer.fit(model, loader)
+    assert (tmp_path / "on_exception.ckpt").exists()
+    assert model.fc.solution is None
+
+
+def test_own_features_and_rows(make_trainer, loader, rows):
+    chosen = rows[0][:40], rows[1][:40]
+    callback = RefitHead(
+        features=lambda module, batch: (module.body(batch["x"]), batch["y"]),
+        dataloader=DataLoader([{"x": x, "y": y} for x, y in zip(*chosen, strict=True)], 16),
+    )
+    model = Own()
+    make_trainer(callbacks=[callback]).fit(model, loader)
+    assert_refitted(model.state_dict(), chosen)
+
+
+def test_a_compiled_module(make_trainer, loader, rows):
+    model = Own()
+    trainer = make_trainer(max_epochs=2, callbacks=[RefitHead()])
+    trainer.fit(torch.compile(model, backend="eager"), loader, DataLoader(loader.dataset, 16))
+    assert_refitted(model.state_dict(), rows)
+
+
+def test_the_data_module_scales_for_a_module_that_does_not(make_trainer, rows):
+    model, data = Own(), SlideDataModule.from_tensors(*rows, test_fraction=0, batch_size=16)
+    make_trainer(callbacks=[RefitHead()]).fit(model, data)
+    scaled = torch.tensor(data.scaler.transform(rows[0])).float()
+    assert_refitted(model.state_dict(), (scaled, rows[1]))
+
+
+def test_mistakes_name_the_remedy(make_trainer, loader, rows):
+    with pytest.raises(ValueError, match=r"has \['fc'\]"):
+        make_trainer(callbacks=[RefitHead("head")]).fit(Own(), loader)
+    triples = DataLoader(TensorDataset(*rows, rows[1]), 16)
+    model = Own()
+    with pytest.raises(ValueError, match="features="):
+        make_trainer(callbacks=[RefitHead()]).fit(model, triples)
+    assert model.body[0].training
