@@ -19,8 +19,8 @@ from torch_slide.solver.starts import find_start
 ROUND_STEPS = 24
 # The multipliers are updated once a step would gain less than this share of the gap they leave.
 SETTLED = 0.3
-# With each update the softness falls by the first factor; by the second if one step settled it.
-SHRINK, QUICK_SHRINK = 3.0, 6.0
+# With each update the softness falls by the first factor; by the second if it took so few steps.
+SHRINK, QUICK_SHRINK, QUICK_STEPS = 3.0, 6.0, 2
 # After this many steps with no update, the outliers are drifting or the band is too narrow. A drift
 # is cut short by an update, unless its steps still gain this many times the gap. The band widens
 # again if the steps have been this short.
@@ -30,8 +30,8 @@ PATIENCE, DRIFT_GAIN, SHORT_STRIDE = 8, 3.0, 0.1
 REACH, NARROWER = 1.0, 6.0
 # A fold is also redone once its rows have moved this share of its radius, on average.
 LEASH = 0.5
-# The softness of a warm start, as a share of the slide: with multipliers, and without.
-WARM, LUKEWARM = 0.05, 0.25
+# The softness of a warm start, as a share of the slide. Old multipliers would only mislead it.
+WARM = 0.15
 # Steps past `tol` towards `aim`. With the right rows on the kink, each gains several digits.
 POLISH_STEPS = 10
 
@@ -71,15 +71,14 @@ def accelerated(
     """Solve to a relative gap of ``tol``, and on to ``aim`` if that takes only a few steps."""
     state = _begin(problem, signs, start, init, max_iter)
     result = None
-    check = init is not None and init[1] is not None  # it may be the solution already
-    fractions = state.centre
+    alpha = None if init is None else init[1]  # it may be the solution already
     claimed = torch.ones_like(state.budget, dtype=torch.bool)
     while True:
-        if check:
-            proof = certify(problem, signs, state.theta, state.slack, fractions * problem.bounds)
+        if alpha is not None:
+            proof = certify(problem, signs, state.theta, state.slack, alpha)
             converged = claimed & (proof.gap < tol)
             reached = Iterate(
-                state.theta, state.slack, proof.alpha, fractions, proof.objective, proof.gap,
+                state.theta, state.slack, proof.alpha, proof.objective, proof.gap,
                 proof.gap < tol, max_iter - state.budget,
             )  # fmt: skip
             result = reached if result is None else result.update(state.place, reached)
@@ -90,7 +89,7 @@ def accelerated(
             if len(going) < len(signs):
                 problem, signs, state = problem.select(going), signs[going], state.select(going)
         fractions, claimed = _round(problem, state, tol, aim)
-        check = bool((claimed | (state.budget <= 0)).any())
+        alpha = fractions * problem.bounds if (claimed | (state.budget <= 0)).any() else None
 
 
 def _begin(
@@ -102,22 +101,22 @@ def _begin(
 ) -> State:
     count = torch.zeros_like(problem.width, dtype=torch.long)
     budget = count + max_iter
+    depth = torch.ones_like(problem.width)
     if init is None:
-        (theta, softness), alpha = find_start(problem, signs, start, budget), None
+        theta, softness = find_start(problem, signs, start, budget)
         level = torch.minimum(softness, problem.unit / 2)
     else:
         theta, alpha = init
-        level = softness = problem.unit * (LUKEWARM if alpha is None else WARM)
+        if alpha is not None:
+            depth = _depth(problem, alpha, (alpha / problem.bounds).nan_to_num_(0))
+        level = WARM * problem.unit
+        softness = level / depth
     slack = problem.slack(theta)
-    centre = torch.full_like(softness, 0.5, dtype=slack.dtype).expand_as(slack)
-    if alpha is not None:
-        centre = _warm_centre(problem, slack, alpha)
-        softness = level / _depth(problem, centre * problem.bounds, centre)
     return State(
         place=torch.arange(len(theta), device=theta.device),
         theta=theta,
         slack=slack,
-        centre=centre,
+        centre=(depth / 2).to(slack.dtype).expand_as(slack),
         softness=softness,
         level=level,
         radius=least_radius(problem, slack),
@@ -125,20 +124,10 @@ def _begin(
         scale=gap_scale(problem, theta, slack)[0],
         gain=torch.full_like(softness, 0 if init is None else torch.inf),
         stride=torch.ones_like(softness),
-        since=count + 3,
+        since=count + QUICK_STEPS + 1,
         polish=count.clone(),
         budget=budget,
     )
-
-
-def _warm_centre(problem: Problem, slack: Tensor, alpha: Tensor) -> Tensor:
-    """The fractions behind ``alpha``, which may belong to another C or to other rows."""
-    reach = (WARM * problem.unit).to(slack.dtype)
-    fractions = (alpha / problem.bounds).nan_to_num_(0, 0, 0)
-    # Rows on the slope were at their bounds, so they tell by how much the bounds have changed.
-    ratio = problem.largest(fractions * (slack > reach)).to(slack.dtype)
-    fractions.div_(torch.where(ratio > 0, ratio, 1)).clamp_(0, 1)
-    return torch.where(slack.abs() > reach, slack > 0, fractions)
 
 
 def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tensor, Tensor]:
@@ -209,7 +198,7 @@ def _descend(
         if not going or step == ROUND_STEPS:
             break
         if changing:
-            factor = torch.where(state.since <= 2, 1 / QUICK_SHRINK, 1 / SHRINK)
+            factor = torch.where(state.since <= QUICK_STEPS, 1 / QUICK_SHRINK, 1 / SHRINK)
             factor.masked_fill_(stalled, SHRINK)
             level = (state.level * factor).clamp_(hardest, problem.unit)
             state.level = torch.where(change, level, state.level)

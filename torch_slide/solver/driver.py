@@ -60,10 +60,10 @@ def _solve_chunk(
     init = None
     if inputs.init_weight is not None and inputs.init_bias is not None:
         theta = torch.cat([inputs.init_weight.to(kappa.dtype), inputs.init_bias * options.bias], 1)
-        alpha = inputs.init_multipliers
-        if shards.most(alpha is None, kappa.device):
-            alpha = None
-        init = theta * (problem.mass > 0), None if alpha is None else -alpha.to(signs.dtype)
+        given, alpha = inputs.init_multipliers, None
+        if not shards.most(given is None, kappa.device) and given is not None:
+            alpha = (-given.to(signs.dtype)).clamp_(min=0).minimum(problem.bounds)
+        init = theta * (problem.mass > 0), alpha
     max_iter = options.max_iter or MAX_ITER
     default = PAPER_TOLERANCE if options.method == "paper" else TOLERANCE[dtype]
     tol = default if options.tol is None else options.tol

@@ -32,6 +32,7 @@ class Newton:
         self.lengths = theta.new_tensor(LENGTHS)
         self.grid = torch.linspace(0, 1, len(LENGTHS), dtype=theta.dtype, device=theta.device)
         self.ends = torch.arange(2, device=theta.device)
+        self.length = torch.zeros_like(softness)  # of the last step
         self._aim(centre, softness)
 
     def evaluate(self, cap: Tensor) -> None:

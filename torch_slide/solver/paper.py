@@ -47,14 +47,7 @@ def paper(
     iterations = torch.zeros_like(kappa, dtype=torch.long)
     alpha = mu * -weights
     errors = residuals(problem, theta, alpha, slack, None, kappa, gamma)
-    best = [
-        problem.objective(theta, slack),
-        theta,
-        alpha,
-        errors,
-        ~active,
-        torch.zeros_like(mu) > 0,
-    ]
+    best = [problem.objective(theta, slack), theta, alpha, errors, ~active]
     for _ in range(max_iter):
         z = slack - mu / delta
         working = (z > 0) & ((z < limit) | ((z == limit) & (mu != 0)))
@@ -75,7 +68,7 @@ def paper(
         errors = residuals(problem, theta, alpha, u, mismatch, kappa, gamma)
         objective = problem.objective(theta, slack)
         stationary = errors.amax(1, keepdim=True) < tol
-        current = [objective, theta, alpha, errors, stationary, working & (u == 0)]
+        current = [objective, theta, alpha, errors, stationary]
         lowest = torch.where(stationary, best[0] * (1 + STATIONARY_MARGIN), best[0])
         better = active & (objective < lowest)
         best = [torch.where(better, *pair) for pair in zip(current, best, strict=True)]
@@ -85,12 +78,8 @@ def paper(
         if not active.any():
             break
 
-    objective, theta, alpha, errors, converged, kink = best
+    objective, theta, alpha, errors, converged = best
     slack = problem.slack(theta)
     feasible = alpha.clamp(min=0).minimum(problem.bounds)
     gap = certify(problem, signs, theta, slack, feasible).gap
-    fractions = torch.where(kink, 0.5, (slack > 0).to(slack.dtype))
-    reached = Iterate(
-        theta, slack, alpha.clamp(min=0), fractions, objective, gap, converged, iterations
-    )
-    return reached, errors
+    return Iterate(theta, slack, alpha.clamp(min=0), objective, gap, converged, iterations), errors

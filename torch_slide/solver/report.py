@@ -45,9 +45,7 @@ def report(
     """``measures`` are gamma and e1 to e4, from a method that has its own."""
     theta, slack, alpha = reached.theta, reached.slack, reached.alpha
     posed = problem.mass > 0
-    kink = (alpha > ROUNDING * problem.largest(alpha).to(alpha.dtype)) & (
-        reached.fractions < 1 - ROUNDING
-    )
+    kink = _on_kink(problem, slack, alpha)
     outliers = (slack > problem.width.to(slack.dtype)) & (problem.bounds > 0)
     present = problem.bounds.sign()
     kept = present * ~outliers
@@ -56,7 +54,7 @@ def report(
         if problem.bias:
             free = posed & ~dead & reached.converged & (problem.largest(kink.to(slack.dtype)) < 1)
             if free.any():
-                zones = present > 0, (reached.fractions > 0.5) & ~outliers, outliers
+                zones = present > 0, (2 * alpha > problem.bounds) & ~outliers, outliers
                 shift = to_middle(slack, problem.width, signs, zones, problem.shards) * free
                 theta = theta + shift * (1 - problem.penalised)
                 slack = slack - signs * shift.to(slack.dtype)
@@ -81,6 +79,13 @@ def report(
         constant=(posed & (above * below == 0))[:, 0],
         dead=dead[:, 0],
     )
+
+
+def _on_kink(problem: Problem, slack: Tensor, alpha: Tensor) -> Tensor:
+    """The rows that are nearer the kink than their multiplier is to 0 or to its bound."""
+    room = (alpha / problem.bounds).neg_().add_(1)
+    room.clamp_(max=alpha / problem.largest(alpha).to(alpha.dtype)).sub_(ROUNDING)
+    return slack.abs() < room.mul_(problem.unit.to(room.dtype))
 
 
 def trouble(outputs: Outputs, options: Options) -> str | None:

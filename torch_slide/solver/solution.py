@@ -74,7 +74,6 @@ class Iterate(NamedTuple):
     theta: Tensor
     slack: Tensor
     alpha: Tensor
-    fractions: Tensor  # alpha over its bound, exactly 0 or 1 off the kink
     objective: Tensor
     gap: Tensor
     converged: Tensor
