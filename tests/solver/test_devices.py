@@ -1,0 +1,134 @@
+from dataclasses import fields
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_slide import SlideADMMLinear, solve
+from torch_slide.solver import driver, gradient, inputs, precision
+from torch_slide.solver.shards import Shards
+
+SHAPES = [(300, 5), (30, 80), (20_000, 4)]
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.mark.parametrize("method", ["accelerated", "paper"])
+@pytest.mark.parametrize(("m", "n"), SHAPES)
+def test_nothing_is_made_on_the_default_device(blobs, method, m, n):
+    X, y = blobs(m, n)
+    C, expected = torch.tensor([1.0, 2.0]), None
+    for default in "cpu", "meta":
+        with torch.device(default):
+            # A callback or sparse input avoids the operator, inside which no default device holds.
+            checked = inputs.gather(X, y, C, 1.0, None, None, None)
+            options = inputs.Options(True, method, "auto", None, 30, warn=False)
+            outputs = driver.run(checked, options, Shards(), None)
+            weight = gradient.differentiate(checked, outputs, True)[0]
+        expected = weight if expected is None else expected
+        assert torch.equal(weight, expected)
+
+
+@cuda
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize(("m", "n"), SHAPES)
+def test_cuda_gives_a_certified_solution_on_the_device(blobs, duality_gap, dtype, sparse, m, n):
+    X, y = blobs(m, n, dtype=dtype)
+    solution = solve((X.to_sparse() if sparse else X).cuda(), y.cuda())
+    assert all(getattr(solution, field.name).is_cuda for field in fields(solution))
+    assert duality_gap(X.cuda(), y.cuda(), solution) < 2e-3
+    assert float(solution.objective) == pytest.approx(float(solve(X, y).objective), rel=0.01)
+
+
+@cuda
+def test_cuda_gradients_match_the_cpu(blobs):
+    X, y = blobs(40)
+    head, gradients = SlideADMMLinear(5, dtype=X.dtype), []
+    for device in "cpu", "cuda":
+        support = X.to(device, copy=True).requires_grad_()
+        head.to(device)(support, support, y.to(device)).square().sum().backward()
+        gradients.append(support.grad.cpu())
+    assert_close(*gradients, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_and_autocast_are_promoted(blobs, dtype):
+    X, y = blobs(dtype=dtype)
+    with torch.autocast("cpu", dtype):
+        solution = solve(X, y)
+    assert solution.weight.dtype == torch.float32
+    assert torch.equal(solution.weight, solve(X.float(), y).weight)
+
+
+def test_tf32_is_off_inside_and_restored_after(blobs, monkeypatch):
+    backend, seen = torch.backends.cuda.matmul, set()
+    monkeypatch.setattr(backend, "fp32_precision", "tf32")
+    solve(*blobs(), callback=lambda *_: seen.add(backend.fp32_precision))
+    assert (seen, backend.fp32_precision) == ({"ieee"}, "tf32")
+
+
+class Watch(TorchDispatchMode):
+    """Counts operator calls, and those among them that make a GPU's host wait."""
+
+    READS = ("_local_scalar_dense", "nonzero", "masked_select", "_unique2", "repeat_interleave")
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.reads, self.dtypes = 0, 0, set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.calls += 1
+        self.reads += function.overloadpacket.__name__ in (*self.READS, "item", "is_nonzero")
+        self.dtypes |= {leaf.dtype for leaf in tree_leaves(result) if torch.is_tensor(leaf)}
+        return result
+
+
+@pytest.fixture
+def watched(monkeypatch):
+    """Runs a solve outside its opaque operator, under a Watch."""
+
+    def run(X, y, C=1.0):
+        watch, tolist = Watch(), torch.Tensor.tolist
+
+        def counted(tensor):
+            watch.reads += 1
+            return tolist(tensor)
+
+        monkeypatch.setattr(torch.Tensor, "tolist", counted)
+        checked = inputs.gather(X, y, C, 1.0, None, None, None)
+        options = inputs.Options(True, "accelerated", "auto", None, None)
+        with watch:
+            return driver.run(checked, options, Shards(), None), watch
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "problems", "calls", "reads"),
+    [(1000, 20, 1, 1, 1), (50_000, 20, 1, 1, 1), (25, 640, 40, 1, 1)],
+)
+def test_operator_calls_and_host_reads_keep_to_their_budget(
+    blobs, watched, m, n, problems, calls, reads
+):
+    X, y = blobs(m, n, dtype=torch.float32)
+    outputs, watch = watched(X, y, torch.linspace(1, 2, problems))
+    assert outputs.converged.all()
+    print("BUDGET", m, n, outputs.iterations.max(), watch.calls, watch.reads)
+    assert watch.calls <= calls
+    assert 0 < watch.reads <= reads
+
+
+@pytest.mark.parametrize(("m", "n"), [*SHAPES, (400, 100)])
+def test_a_device_without_float64(blobs, watched, duality_gap, monkeypatch, m, n):
+    for module in precision, inputs, gradient:
+        monkeypatch.setattr(module, "precise_dtype", lambda device: torch.float32)
+    X, y = blobs(m, n, dtype=torch.float32)
+    outputs, watch = watched(X, y)
+    assert torch.float64 not in watch.dtypes
+    assert outputs.converged
+    assert duality_gap(X, y, outputs) < 2e-3
+    solve(X.requires_grad_(), y).weight.square().sum().backward()
+    assert 0 < X.grad.norm() < torch.inf

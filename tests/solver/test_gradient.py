@@ -1,0 +1,83 @@
+import pytest
+import torch
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+from torch_slide import solve
+
+
+def outputs(solution):
+    return solution.weight, solution.bias, solution.objective
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize(("m", "n"), [(24, 3), (7, 10)], ids=["features", "woodbury"])
+def test_gradcheck(blobs, m, n, bias):
+    X, y = blobs(m, n, flips=0.15, seed=2)
+    weights = 0.5 + torch.rand(m, generator=torch.Generator().manual_seed(0), dtype=X.dtype)
+    inputs = [t.requires_grad_() for t in (X, weights, *map(X.new_tensor, (2.0, 1.2, 0.1)))]
+
+    def function(X, weights, C, v, eps):
+        return outputs(solve(X, y, C, v, eps, sample_weight=weights, bias=bias))
+
+    assert gradcheck(function, inputs, atol=1e-4, fast_mode=True, check_forward_ad=True)
+
+
+def test_outliers_get_no_gradient(blobs):
+    X, y = blobs()
+    solution = solve(X.requires_grad_(), y)
+    solution.weight.sum().backward()
+    assert solution.outlier_mask.any()
+    assert not X.grad[solution.outlier_mask].any()
+    assert X.grad[solution.support_mask].any()
+
+
+def test_the_graph_does_not_grow_with_the_iterations(blobs):
+    X, y = blobs()
+
+    def saved(steps):
+        sizes = []
+        hooks = lambda t: sizes.append(t.numel()) or t, lambda t: t
+        with torch.autograd.graph.saved_tensors_hooks(*hooks):
+            solve(X.requires_grad_(), y, max_iter=steps, tol=0, warn=False)
+        return sum(sizes)
+
+    assert saved(5) == saved(50) > 0
+
+
+DEGENERATE = {
+    "repeated rows": lambda X, y: (X.repeat(4, 1), y.repeat(4), {}),
+    "more kink rows than features": lambda X, y: (X.sign()[:, :2] + y[:, None], y, {}),
+    "empty working set": lambda X, y: (X, y, {"C": 1e-3, "v": 5.0}),
+    "unconverged": lambda X, y: (X, y, {"max_iter": 2}),
+    "constant classifier": lambda X, y: (X, (y > 0) & (torch.arange(len(y)) < 12), {"C": 0.01}),
+}
+
+
+@pytest.mark.parametrize("name", DEGENERATE)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_degenerate_solves_give_a_finite_gradient_that_trains(blobs, name, dtype):
+    X, y, options = DEGENERATE[name](*blobs(60, flips=0, dtype=dtype))
+    signs = torch.where(y > 0, 1, -1)
+
+    def loss(support):
+        solution = solve(support, y, warn=False, **options)
+        losses = torch.nn.functional.softplus(-signs * (X @ solution.weight + solution.bias))
+        return losses[y > 0].mean() + losses[y <= 0].mean()
+
+    support = X.clone()
+    for _ in range(12):
+        (gradient,) = torch.autograd.grad(loss(support.requires_grad_()), support)
+        assert 0 < gradient.norm() < 1e3
+        support = (support - 0.5 * gradient / gradient.norm()).detach()
+    assert loss(support) < loss(X)
+
+
+def test_func_grad_and_vmap_agree_with_autograd(blobs):
+    X, y = (torch.stack(parts) for parts in zip(blobs(30, 3), blobs(30, 3, seed=1), strict=True))
+
+    def loss(X, y):
+        return solve(X, y).weight.square().sum()
+
+    mapped = torch.func.vmap(torch.func.grad(loss))(X, y)
+    assert_close(mapped, torch.autograd.grad(loss(X.requires_grad_(), y), X)[0])

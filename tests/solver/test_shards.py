@@ -1,0 +1,62 @@
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from torch_slide import SlideADMMLinear, solve
+
+
+def run_on_two_ranks(cases, folder):
+    torch.save(cases, folder / "cases.pt")
+    script = Path(__file__).with_name("shards_job.py")
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    jobs = [
+        subprocess.Popen([sys.executable, script, str(rank), folder], env=os.environ | loopback)
+        for rank in range(2)
+    ]
+    assert [job.wait() for job in jobs] == [0, 0]
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+def test_two_processes_solve_what_one_does(blobs, duality_gap, tmp_path):
+    X, y = blobs(600)
+    order, classes = y.argsort(), X[:, :3].argmax(1)
+    broken = X.clone()
+    broken[-1, 0] = torch.nan
+    good = {
+        "uneven": (X, y, 100, {}),
+        "an empty shard": (X, y, 0, {}),
+        "a one-class shard": (X[order], y[order], 200, {}),
+        "many rows": (*blobs(40_000, 30, dtype=torch.float32), 38_000, {}),
+        "wide": (*blobs(40, 100), 15, {}),
+        "sparse": (*blobs(200, 300), 120, {"sparse": True}),
+        "sparse and empty": (*blobs(200, 300), 200, {"sparse": True}),
+    }
+    others = {
+        "paper": (X, y, 100, {"method": "paper", "max_iter": 20, "warn": False}),
+        "batch": (X, y, 0, {"C": torch.tensor([0.5, 4.0])}),
+        "head": (X, classes, 3, {"out_features": 3, "class_weight": "balanced"}),
+        "NaN": (broken, y, 100, {}),
+        "other values": (X, torch.cat([y[:1] * 2, y[1:]]), 100, {}),
+        "one class": (X, y.abs(), 100, {}),
+        "disagree": (X, y, 100, {"disagree": True}),
+    }
+    first, second = run_on_two_ranks(others | good, tmp_path)
+
+    for name, (features, labels, *_) in good.items():
+        assert first[name].converged, name
+        assert torch.equal(first[name].weight, second[name].weight), name
+        multipliers = torch.cat([first[name].multipliers, second[name].multipliers])
+        whole = dataclasses.replace(first[name], multipliers=multipliers)
+        assert duality_gap(features, labels, whole) < 2e-4, name
+        assert torch.allclose(whole.objective, solve(features, labels).objective, rtol=1e-3), name
+    for name in "paper", "batch":
+        assert torch.allclose(first[name].objective, solve(X, y, **others[name][3]).objective)
+    head = SlideADMMLinear(5, 3, class_weight="balanced", dtype=X.dtype).fit(X, classes)
+    assert torch.allclose(second["head"].weight, head.weight, atol=1e-5)
+    for cause in "NaN", "other values", "one class", "disagree":
+        assert cause in first[cause]
+        assert cause in second[cause]
