@@ -1,6 +1,5 @@
 """The classifier head: an ``nn.Linear`` whose weights come from the Slide-loss SVM."""
 
-import warnings
 from typing import Any, Self
 
 import torch
@@ -23,11 +22,12 @@ from torch_slide._classes import (
     resolve_class_weight,
     weigh_classes,
 )
-from torch_slide.solver import SlideWarning, Solution
+from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.inputs import Options, check_tensor, gather
 from torch_slide.solver.precision import no_autocast, result_dtype
 from torch_slide.solver.shards import Shards
+from torch_slide.solver.solution import warn
 
 __all__ = ["SlideADMMLinear"]
 
@@ -134,7 +134,7 @@ class SlideADMMLinear(nn.Linear):
             bias = bias.masked_fill(totals == 0, _ABSENT)
             if self.warn:
                 message += ", which the head will never predict. Check out_features and the labels."
-                warnings.warn(message, SlideWarning, stacklevel=3)
+                warn(message)
         weight, bias = weight.to(self.weight.dtype), bias.to(self.weight.dtype)
         finite = weight.isfinite().all() & bias.isfinite().all()
         require(finite, f"the solution overflows {weight.dtype}; scale the features to [-1, 1]")

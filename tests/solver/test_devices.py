@@ -21,7 +21,7 @@ def test_nothing_is_made_on_the_default_device(blobs, method, m, n):
     C, expected = torch.tensor([1.0, 2.0]), None
     for default in "cpu", "meta":
         with torch.device(default):
-            # A callback or sparse input avoids the operator, inside which no default device holds.
+            # Not through the opaque operator, which hides the default device.
             checked = inputs.gather(X, y, C, 1.0, None, None, None)
             options = inputs.Options(True, method, "auto", None, 30, warn=False)
             outputs = driver.run(checked, options, Shards(), None)
@@ -62,11 +62,14 @@ def test_half_precision_and_autocast_are_promoted(blobs, dtype):
     assert torch.equal(solution.weight, solve(X.float(), y).weight)
 
 
-def test_tf32_is_off_inside_and_restored_after(blobs, monkeypatch):
+def test_tf32_is_off_inside_and_restored_after(blobs):
     backend, seen = torch.backends.cuda.matmul, set()
-    monkeypatch.setattr(backend, "fp32_precision", "tf32")
-    solve(*blobs(), callback=lambda *_: seen.add(backend.fp32_precision))
-    assert (seen, backend.fp32_precision) == ({"ieee"}, "tf32")
+    before, backend.fp32_precision = backend.fp32_precision, "tf32"
+    try:
+        solve(*blobs(), callback=lambda *_: seen.add(backend.fp32_precision))
+        assert (seen, backend.fp32_precision) == ({"ieee"}, "tf32")
+    finally:
+        backend.fp32_precision = before
 
 
 class Watch(TorchDispatchMode):

@@ -60,7 +60,7 @@ def test_inputs_are_left_as_they_were(blobs):
 def test_an_unconverged_batch_warns_once(blobs):
     with pytest.warns(SlideWarning, match="3 of 3 solves did not converge.*max_iter") as caught:
         solve(*blobs(), torch.tensor([1.0, 2.0, 3.0]), max_iter=3)
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_constant_classifier_warns_once(blobs):

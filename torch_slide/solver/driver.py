@@ -1,7 +1,6 @@
 """From checked inputs to a solution's tensors, without gradients."""
 
 import itertools
-import warnings
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ from torch_slide.solver.problem import Problem
 from torch_slide.solver.report import Outputs, report, trouble
 from torch_slide.solver.rows import Implicit
 from torch_slide.solver.shards import Shards
-from torch_slide.solver.solution import SlideWarning
+from torch_slide.solver.solution import warn
 
 MAX_ITER = 1000
 # The default tolerance of the gap by the input's type, and the paper's for its e1 to e4.
@@ -48,7 +47,7 @@ def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | N
     outputs = Outputs(*(batch.restore(list(field)) for field in zip(*parts, strict=True)))
     message = trouble(outputs, options)
     if message:
-        warnings.warn(message, SlideWarning, stacklevel=4)
+        warn(message)
     return outputs
 
 

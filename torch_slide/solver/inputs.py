@@ -38,7 +38,9 @@ class Inputs(NamedTuple):
     init_multipliers: Tensor | None
 
     def batch(self) -> tuple[int, ...]:
-        shapes = [self.X.shape[:-2], *(part.shape[:-1] for part in self[1:] if part is not None)]
+        shapes = [part.shape[:-1] for part in self[1:] if part is not None]
+        if self.X.dim() > 2:
+            shapes.append(self.X.shape[:-2])
         return tuple(0 if 0 in sizes else max(sizes) for sizes in zip(*shapes, strict=True))
 
 

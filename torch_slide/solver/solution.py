@@ -1,5 +1,7 @@
 """What a solve returns, and what it warns of."""
 
+import inspect
+import warnings
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -10,6 +12,14 @@ from torch.utils._pytree import register_pytree_node
 
 class SlideWarning(UserWarning):
     """A solve did not converge, or its result does not tell the classes apart."""
+
+
+def warn(message: str) -> None:
+    """Give a ``SlideWarning`` at the caller's own line, however many frames of torch lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_slide"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SlideWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
