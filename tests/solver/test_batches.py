@@ -14,7 +14,9 @@ NEAR = {"atol": 1e-6, "rtol": 1e-6}
 @pytest.mark.parametrize(("m", "n"), [(80, 4), (20, 60)])
 def test_a_batch_equals_its_problems_one_by_one(blobs, monkeypatch, chunk, m, n):
     monkeypatch.setattr(batching, "CPU_CHUNK", chunk)
-    X, y = (torch.stack(parts) for parts in zip(*(blobs(m, n, seed=s) for s in range(3))))
+    X, y = (
+        torch.stack(parts) for parts in zip(*(blobs(m, n, seed=s) for s in range(3)), strict=True)
+    )
     C, v = torch.tensor([0.5, 4.0]), torch.tensor([0.5, 1.5])
     batch = solve(X, y, C[:, None, None], v[:, None], warn=False)
     assert batch.weight.shape == (2, 2, 3, n)

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from torch.autograd import gradcheck
+from torch.autograd.graph import saved_tensors_hooks
 from torch.testing import assert_close
 
 from torch_slide import solve
@@ -37,8 +38,7 @@ def test_the_graph_does_not_grow_with_the_iterations(blobs):
 
     def saved(steps):
         sizes = []
-        hooks = lambda t: sizes.append(t.numel()) or t, lambda t: t
-        with torch.autograd.graph.saved_tensors_hooks(*hooks):
+        with saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
             solve(X.requires_grad_(), y, max_iter=steps, tol=0, warn=False)
         return sum(sizes)
 
@@ -50,7 +50,7 @@ DEGENERATE = {
     "more kink rows than features": lambda X, y: (X.sign()[:, :2] + y[:, None], y, {}),
     "empty working set": lambda X, y: (X, y, {"C": 1e-3, "v": 5.0}),
     "unconverged": lambda X, y: (X, y, {"max_iter": 2}),
-    "constant classifier": lambda X, y: (X, (y > 0) & (torch.arange(len(y)) < 12), {"C": 0.01}),
+    "constant classifier": lambda X, y: (X, torch.arange(len(y)) < 8, {}),
 }
 
 
@@ -60,17 +60,19 @@ def test_degenerate_solves_give_a_finite_gradient_that_trains(blobs, name, dtype
     X, y, options = DEGENERATE[name](*blobs(60, flips=0, dtype=dtype))
     signs = torch.where(y > 0, 1, -1)
 
-    def loss(support):
+    support, losses = X.clone().requires_grad_(), []
+    optimiser = torch.optim.Adam([support], 0.05)
+    for _ in range(25):
         solution = solve(support, y, warn=False, **options)
-        losses = torch.nn.functional.softplus(-signs * (X @ solution.weight + solution.bias))
-        return losses[y > 0].mean() + losses[y <= 0].mean()
-
-    support = X.clone()
-    for _ in range(12):
-        (gradient,) = torch.autograd.grad(loss(support.requires_grad_()), support)
-        assert 0 < gradient.norm() < 1e3
-        support = (support - 0.5 * gradient / gradient.norm()).detach()
-    assert loss(support) < loss(X)
+        if name == "constant classifier" and not losses:
+            assert solution.outlier_mask[y].all()
+        each = torch.nn.functional.softplus(-signs * (support @ solution.weight + solution.bias))
+        losses.append(each[y > 0].mean() + each[y <= 0].mean())
+        optimiser.zero_grad()
+        losses[-1].backward()
+        assert 0 < support.grad.norm() < 10
+        optimiser.step()
+    assert losses[-1] < 0.95 * losses[0]
 
 
 def test_func_grad_and_vmap_agree_with_autograd(blobs):

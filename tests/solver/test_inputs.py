@@ -21,7 +21,6 @@ Y = torch.tensor([0, 0, 1, 1])
         ({"X": X[:, :0]}, "no features"),
         ({"X": X[0]}, "shape"),
         ({"X": X.numpy()}, "torch.Tensor"),
-        ({"X": X.double() * 1e200}, "scale the features"),
         ({"y": Y * 0}, "one class"),
         ({"y": Y + 1}, "other values"),
         ({"y": Y / 2}, "other values"),

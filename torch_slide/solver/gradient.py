@@ -60,11 +60,15 @@ def differentiate(inputs: Inputs, outputs: Outputs, bias: bool) -> tuple[Tensor,
     balanced = positive / _count(positive) + (held - positive) / _count(held - positive)
     ridge = RIDGE_STIFFNESS * balanced * _count(held)
     springs = torch.where(dead, ridge, held * STIFFNESS[dtype]) / size
+    # An unfinished solve has a band for a kink: four times its rows' mean slack, if they are even.
+    unfinished = ~outputs.converged[..., None] & ~dead
+    band = 4 * (slack.detach().abs() * held).sum(-1, keepdim=True) / _count(held)
+    springs = torch.where(unfinished & (band > 0), springs.minimum(bounds.detach() / band), springs)
     correct = _corrector(frozen, signs, springs, bias)
 
     fit = correct(torch.zeros_like(w), torch.zeros_like(b), target.detach() * held)
     w0, b0, alpha = (torch.where(dead, *pair) for pair in zip(fit, (w, b, alpha), strict=True))
-    give = torch.where(dead, held / torch.where(springs > 0, springs, 1), 0)
+    give = torch.where(dead | unfinished, held / torch.where(springs > 0, springs, 1), 0)
     w1, b1, alpha = w0, b0, alpha + moved * ~dead
     for _ in range(CORRECTIONS):
         pull = alpha * signs

@@ -15,7 +15,7 @@ class SlideWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Give a ``SlideWarning`` at the caller's own line, however many frames of torch lie between."""
+    """Give a ``SlideWarning`` at the caller's own line, whatever frames of torch lie between."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_slide"):
         frame, level = frame.f_back, level + 1
