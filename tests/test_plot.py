@@ -41,7 +41,7 @@ def points(ax):
 
 
 def test_margins_are_counted_by_zone_and_none_is_left_out(ax):
-    margins = torch.tensor([-1e6, 0.4, 0.5, 0.7, 0.94, 0.96, *[2.0] * 400], requires_grad=True)
+    margins = torch.tensor([-1e6, 0.4, 0.5, 0.7, 0.94, 0.9499, *[2.0] * 400], requires_grad=True)
     plot_margins(margins, v=0.5, ax=ax)
     assert legend(ax) == ["outliers: flat loss (2)", "slope (3)", "no loss (401)"]
     assert sum(bar.get_height() for bar in ax.containers[0]) == len(margins)
@@ -83,7 +83,15 @@ def test_the_map_is_sorted_and_takes_the_best_over_other_parameters(ax):
     }
     plot_cv(results, ax=ax)
     np.testing.assert_equal(ax.images[0].get_array().filled(0), [[0.8, 0.9], [0, 0.6]])
-    assert ax.get_title() == "highest score 0.9000 at C = 4, v = 0.5"
+    assert ax.get_title() == "score 0.9000 at C = 4, v = 0.5"
+
+
+def test_the_map_frames_the_chosen_one_of_tied_cells(ax):
+    results = {"param_C": [1, 2, 4], "param_v": [1, 1, 1], "mean_test_score": [0.9] * 3}
+    plot_cv(results, chosen={"svc__C": 2, "svc__v": 1, "svc__start": "ridge"}, ax=ax)
+    assert ax.patches[0].get_center().tolist() == [1, 0]
+    with pytest.raises(ValueError, match="on the grid"):
+        plot_cv(results, chosen={"C": 3, "v": 1}, ax=ax)
 
 
 def test_the_map_reads_both_kinds_of_search(ax, problem):
@@ -149,7 +157,7 @@ def test_a_large_set_is_thinned_but_counted_whole(ax):
         (plot_margins, ([np.nan],), "NaN"),
         (plot_margins, ([1.0], -1.0), "v must"),
         (plot_convergence, ([],), "callback"),
-        (plot_cv, ({"param_C": [1], "mean_test_score": [1]},), "column for v"),
+        (plot_cv, ({"param_C": [1], "mean_test_score": [1]},), "entry for v"),
         (plot_boundary, (np.eye(3), [0, 1, 2], np.ones(3), 0), "two classes"),
         (plot_boundary, (np.eye(3), [0, 1, 1], np.ones(2), 0), "n weights"),
     ],

@@ -38,10 +38,12 @@ def plot_margins(
     low, high = np.quantile(margins, [0.005, 0.995])
     low, high = min(low, flat - 0.5), max(high, free + 0.5)
     ax = _axes(ax)
+    outliers = margins < flat
+    lossless = ~outliers & (margins >= free - _KINK_TOLERANCE)
     zones = [
-        ("outliers: flat loss", low, flat, margins < flat, _RED),
-        ("slope", flat, free, (margins >= flat) & (margins < free), _ORANGE),
-        ("no loss", free, high, margins >= free, _GREEN),
+        ("outliers: flat loss", low, flat, outliers, _RED),
+        ("slope", flat, free, ~outliers & ~lossless, _ORANGE),
+        ("no loss", free, high, lossless, _GREEN),
     ]
     for name, left, right, inside, colour in zones:
         label = f"{name} ({inside.sum():,})"
@@ -85,14 +87,21 @@ def plot_convergence(history: Iterable[tuple[int, Any, Any]], *, ax: Axes | None
     return ax
 
 
-def plot_cv(cv_results: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
+def plot_cv(
+    cv_results: Mapping[str, Any],
+    *,
+    chosen: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the cross-validated score over C and v, and frame the best cell.
 
     Args:
         cv_results: ``cv_results_`` of ``SlideSVCCV``, or of a ``GridSearchCV`` over ``C`` and
             ``v``. A cell shows the best score over any other parameter.
+        chosen: the search's ``best_params_``, to frame that cell where several tie.
     """
-    columns = {name: _column(cv_results, name) for name in ("C", "v", "mean_test_score")}
+    names = "C", "v", "mean_test_score"
+    columns = {name: _column("cv_results", cv_results, name) for name in names}
     table = pd.DataFrame(columns).groupby(["v", "C"])["mean_test_score"].max().unstack()
     scores = table.to_numpy()
     require(bool(np.isfinite(scores).any()), "cv_results holds no finite score")
@@ -102,6 +111,10 @@ def plot_cv(cv_results: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     image = ax.imshow(scores, origin="lower", aspect="auto", vmin=floor)
     ax.figure.colorbar(image, ax=ax, label="cross-validated score", extend="min")
     row, column = np.unravel_index(np.nanargmax(scores), scores.shape)
+    if chosen is not None:
+        C, v = (_column("chosen", chosen, name).item() for name in ("C", "v"))
+        require(C in table.columns and v in table.index, "chosen must be on the grid", (C, v))
+        row, column = table.index.get_loc(v), table.columns.get_loc(C)
     ax.bar(column, 1, width=1, bottom=row - 0.5, fill=False, edgecolor=_RED, linewidth=2.5)
     if scores.size <= _MAX_LABELLED_CELLS:
         for (i, j), score in np.ndenumerate(scores):
@@ -110,7 +123,7 @@ def plot_cv(cv_results: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     ax.set_xticks(range(len(table.columns)), [f"{C:.3g}" for C in table.columns], rotation=45)
     ax.set_yticks(range(len(table.index)), [f"{v:.3g}" for v in table.index])
     best = f"{scores[row, column]:.4f} at C = {table.columns[column]:.3g}"
-    ax.set(xlabel="C", ylabel="v", title=f"highest score {best}, v = {table.index[row]:.3g}")
+    ax.set(xlabel="C", ylabel="v", title=f"score {best}, v = {table.index[row]:.3g}")
     return ax
 
 
@@ -197,12 +210,12 @@ def _spread(X: Any, weight: np.ndarray) -> np.ndarray:
     return to_rows(svds(operator, k=1, tol=1e-3, v0=rng.normal(size=min(X.shape)))[2])
 
 
-def _column(cv_results: Mapping[str, Any], name: str) -> np.ndarray:
+def _column(argument: str, results: Mapping[str, Any], name: str) -> np.ndarray:
     """The results' column for ``name``, which a Pipeline's step may have prefixed."""
-    keys = [key for key in cv_results if key in (name, f"param_{name}")]
-    keys = keys or [key for key in cv_results if key.endswith(f"__{name}")]
-    require(len(keys) == 1, f"cv_results must have one column for {name}", list(cv_results))
-    return np.asarray(cv_results[keys[0]], dtype=float)
+    keys = [key for key in results if key in (name, f"param_{name}")]
+    keys = keys or [key for key in results if key.endswith(f"__{name}")]
+    require(len(keys) == 1, f"{argument} must have one entry for {name}", list(results))
+    return np.asarray(results[keys[0]], dtype=float)
 
 
 def _kinks(v: float, eps: float | None) -> tuple[float, float]:

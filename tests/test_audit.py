@@ -1,0 +1,141 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import sparse
+from sklearn.datasets import make_blobs
+from sklearn.metrics import average_precision_score
+from sklearn.model_selection import KFold
+from sklearn.utils import compute_sample_weight
+
+from torch_slide import solve
+from torch_slide.audit import audit_labels
+from torch_slide.data import flip_labels, load_dataset
+from torch_slide.solver import SlideWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def blobs(sizes=(60, 60), rate=0.1):
+    """Well separated classes: the features, the noisy labels and the true ones."""
+    X, truth = make_blobs(list(sizes), centers=8 * np.eye(len(sizes), 4), random_state=0)
+    return X, flip_labels(truth, rate, 0), truth
+
+
+@pytest.mark.parametrize("sizes", [(60, 60), (50, 50, 50, 50)])
+def test_the_suspects_are_the_flipped_rows_worst_first(sizes):
+    X, y, truth = blobs(sizes)
+    names = np.array(["pear", "fig", "plum", "date"])
+    audit = audit_labels(X, names[y], C=1.0)
+    assert sorted(audit.rows) == np.flatnonzero(y != truth).tolist()
+    table = audit.to_frame()
+    assert list(table) == ["row", "given", "suggested", "score"]
+    assert table.given.tolist() == names[y[table.row]].tolist()
+    assert table.suggested.tolist() == names[truth[table.row]].tolist()
+    assert table.score.is_monotonic_decreasing
+    assert len(audit) == (audit.suspicion > 0).sum()
+    assert abs(audit.suspicion).max() <= 1
+
+
+def test_clean_labels_leave_no_suspects():
+    audit = audit_labels(*blobs(rate=0)[:2], C=1.0)
+    assert len(audit) == 0
+    assert audit.to_frame().shape == (0, 4)
+
+
+def test_a_rare_class_is_not_suspect_for_being_rare():
+    X, y, truth = blobs((400, 30), rate=0.1)
+    audit = audit_labels(X, y)
+    assert not ((truth == 1) & (y == 1))[audit.rows].any()
+    assert average_precision_score(y != truth, audit.suspicion) > 0.95
+
+
+def test_margins_come_from_models_that_never_saw_the_row():
+    X, y, _ = blobs()
+    audit = audit_labels(X, y, C=0.5, v=1.5, cv=KFold(3).split(X), scale=False)
+    for train, test in KFold(3).split(X):
+        given = X[train], y[train], compute_sample_weight("balanced", y[train])
+        rows, labels, weights = map(torch.from_numpy, given)
+        model = solve(rows, labels, 0.5, 1.5, sample_weight=weights, start="hinge")
+        expected = (2 * y[test] - 1) * (X[test] @ model.weight.numpy() + model.bias.item())
+        np.testing.assert_allclose(audit.margins[test], expected, atol=0.05)
+    assert (audit.C, audit.v, audit.eps) == (0.5, 1.5, 0.1)
+
+
+def test_folds_expose_wrong_labels_that_one_model_learns_by_heart():
+    rng = np.random.default_rng(0)
+    truth = np.arange(80) % 2
+    X, y = rng.normal(size=(80, 300)) + 0.7 * truth[:, None], flip_labels(truth, 0.1, 0)
+    assert len(audit_labels(X, y, C=10.0, cv=None)) == 0
+    assert average_precision_score(y != truth, audit_labels(X, y, C=10.0).suspicion) > 0.9
+
+
+def test_a_generator_of_folds_serves_the_whole_search():
+    X, y, truth = blobs()
+    audit = audit_labels(X, y, cv=KFold(3).split(X))
+    assert average_precision_score(y != truth, audit.suspicion) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("features", "labels"),
+    [
+        (pd.DataFrame, lambda y: pd.Series(y, index=y + 7, dtype="category")),
+        (sparse.coo_array, lambda y: y[:, None]),
+        (lambda X: torch.tensor(X, requires_grad=True).bfloat16(), torch.tensor),
+        (lambda X: torch.tensor(X).to_sparse(), lambda y: torch.tensor(y).bool()),
+        (np.ndarray.tolist, np.ndarray.tolist),
+    ],
+)
+def test_any_container_gives_the_same_suspects(features, labels):
+    X, y, truth = blobs()
+    audit = audit_labels(features(X), labels(y), C=1.0)
+    assert sorted(audit.rows) == np.flatnonzero(y != truth).tolist()
+    assert (audit.suggested == truth[audit.rows]).all()
+
+
+def test_units_do_not_matter_and_the_seed_does():
+    X, y, _ = blobs()
+    margins = audit_labels(X, y, C=1.0).margins
+    rescaled = audit_labels(X * [1e6, 1e-6, 1, 1] + 100, y, C=1.0).margins
+    np.testing.assert_allclose(rescaled, margins, atol=1e-3)
+    assert abs(audit_labels(X, y, C=1.0, seed=1).margins - margins).max() > 0.01
+
+
+def test_a_class_of_one_row_is_suspect():
+    X, _, truth = blobs()
+    y = np.where(np.arange(len(X)) == 5, 2, truth)
+    audit = audit_labels(X, y, C=1.0)
+    assert (audit.rows.tolist(), audit.suggested.tolist()) == ([5], [truth[5]])
+
+
+def test_useless_features_warn():
+    with pytest.warns(SlideWarning, match="do not tell the classes apart"):
+        audit_labels(np.ones((40, 2)), [0] * 30 + [1] * 10)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"X": np.full((8, 2), np.nan)}, "NaN"),
+        ({"X": np.empty((0, 2))}, "0 sample"),
+        ({"y": [0, 1]}, "one label for each of the 8 rows"),
+        ({"y": ["a", "b", np.nan, "a"] * 2}, r"no label in rows \[2, 6\]"),
+        ({"y": [1] * 8}, "one class"),
+        ({"y": np.linspace(0, 1, 8)}, "not measurements"),
+        ({"C": -1.0}, "C must"),
+        ({"v": 0.0}, "v must"),
+        ({"cv": 1}, "at least 2 folds"),
+        ({"cv": [(range(4), range(4, 8))]}, "every row exactly once"),
+    ],
+)
+def test_bad_input_names_its_cause(changes, message):
+    with pytest.raises(ValueError, match=message):
+        audit_labels(**{"X": np.arange(16.0).reshape(8, 2), "y": [0, 1] * 4} | changes)
+
+
+@pytest.mark.usefixtures("data_dir")
+def test_flips_in_real_data_are_found():
+    data = load_dataset("cod-rna")
+    X, truth = data.X_train[::10], data.y_train[::10]
+    y = flip_labels(truth, 0.15, 0)
+    assert average_precision_score(y != truth, audit_labels(X, y).suspicion) > 0.9
