@@ -93,6 +93,7 @@ def test_damage_gives_rows_or_a_message_that_names_the_file(load, junk, place):
         (f"{HEADER}\n-,-,-\n{BODY}", "skipped the units under the header, on line 2"),
         (CLEAN + "Total,140,\n", "skipped the totals, on line 10"),
         (CLEAN.replace("4.5", f"{HEADER}\n4.5"), "skipped the header's repeats, on line 6"),
+        (CLEAN.replace("4.5", ",,\n\n4.5") + "\n", "skipped 2 empty rows: line 6, 7\n"),
         (CLEAN + "1,2,\n", "dropped 1 row with no label: line 10"),
         (pd.read_csv(io.StringIO(CLEAN)).to_csv(), "dropped '1' (row identifiers)"),
         (pd.read_csv(io.StringIO(CLEAN)).to_string(), "dropped '1' (row identifiers)"),
@@ -180,7 +181,7 @@ def test_doubt_stops_the_reading_until_an_option_settles_it(load, content, messa
         (CLEAN + "1,about 2,no\n", "line 10: 'about 2' in column 'b' is not a number"),
         (CLEAN + "1,inf,no\n", "line 10: column 'b' is infinite"),
         (CLEAN + '"1,5",2,no\n', "line 10: .*decimal mark"),
-        (column(["1 kg", "2 kg", "3 lb"]), "line 4: '3 lb' .* not a number in 'kg'"),
+        (column(["1 kg", "2 kg", "3 lb"]), "line 4: '3 lb' .* the unit 'lb', but .* the unit 'kg'"),
         (CLEAN.replace("a,b", "a,a"), "more than one column is named 'a'"),
         (CLEAN.replace("yes", "no"), "every row has the label 'no'"),
         ("x,label\n" + "".join(f"{k},{k}.5\n" for k in range(30)), "too many for classes"),
@@ -238,6 +239,19 @@ def test_test_columns_are_matched_by_name_and_news_is_warned_of(load):
     assert "'maybe'" in test.rows.warnings[1]
     with pytest.raises(ValueError, match="test: lacks the column 'size'"):
         load(train, "town,label\nOslo,no\n")
+
+
+@pytest.mark.parametrize("slip", ["No", "no.", "\N{FULLWIDTH LATIN SMALL LETTER N}o"])
+def test_a_slip_in_spelling_is_warned_of(load, slip):
+    content = f"x,label\nno,no\nyes,yes\n{slip},{slip}\n"
+    labels, _, categories = load(content).train.rows.warnings
+    assert all("almost alike" in text and repr(slip) in text for text in (labels, categories))
+    assert load(CLEAN).train.rows.warnings == []
+
+
+def test_a_dropped_column_is_never_taken_for_the_labels(load):
+    with pytest.raises(ValueError, match="--drop names the labels, column 'label'"):
+        load(CLEAN, drop=["label"])
 
 
 def test_many_categories_stay_sparse(load):

@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
-    parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg or .pdf)")
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg, .pdf, .jpg)")
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add("--label", metavar="COLUMN", help="the labels (default: 'label', 'class' or the last)")
     for flag, meaning in ("--drop", "leave out"), ("--categorical", "read as categories"):

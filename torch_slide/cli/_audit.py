@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from torch_slide.cli._common import (
     check_device,
+    check_folds,
     check_plot,
     read_training_data,
     tell,
@@ -18,6 +19,7 @@ def run(arguments: Namespace) -> None:
     data = read_training_data(arguments)
     train = data.train
     tell_about(arguments, train.rows)
+    check_folds(data, "add rows")
 
     # torch takes seconds to load, so a faulty file is refused first.
     from torch_slide.audit import audit_labels

@@ -11,6 +11,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torch_slide.data._csv import ReadOptions
 from torch_slide.data._rows import Rows
 from torch_slide.data._training import TrainingData, load_training_data
@@ -36,6 +38,13 @@ def read_training_data(arguments: Namespace, test: str | None = None) -> Trainin
         drop=arguments.drop,
         categorical=arguments.categorical,
     )
+
+
+def check_folds(data: TrainingData, remedy: str) -> None:
+    """Refuse data so small that some fold would train on one class."""
+    if np.sort(np.bincount(data.train.y))[-2] < 2:
+        cause = "cross-validation needs two classes with two rows or more each"
+        raise data.train.rows.error(None, f"{cause}; {remedy}")
 
 
 def check_output(path: str, *others: str | None) -> None:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from torch_slide.cli._common import (
     check_device,
+    check_folds,
     check_output,
     check_plot,
     read_training_data,
@@ -30,6 +31,8 @@ def run(arguments: Namespace) -> None:
         warn_about(split.rows)
     # Before the wait, so that a wrong guess about the file can be seen and stopped.
     _show(_describe_data(data))
+    if None in (arguments.C, arguments.v):
+        check_folds(data, "add rows, or give both -C and -v")
 
     # torch takes seconds to load, so a faulty file is refused first.
     from torch_slide.cli._training import fit_and_score

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -108,6 +109,13 @@ def distinct(cells: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
 def name_key(name: str) -> str:
     """A column name without the case and spacing that re-saving changes."""
     return " ".join(name.casefold().split())
+
+
+def near_twins(names: list[str]) -> list[str]:
+    """The names that differ from another only in case, spacing, width or a final full stop."""
+    keys = [name_key(unicodedata.normalize("NFKC", name)).removesuffix(".") for name in names]
+    counts = Counter(keys)
+    return [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]
 
 
 def typed_labels(cells: NDArray[Any]) -> NDArray[Any]:

@@ -17,10 +17,11 @@ from torch_slide.data._cells import (
     distinct,
     is_date,
     is_number,
+    near_twins,
     quantity,
 )
 from torch_slide.data._rows import Table
-from torch_slide.data._text import quote
+from torch_slide.data._text import listing, quote
 
 # Where more than this share is not like the numbers, a column may be other than faulty numbers:
 # a scale like 2, 3, '5more' if it takes few values, or codes like 4711, 'A/5 21' if the words vary.
@@ -87,6 +88,11 @@ def describe(table: Table, place: int, name: str, *, categorical: bool) -> Colum
             f"{_limits.MAX_CATEGORIES:,}; group them, or pass --drop {quote(name)}"
         )
         raise table.error(None, cause)
+    if alike := near_twins(categories):
+        table.warnings.append(
+            f"column {quote(name)} has categories that are spelled almost alike, and kept apart: "
+            f"{listing(map(quote, alike))}"
+        )
     return Column(name, tuple(categories))
 
 
@@ -155,9 +161,13 @@ def _written_numbers(
             continue
         elif read is None and is_number(text):
             fault = f"does not have the decimal mark {decimal!r} of the others; {remedy}"
+        elif read is not None:
+            has, needs = (
+                f"the unit {quote(u)}" if u else "no unit" for u in (read[1], column.unit)
+            )
+            fault = f"has {has}, but the training numbers have {needs}; {remedy}"
         else:
-            unit = f" in {quote(column.unit)}" if column.unit else ""
-            fault = f"is not a number{unit} like the others; {remedy}"
+            fault = f"is not a number like the others; {remedy}"
         row = int((codes == code).argmax())
         raise table.error(row, f"{quote(text)} in column {quote(column.name)} {fault}")
     return values[codes]

@@ -5,6 +5,7 @@ The standard library splits the records, since pandas does not tell on which lin
 
 import re
 from array import array
+from bisect import bisect
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -69,7 +70,7 @@ def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
     body = records(file.name, islice(file.lines(), skip, None), separator, skip + 1)
     head = head_records(lines, separator, skip + 1)
     if not head:
-        next(body, None)  # raises if the first record is malformed
+        any(record.cells for record in body)  # raises if the first record is malformed
         raise file_error(file.name, None, "has no rows")
     if (widest := max(head, key=lambda record: len(record.cells))).cells[_limits.MAX_COLUMNS :]:
         cause = f"has more columns than the limit, {_limits.MAX_COLUMNS:,}; use the LIBSVM format"
@@ -80,12 +81,14 @@ def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
     start = top.line + 1 if header else top.line
     names = header.cells if header else None
     rows = (record for record in body if record.line >= start)
-    cells, numbers = _pack(file.name, rows, top, is_header=header is not None)
+    cells, numbers, empty = _pack(file.name, rows, top, is_header=header is not None)
 
     kind = _SEPARATOR_NAMES.get(separator, repr(separator))
     notes = [f"separated by {kind}, " + (f"header on line {top.line}" if header else "no header")]
     if above := [record.line for record in head if record.line < top.line]:
         notes.append(f"skipped {counted(len(above), 'line')} above the table")
+    if len(empty):
+        notes.append(f"skipped {counted(len(empty), 'empty row')}: line {listing(empty)}")
     if names and (again := (cells == np.array(names, dtype=TEXT)).all(axis=1)).any():
         notes.append(f"skipped the header's repeats, on line {listing(numbers[again])}")
         cells, numbers = cells[~again], numbers[~again]
@@ -138,13 +141,16 @@ def _refuse_other_formats(name: str, lines: list[str]) -> None:
 
 def _pack(
     name: str, rows: Iterable[Record], top: Record, *, is_header: bool
-) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """The trimmed cells `(rows, fields of top)`, and each row's line."""
+) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
+    """The trimmed cells `(rows, fields of top)`, each row's line, and the empty rows' lines."""
     width = least = len(top.cells)
     while is_header and least > 1 and not top.cells[least - 1]:
         least -= 1  # the rows need not follow a header that ends in separators
-    blocks, batch, lines = [], [], array("q")
+    blocks, batch, lines, empty = [], [], array("q"), array("q")
     for line, cells in rows:
+        if not cells:
+            empty.append(line)
+            continue
         if len(cells) != width:
             if len(cells) < least or any(map(str.strip, cells[width:])):
                 remedy = "keep the separators of empty cells, and quote cells that hold a separator"
@@ -159,7 +165,9 @@ def _pack(
             blocks.append(np.array(batch, dtype=TEXT))
             batch = []
     blocks.append(np.array(batch, dtype=TEXT))
-    return np.concatenate(blocks).reshape(-1, width), np.asarray(lines)
+    # Those after the last row shift no other, and are not worth a note.
+    inner = empty[: bisect(empty, lines[-1] if lines else 0)]
+    return np.concatenate(blocks).reshape(-1, width), np.asarray(lines), np.asarray(inner)
 
 
 def _find_decimal(cells: NDArray[Any], separator: str) -> str | None:

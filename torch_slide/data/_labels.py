@@ -1,14 +1,20 @@
 """Which column holds the labels, and which classes they are."""
 
 import re
-from collections import Counter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide.data import _limits
-from torch_slide.data._cells import NO_LABEL, distinct, label_number, name_key, typed_labels
+from torch_slide.data._cells import (
+    NO_LABEL,
+    distinct,
+    label_number,
+    name_key,
+    near_twins,
+    typed_labels,
+)
 from torch_slide.data._encoders import column_names, find_column
 from torch_slide.data._rows import Rows, Table
 from torch_slide.data._text import counted, listing, quote
@@ -89,11 +95,8 @@ def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray
         )
         raise rows.error(None, cause)
     names = [str(name) for name in classes]
-    spellings = Counter(map(name_key, names))
-    if alike := [quote(name) for name in names if spellings[name_key(name)] > 1]:
-        rows.warnings.append(
-            f"labels that differ only in case are different classes: {listing(alike)}"
-        )
+    if alike := listing(map(quote, near_twins(names))):
+        rows.warnings.append(f"labels that are spelled almost alike are different classes: {alike}")
     if lone := [quote(names[code]) for code in np.flatnonzero(np.bincount(codes) == 1)]:
         rows.warnings.append(f"only one row has the label {listing(lone)}")
     return classes, codes

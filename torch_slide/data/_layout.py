@@ -39,7 +39,7 @@ class Hints:
 
 
 def records(name: str, lines: Iterable[str], separator: str, first: int) -> Iterator[Record]:
-    """The records that hold anything, with their line numbers. `first` is that of `lines[0]`."""
+    """The records and their line numbers, `lines[0]` being `first`. An empty one has no cells."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     split = partial(csv.reader, delimiter=separator, skipinitialspace=True)
@@ -57,8 +57,7 @@ def records(name: str, lines: Iterable[str], separator: str, first: int) -> Iter
             cells = next(split([latest]))
         if cells is None:
             return
-        if any(map(str.strip, cells)):
-            yield Record(line, cells)
+        yield Record(line, cells if any(map(str.strip, cells)) else [])
 
 
 def _splitting_fault(error: csv.Error) -> str:
@@ -69,11 +68,12 @@ def _splitting_fault(error: csv.Error) -> str:
 
 
 def head_records(lines: list[str], separator: str, first: int) -> list[Record]:
-    """The trimmed records of a file's first lines, up to any that cannot be split."""
+    """The trimmed, non-empty records of a file's first lines, up to any that cannot be split."""
     found = []
     with suppress(ValueError):
         for line, cells in records("", lines, separator, first):
-            found.append(Record(line, [cell.strip() for cell in cells]))
+            if cells:
+                found.append(Record(line, [cell.strip() for cell in cells]))
     return found
 
 

@@ -49,6 +49,8 @@ def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> Matrix:
 
 def from_python(data: Any, options: ReadOptions) -> Table | Matrix:
     """The rows of a pandas DataFrame, an array, a tensor, nested lists or a SciPy sparse matrix."""
+    if hasattr(type(data), "detach"):
+        data = _from_tensor(data)
     if sparse.issparse(data):
         X = sparse.csr_matrix(data, dtype=np.float64)
         if not np.isfinite(X.data).all():
@@ -61,7 +63,7 @@ def from_python(data: Any, options: ReadOptions) -> Table | Matrix:
         if list(data.columns) != list(range(len(columns))):
             header = [clean(str(name)) for name in data.columns]
     else:
-        data = np.asarray(data.detach().cpu() if hasattr(data, "detach") else data)
+        data = np.asarray(data)
         if data.ndim != 2:
             raise ValueError(f"data must have shape (rows, columns), got {quote(data.shape)}")
         columns = [_from_array(column) for column in data.T]
@@ -74,6 +76,16 @@ def from_python(data: Any, options: ReadOptions) -> Table | Matrix:
         decimal=options.decimal or ".",
         strict_decimal=options.decimal is not None,
     )
+
+
+def _from_tensor(tensor: Any) -> Any:
+    """A NumPy array, or a SciPy one for a sparse tensor, without importing torch."""
+    tensor = tensor.detach().cpu()
+    tensor = tensor.double() if tensor.is_floating_point() else tensor  # NumPy has no bfloat16
+    if "sparse" not in str(tensor.layout):
+        return tensor.numpy()
+    tensor = tensor.to_sparse_coo().coalesce()
+    return sparse.coo_array((tensor.values().numpy(), tensor.indices().numpy()), tensor.shape)
 
 
 def _from_series(series: Any) -> NDArray[Any]:

@@ -11,7 +11,7 @@ import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import count
-from typing import Any
+from typing import Any, BinaryIO
 
 from torch_slide.data import _limits
 
@@ -113,11 +113,13 @@ class TextFile:
             raise file_error(self.name, number, cause)
         return unicodedata.normalize("NFC", line.lstrip("\ufeff"))
 
+    def _open_stored(self) -> BinaryIO:
+        return open(self.name, "rb") if self._content is None else io.BytesIO(self._content)
+
     def _open(self) -> Any:
-        if self._content is None:
-            return self._archive.open(self.name) if self._archive else open(self.name, "rb")
-        stream = io.BytesIO(self._content)
-        return self._archive.open(stream) if self._archive else stream
+        if self._archive is None:
+            return self._open_stored()
+        return self._archive.open(self.name if self._content is None else self._open_stored())
 
     def _head(self) -> bytes:
         with self._open() as stream:
@@ -125,13 +127,14 @@ class TextFile:
 
     def _expand(self) -> None:
         """Measure the archive before any of it is parsed, and keep its content if it is small."""
-        packed = os.path.getsize(self.name) if self._content is None else len(self._content)
-        limit = min(max(_limits.FREE_BYTES, _limits.MAX_EXPANSION * packed), _limits.MAX_BYTES)
-        blocks, size = [], 0
+        blocks, size, limit = [], 0, 0
         try:
-            with self._open() as stream:
+            with self._open_stored() as packed, self._archive.open(packed) as stream:
                 while size <= limit and (block := stream.read(_BLOCK)):
                     size += len(block)
+                    # By the part read so far, so that a long archive is refused as soon as a short.
+                    earned = _limits.MAX_EXPANSION * packed.tell()
+                    limit = min(max(_limits.FREE_BYTES, earned), _limits.MAX_BYTES)
                     if size <= _limits.FREE_BYTES:
                         blocks.append(block)
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
@@ -139,7 +142,7 @@ class TextFile:
             raise file_error(self.name, None, cause) from error
         if size > limit:
             cause = (
-                f"expands past {limit >> 20:,} MiB, the limit for an archive of its size; "
+                f"expands past the limit, here {limit >> 20:,} MiB; "
                 "if you trust it, decompress it first"
             )
             raise file_error(self.name, None, cause)

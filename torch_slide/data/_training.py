@@ -61,8 +61,11 @@ def load_training_data(
         rows, cells = _labelled(rows, rows.columns[place])
         classes, y = find_classes(rows, cells)
         assert isinstance(rows, Table)
-        places = ({resolve_column(rows, name) for name in names} for names in (drop, categorical))
-        encoder = TableEncoder.fit(rows, place, *places)
+        dropped, coded = ({resolve_column(rows, n) for n in names} for names in (drop, categorical))
+        if place in dropped:
+            cause = f"--drop names the labels, column {quote(column_names(rows)[place])}"
+            raise rows.error(None, f"{cause}; name other labels with --label")
+        encoder = TableEncoder.fit(rows, place, dropped, coded)
         if test is not None:
             others = read_splits(test, options, encoder.hints)
     else:

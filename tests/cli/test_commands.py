@@ -1,0 +1,145 @@
+"""What fit, predict and audit compute."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from sklearn.datasets import dump_svmlight_file, load_svmlight_file, make_blobs
+from sklearn.svm import LinearSVC
+
+from torch_slide import SlideSVC
+from torch_slide.model_file import load_model
+
+FIXED = "-C 1 -v 1 -o model"
+
+
+def accuracy(report):
+    return float(re.search(r"Held out +accuracy ([\d.]+)%", report.out)[1]) / 100
+
+
+def test_fit_reports_and_predict_gives_the_users_labels(run, loans):
+    report = run("fit loans.csv --label status -v 1 --folds 2 -o model")
+    for text in ("80 rows, 5 features", "'town' (3)", "filled 1 missing", "by cross-validation"):
+        assert text in report.out
+    assert accuracy(report) == 1
+    assert "Fitting" in report.err
+    assert run("predict model loans.csv").table().prediction.tolist() == loans.status.tolist()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda frame: frame.iloc[:, ::-1].assign(extra=1).to_csv(sep=";", decimal=","),
+        lambda frame: frame.drop(columns="status").to_csv(index=False, sep="\t"),
+        lambda frame: frame.assign(status="unknown").to_csv(index=False),
+        lambda frame: frame.to_csv(index=False, header=False),
+        lambda frame: frame.drop(columns="status").to_csv(index=False, header=False),
+    ],
+)
+def test_predict_matches_columns_and_ignores_labels(run, loans, save):
+    run(f"fit loans.csv --label status {FIXED}")
+    Path("new").write_text(save(loans), encoding="utf-8")
+    expected, found = (
+        run("predict --details model", name).table() for name in ("loans.csv", "new")
+    )
+    assert found.score.tolist() == expected.score.tolist()
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [("", {"scale": True}), ("--no-scale --balanced", {"class_weight": "balanced"})],
+)
+def test_the_scores_are_the_librarys(run, classes, flags, options):
+    X, y = make_blobs([40, 15, 20][:classes], 3, cluster_std=4, random_state=0)
+    X, y = (X * [1, 10, 0.1] + 5).round(3), 2 * y + 2
+    dump_svmlight_file(X, y, "blobs")
+    run(f"fit blobs --test blobs {FIXED} {flags}")
+    table, expected = run("predict --details model blobs").table(), SlideSVC(**options).fit(X, y)
+    scores = table.filter(like="score").to_numpy().squeeze()
+    np.testing.assert_allclose(scores, expected.decision_function(X), atol=1e-5)
+    assert table.prediction.tolist() == expected.predict(X).tolist()
+
+
+def test_the_score_is_on_rows_that_the_model_never_saw(run):
+    X, y = np.random.default_rng(0).normal(size=(60, 200)), np.arange(60) % 2
+    dump_svmlight_file(X, y, "noise")
+    assert accuracy(run(f"fit noise --test noise {FIXED}")) == 1
+    assert accuracy(run(f"fit noise {FIXED}")) < 0.7
+
+
+def test_the_test_file_takes_no_part_in_the_model(run, loans):
+    loans.assign(income=loans.income * 9, rate=1.5).to_csv("test.csv", index=False)
+    run(f"fit loans.csv --label status {FIXED}")
+    alone = Path("model").read_bytes()
+    assert accuracy(run(f"fit loans.csv --label status --test test.csv {FIXED}")) == 0.5
+    assert Path("model").read_bytes() == alone
+
+
+def test_audit_gives_the_lines_of_the_wrong_labels(run, loans):
+    loans.loc[[10, 31], "status"] = ["paid", "late"]
+    lines = ["Loans of 2024", "", *loans.to_csv(index=False).splitlines()]
+    lines.insert(20, ",,,")
+    Path("noisy.csv").write_text("\n".join(lines), encoding="utf-8")
+    table = run("audit noisy.csv --label status").table()
+    assert table.score.is_monotonic_decreasing
+    assert sorted(table.iloc[:, :3].to_numpy().tolist()) == [
+        [14, "paid", "late"],
+        [36, "late", "paid"],
+    ]
+    top = run("audit noisy.csv --label status -C 1 --top 1 --quiet")
+    assert (len(top.table()), top.err) == (1, "")
+
+
+@pytest.mark.parametrize(
+    ("labels", "written"),
+    [
+        (["-1", "+1"], ["-1", "1"]),
+        (["-0.5", "2.5"], ["-0.5", "2.5"]),
+        (["=1+1", "@home"], ["'=1+1", "'@home"]),
+        (["-1", "-a"], ["-1", "'-a"]),
+        (["+", "a;=b"], ["+", "a;'=b"]),
+    ],
+)
+def test_text_stays_text_in_a_spreadsheet_and_numbers_stay_numbers(run, labels, written):
+    column = np.repeat(labels, 10)
+    column[0] = labels[1]
+    pd.DataFrame({"x": [*range(10), *range(50, 60)], "label": column}).to_csv("data", index=False)
+    run(f"fit data --test data {FIXED}")
+    predicted = run("predict model data").out.splitlines()
+    assert [predicted[2], predicted[-1]] == written
+    assert run("audit data -C 1").out.splitlines()[1].split(",")[1:3] == written[::-1]
+
+
+def test_plots_are_written_in_the_format_of_their_name(run, loans):
+    run("fit loans.csv --label status --test loans.csv -v 1 --folds 2 -o model --plot fit.png")
+    assert imread("fit.png").std() > 0.05
+    run(f"fit loans.csv --label town --test loans.csv {FIXED} --plot towns.PDF")
+    assert Path("towns.PDF").read_bytes().startswith(b"%PDF")
+    run("audit loans.csv --label status -C 1 --plot audit.svg")
+    assert b"<svg" in Path("audit.svg").read_bytes()
+
+
+def test_a_benchmark_set_by_name_is_scored_on_its_test_split(run, data_dir):
+    report = run(f"fit splice {FIXED}")
+    assert "2,175 rows of the test data" in report.out
+    predicted = run("predict model splice").table().prediction
+    assert predicted.equals(run("predict model", data_dir / "splice.t").table().prediction)
+    labels = load_svmlight_file(str(data_dir / "splice.t"))[1]
+    assert accuracy(report) == pytest.approx((predicted == labels).mean(), abs=6e-4)
+
+
+def test_three_classes_of_real_data_are_learned_like_linear_svc(run, data_dir):
+    train, test = (data_dir / "extra" / name for name in ("dna.scale", "dna.scale.t"))
+    report = run("fit -C 0.01 -v 2 -o model", train, "--test", test)
+    (X, y), (X_test, y_test) = (load_svmlight_file(str(path)) for path in (train, test))
+    peer = LinearSVC(C=0.01).fit(X.toarray(), y).score(X_test, y_test)
+    assert accuracy(report) > peer - 0.02
+
+
+def test_a_real_table_with_its_labels_first_needs_no_option(run, data_dir):
+    assert accuracy(run(f"fit {FIXED}", data_dir / "house-votes-84.data")) > 0.92
+    assert load_model("model").classes.tolist() == ["democrat", "republican"]
