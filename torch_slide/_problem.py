@@ -141,12 +141,13 @@ class Training:
     scalers: list[Scaler]
     options: dict[str, Any]
 
-    def solve(self, points: np.ndarray, start: str, init: Solution | None) -> Solution:
-        """Solve at the `points (G, 2)` of C and v."""
+    def solve(self, points: np.ndarray, start: str, init: Solution | None, tol: float) -> Solution:
+        """Solve at the `points (G, 2)` of C and v, to `tol` unless the options hold one."""
         X = self.X if self.X.dim() == 2 else self.X[:, None, None]
         C, v = torch.tensor(points, dtype=precise_dtype(X.device), device=X.device).split(1, 1)
         weights = self.weights[:, None, None]
-        return _solve(X, self.targets, weights, C, v, start, init, warn=False, **self.options)
+        options = self.options | ({"tol": tol} if self.options["tol"] is None else {})
+        return _solve(X, self.targets, weights, C, v, start, init, warn=False, **options)
 
     def scores(self, solution: Solution, part: int, rows: Tensor) -> Tensor:
         """The decision values `(G, rows, planes)` of one training set's models."""

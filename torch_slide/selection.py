@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ _VS = (0.5, 1.0, 2.0)
 _STARTS = ("hinge", "ridge")
 # The elements that the models and the scaled copies of X in one batch may hold.
 _BATCH_ELEMENTS = 2**21
-# From this many rows, in all and for each feature, a warm start from the next larger C ends about
-# where a cold solve does. With fewer there are many valleys, and it would stay in the wrong one.
+# From this many rows, in all and for each feature, a warm start from the next wider v predicts
+# about as a cold solve does. With fewer there are many valleys, and it would stay in another one.
 _PATH_ROWS, _PATH_ROWS_PER_FEATURE = 5000, 100
+# No wider slide is a start: it may end at a constant classifier, which no warm start leaves.
+_PATH_V = 1.0
 # The gaps at which a fold's solve stops unless `tol` is given; smaller ones change few predictions.
-_FOLD_TOL, _PATH_TOL = 1e-3, 1e-2
+_COLD_TOL, _WARM_TOL = 1e-3, 1e-2
 
 _Scoring = str | Callable[[Tensor, Tensor, Tensor], float]
 
@@ -86,8 +88,8 @@ def cross_validate(
     """Score every point of a grid on held-out folds, then fit the best one on all rows.
 
     A fold's held-out rows shape nothing in its models: not the scaling, the balanced class
-    weights or the warm starts. On many rows each C starts from the next larger one, and the winner
-    is then checked by cold solves, so that its parameters also serve `solve` and the head.
+    weights or the warm starts. On many rows each v under 1 starts from the next wider one, and the
+    winner is then checked by cold solves, so that its parameters also serve `solve` and the head.
 
     Args:
         X: `(m, n)`, dense or sparse CSR or COO.
@@ -163,8 +165,9 @@ def _search(
     folds = problem.folds(cv, seed)
 
     table = _table(problem, folds, Cs, vs, starts, scoring, progress)
-    cold = np.full(table.shape[:3], not _has_path(problem))
-    cold[..., -1] = True
+    cold = np.full(table.shape[:3], True)
+    if _has_path(problem):
+        cold[:, :-1] = np.array(vs)[1:, None] > _PATH_V
     while True:
         mean = table.mean(-1).numpy().T
         c, k, s = np.unravel_index(best_point(mean), mean.shape)
@@ -207,28 +210,25 @@ def _table(
     progress: bool,
 ) -> Tensor:
     """The held-out scores, `(starts, vs, Cs, folds)`."""
-    # Paths run down in C: a small C may give a constant classifier, which no warm start leaves.
-    points = np.array([[(C, v) for v in vs] for C in reversed(Cs)])
+    # Paths run down in v, as a cold solve's own stages do. Along C they drift for many more steps.
+    points = np.array([[(C, v) for C in Cs] for v in reversed(vs)])
     if not _has_path(problem):
         points = points.reshape(1, -1, 2)
     table = torch.empty(len(starts), *points.shape[:2], len(folds), dtype=torch.float64)
     for place, rows, scores in _held_out(problem, folds, points, starts, progress):
         table[place] = _score(scoring, scores, problem.labels[rows], problem.weights[rows])
     require(table.isfinite(), "the scoring gave NaN or infinity; does a fold lack a class?")
-    return table.view(len(starts), len(Cs), len(vs), -1).flip(1).transpose(1, 2).contiguous()
+    return table.view(len(starts), len(vs), len(Cs), -1).flip(1)
 
 
 def _held_out(
     problem: Problem, folds: list[Fold], points: np.ndarray, starts: Sequence[str], progress: bool
 ) -> Iterator[tuple[tuple[int, int, slice, int], Tensor, Tensor]]:
-    """Solve `points (steps, paths, 2)` of (C, v), each step from the one before it.
+    """Solve `points (steps, paths, 2)` of (C, v), each step from the one before it if v allows.
 
     Yields a batch's (start, step, paths, fold), the held-out rows, and their scores.
     """
     steps, paths, _ = points.shape
-    if problem.options.get("tol") is None:
-        tol = _FOLD_TOL if steps == 1 else _PATH_TOL
-        problem = replace(problem, options=problem.options | {"tol": tol})
     fold_slices, path_slices = _batches(problem, len(folds), paths)
     console = Console(stderr=True)
     with Progress(console=console, disable=not progress, transient=console.is_terminal) as bar:
@@ -237,9 +237,11 @@ def _held_out(
             training = problem.training([train for train, _ in folds[some]])
             tests = [torch.from_numpy(test).to(problem.X.device) for _, test in folds[some]]
             for (s, start), part in itertools.product(enumerate(starts), path_slices):
-                solution = None
+                init = None
                 for step, pairs in enumerate(points[:, part]):
-                    solution = training.solve(pairs, start, solution)
+                    tol = _COLD_TOL if init is None else _WARM_TOL
+                    solution = training.solve(pairs, start, init, tol)
+                    init = solution if pairs[0, 1] <= _PATH_V else None
                     for f, rows in enumerate(tests):
                         scores = training.scores(solution, f, rows)
                         yield (s, step, part, some.start + f), rows, scores

@@ -40,7 +40,7 @@ class Cell:
         return 2 if self.effort == "quick" else 10
 
     def method(self, data: Dataset) -> Column:
-        return make_column(self.column, len(data.y_train), self.effort)
+        return make_column(self.column, len(data.y_train), self.rate, self.effort)
 
     def settings(self, data: Dataset) -> Record:
         """What a stored record must match to be reused, as JSON gives it back."""
@@ -53,9 +53,10 @@ class Cell:
         began = time.process_time()
         point, cv_accuracy = column.tune(data.X_train, y, self._split(y, self.seed))
         tuning = time.process_time() - began
+        repeats = column.repeats or self.folds
         scores = [
             accuracy(column.fit(X_train, y_train, point), X_test, y_test).item()
-            for X_train, y_train, X_test, y_test in self._trials(data, y, self.folds)
+            for X_train, y_train, X_test, y_test in self._trials(data, y, repeats)
         ]
         return asdict(self) | {
             "settings": self.settings(data),

@@ -19,7 +19,8 @@ from torch_slide.data import Scaler
 Model = Callable[[Array], Array]  # rows (m, n) to scores (G, m)
 Point = dict[str, Any]
 
-LARGE = 20_000  # training rows from which the costliest grids are reduced
+# Training rows from which the costliest columns are reduced: the printed iteration, and the rest.
+MEDIUM, LARGE = 10_000, 20_000
 
 
 def powers(low: float, high: float, step: float = 1) -> tuple[float, ...]:
@@ -39,11 +40,12 @@ class Column:
     grid: dict[str, Sequence[Any]]
     options: dict[str, Any] = field(default_factory=dict)
     scored_folds: int | None = None  # score only the first few folds
+    repeats: int | None = None  # fewer rounds of folds on a set without a test split
     final: Callable[..., Model] | None = None  # fits the chosen point, if `method` does not
 
     def settings(self) -> dict[str, Any]:
         """All that a stored cell depends on."""
-        return {"grid": self.grid, "options": self.options, "scored_folds": self.scored_folds}
+        return {key: getattr(self, key) for key in ("grid", "options", "scored_folds", "repeats")}
 
     def tune(self, X: Array, y: Array, folds: list[Fold]) -> tuple[Point, float]:
         """The most accurate grid point and its accuracy. Each fold scales its own raw rows."""
@@ -74,7 +76,7 @@ class SlideColumn(Column):
         search = torch_slide.SlideSVCCV(
             Cs, vs, folds[: self.scored_folds], starts=starts, scale=True, **self.options
         ).fit(X, y)
-        return search.best_params_, search.best_score_
+        return search.best_params_, 100 * search.best_score_
 
 
 def accuracy(model: Model, X: Array, y: Array) -> Array:
@@ -135,17 +137,33 @@ def _full_columns() -> dict[str, Column]:
 COLUMNS = tuple(_full_columns())
 
 
-def make_column(name: str, rows: int, effort: str) -> Column:
-    """The column for a training set of `rows` rows; `effort` is quick, reduced or full."""
+def make_column(name: str, rows: int, rate: float, effort: str) -> Column:
+    """The column for `rows` training rows, `rate` of them flipped, at this `effort`."""
     column = _full_columns()[name]
     if effort == "quick":
         grid = {key: values[len(values) // 2 :: 5][:2] for key, values in column.grid.items()}
         return replace(column, grid=grid, final=None if name == "slide-printed" else column.final)
-    if effort == "full" or rows < LARGE:
+    return column if effort == "full" else _reduced(name, column, rows, rate)
+
+
+def _reduced(name: str, column: Column, rows: int, rate: float) -> Column:
+    """Cut what costs most. docs/paper-tables.md lists the same cuts."""
+
+    def cut(folds: int | None, **axes: Sequence[Any]) -> Column:
+        return replace(column, grid=column.grid | axes, scored_folds=folds)
+
+    if name == "slide-printed" and rows >= MEDIUM:
+        return replace(cut(1, C=(1, 8)), options={"max_iter": 100}, repeats=1)
+    if name == "ls-o":
+        return cut(3 if rows >= LARGE else None, C=OMEGA[::2], v=PAPER_VS[:-1:2])
+    if rows < LARGE:
         return column
+    if name == "slide" and rate > 0:
+        return cut(3)
+    if name == "slide-wide":
+        return cut(3, C=powers(-5, 7, 2), v=(0.5, 1.0, 1.5))
+    if name == "rsvm":
+        return cut(3, C=OMEGA[::2])
     if name == "zero-one":
-        grid = {"C": (0.125, 1, 8), "delta": (0.125, 0.5, 2, 8)}
-        return replace(column, grid=grid, options={"max_iter": 100}, scored_folds=3)
-    if name == "slide-printed":
-        return replace(column, grid=column.grid | {"C": (1, 8)}, scored_folds=2)
+        return replace(cut(3, C=(0.125, 1, 8), delta=(0.125, 0.5, 2, 8)), options={"max_iter": 100})
     return column

@@ -55,7 +55,11 @@ def test_an_interrupted_run_resumes_with_the_missing_cells(tmp_path, monkeypatch
 
 
 def test_a_damaged_cell_or_one_of_other_settings_is_not_reused(tmp_path):
-    data, store, cell = load_dataset(), Store(tmp_path), Cell("breast-cancer", "tlssvm", effort="quick")
+    data, store, cell = (
+        load_dataset(),
+        Store(tmp_path),
+        Cell("breast-cancer", "tlssvm", effort="quick"),
+    )
     store.save(cell, record := cell.run(data))
     assert store.load(cell, data) == record
     assert store.load(replace(cell, effort="full"), data) is None
@@ -72,11 +76,11 @@ def test_the_test_split_is_scored_unflipped_and_has_no_say_in_the_choice(column)
     honest, inverted = cell.run(data), cell.run(replace(data, y_test=-data.y_test))
     assert (honest["point"], honest["cv_accuracy"]) == (inverted["point"], inverted["cv_accuracy"])
     assert honest["accuracy"] + inverted["accuracy"] == pytest.approx(100)
-    assert honest["cv_accuracy"] < 87 < honest["accuracy"]
+    assert 70 < honest["cv_accuracy"] < 87 < honest["accuracy"]
 
 
 def test_the_slide_column_has_the_papers_grid_at_every_size():
-    column = make_column("slide", 10**6, "reduced")
+    column = make_column("slide", 10**6, 0.0, "reduced")
     assert column.grid["C"] == pytest.approx(np.sqrt(2) ** np.arange(-7, 8))
     assert column.grid["v"] == pytest.approx(np.linspace(0.1, 1, 10))
     assert column.scored_folds is None
