@@ -161,7 +161,7 @@ def _reduced(name: str, column: Column, rows: int, rate: float) -> Column:
     if name == "slide" and rate > 0:
         return cut(3)
     if name == "slide-wide":
-        return cut(3, C=powers(-5, 7, 2), v=(0.5, 1.0, 1.5))
+        return cut(3, C=powers(-5, 7, 2))
     if name == "rsvm":
         return cut(3, C=OMEGA[::2])
     if name == "zero-one":
