@@ -16,7 +16,8 @@ from torch_slide.solver.problem import Problem
 from torch_slide.solver.solution import Iterate
 from torch_slide.solver.starts import find_start
 
-ROUND_STEPS = 24
+# The most steps between two checks of all rows, where solved problems also leave the batch.
+ROUND_STEPS = 48
 # The multipliers are updated once a step would gain less than this share of the gap they leave.
 SETTLED = 0.3
 # With each update the softness falls by the first factor; by the second if it took so few steps.

@@ -17,7 +17,7 @@ BLOCK = 2**18
 # A working set is copied out when it is this small, or a small part of X.
 COPY_ELEMENTS, COPY_SHARE = 2**20, 0.2
 # Multiplications that take about as long as the dozen small operations that would avoid them.
-TINY_PRODUCT = 2**21
+TINY_PRODUCT = 2**18
 
 
 def pack(mask: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -56,7 +56,7 @@ class Rows(ABC):
 
     @abstractmethod
     def take(self, index: Tensor) -> Tensor:
-        """The rows ``index (P, j)`` of B, ``(P, j, n + 1)``."""
+        """The rows ``index (P, j)`` of B, ``(P, j, n + 1)``, in the precise type."""
 
     @abstractmethod
     def restrict(self, index: Tensor) -> "Rows":
@@ -85,7 +85,7 @@ class Rows(ABC):
         size = max(32, self.n, BLOCK // (len(index) * (self.n + 1)))
         total = None
         for part, scale in zip(index.split(size, 1), weights.split(size, 1), strict=True):
-            rows = self.take(part).to(self.precise)
+            rows = self.take(part)
             product = torch.bmm(rows.mT, rows * scale[..., None])
             total = product if total is None else total.add_(product)
         assert total is not None  # split yields one part even of nothing
@@ -117,16 +117,16 @@ class Implicit(Rows):
         return self._unsigned_pull(self._scores(theta).mul_(weights))
 
     def take(self, index: Tensor) -> Tensor:
-        rows = self.features.take(self._locate(index))
-        rows = torch.nn.functional.pad(rows, (0, 1), value=float(self.bias))
-        return rows.mul_(self.signs.gather(1, index)[..., None])
+        rows = self.signs.new_empty((*index.shape, self.n + 1), dtype=self.precise)
+        rows[..., :-1], rows[..., -1] = self.features.take(self._locate(index)), self.bias
+        return rows.mul_(self.signs.gather(1, index).to(self.precise)[..., None])
 
     def restrict(self, index: Tensor) -> Rows:
         copied = index.numel() * self.n
         # Where rows are few, the one Gram matrix of all rows is worth more than a copy.
         wide = self.sparse or self.features.m <= self.n
         if not wide and copied <= max(COPY_ELEMENTS, COPY_SHARE * self.features.stored):
-            return Explicit(self.take(index).to(self.precise))
+            return Explicit(self.take(index))
         features, positions = self.features.narrow(self._locate(index))
         return Implicit(features, self.signs.gather(1, index), self.bias, self.precise, positions)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_slide.solver.newton import Newton
 from torch_slide.solver.problem import Problem
-from torch_slide.solver.sampling import Sampler
+from torch_slide.solver.sampling import sample
 
 # A stage is (cap, softness, narrowing). It has a slide of its own, at least as wide as the margin
 # at narrowing 0 and the problem's at 1, and its cap and softness are multiples of that width.
@@ -32,10 +32,11 @@ def find_start(
     problem: Problem, signs: Tensor, start: str, budget: Tensor
 ) -> tuple[Tensor, Tensor]:
     """``theta`` and its softness, with all centres at 1/2. The steps are taken off ``budget``."""
-    sampler = Sampler(problem, signs)
     wanted = torch.full_like(problem.width, SAMPLE_ROWS + SAMPLE_PER_FEATURE * problem.rows.n)
-    small, small_signs = sampler.sample(wanted)
-    larger, _ = sampler.sample(torch.maximum(wanted * LARGER, problem.count * LEAST_SHARE))
+    more = torch.maximum(wanted * LARGER, problem.count * LEAST_SHARE)
+    larger, signs = sample(problem, signs, more, salt=1)
+    # Drawn from the larger one: a float32 hash is too coarse for a chance of 1 in thousands.
+    small, small_signs = sample(larger, signs, wanted, salt=0)
     newton = _least_squares(small)
     fitted = newton.theta
     theta, softness = fitted, newton.softness
