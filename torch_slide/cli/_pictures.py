@@ -45,7 +45,7 @@ def draw_fit(path: str, data: TrainingData, fitted: Fitted, arguments: Namespace
         panels = []
     panels.insert(0, partial(plot.plot_margins, margins, v))
     if fitted.cv_results is not None:
-        panels.append(partial(plot.plot_cv, fitted.cv_results))
+        panels.append(partial(plot.plot_cv, fitted.cv_results, chosen=model.parameters))
 
     # The search warm-starts its solves, so the path to show is that of a solve from scratch.
     # Of many classes, it is the first one's against the rest.

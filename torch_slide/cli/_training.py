@@ -10,6 +10,7 @@ from scipy.stats import binomtest
 
 from torch_slide._folds import make_folds
 from torch_slide.cli._common import tell
+from torch_slide.cli._search import search
 from torch_slide.data import Scaler
 from torch_slide.data._filling import filled, medians
 from torch_slide.data._training import TrainingData
@@ -65,7 +66,7 @@ def _fit(data: TrainingData, X: Any, y: NDArray[np.intp], arguments: Namespace) 
         estimator = SlideSVC(C, v, **shared).fit(filled(X, fill), y)
         chosen, cv_results = {"C": C, "v": v, "start": estimator.start}, None
     else:
-        estimator = SlideSVCCV(
+        template = SlideSVCCV(
             None if C is None else [C],
             None if v is None else [v],
             arguments.folds,
@@ -73,8 +74,9 @@ def _fit(data: TrainingData, X: Any, y: NDArray[np.intp], arguments: Namespace) 
             random_state=arguments.seed,
             verbose=not arguments.quiet,
             **shared,
-        ).fit(filled(X, fill), y)
-        chosen, cv_results = estimator.best_params_, estimator.cv_results_
+        )
+        estimator, cv_results = search(template, filled(X, fill), y)
+        chosen = estimator.best_params_
 
     # The estimator folds the scaling into its planes; the file keeps the two apart.
     scaler = estimator.scaler_ or Scaler(np.ones(len(fill)), np.zeros(len(fill)))

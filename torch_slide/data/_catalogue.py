@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -109,7 +110,7 @@ def load_dataset(name: str = _EMBEDDED) -> Dataset:
     if name not in _CATALOGUE:
         raise ValueError(f"unknown data set {name!r}; choose from {', '.join(DATASETS)}")
     entry = _CATALOGUE[name]
-    splits = []
+    splits: list[NDArray[Any]] = []
     for file in entry.files:
         path = _find(file) or _download(entry, file)
         status = path.stat()

@@ -88,10 +88,10 @@ def describe(table: Table, place: int, name: str, *, categorical: bool) -> Colum
             f"{_limits.MAX_CATEGORIES:,}; group them, or pass --drop {quote(name)}"
         )
         raise table.error(None, cause)
-    if alike := near_twins(categories):
+    if twins := near_twins(categories):
         table.warnings.append(
             f"column {quote(name)} has categories that are spelled almost alike, and kept apart: "
-            f"{listing(map(quote, alike))}"
+            f"{listing(map(quote, twins))}"
         )
     return Column(name, tuple(categories))
 

@@ -146,7 +146,8 @@ def _pack(
     width = least = len(top.cells)
     while is_header and least > 1 and not top.cells[least - 1]:
         least -= 1  # the rows need not follow a header that ends in separators
-    blocks, batch, lines, empty = [], [], array("q"), array("q")
+    blocks: list[NDArray[Any]] = []
+    batch, lines, empty = list[str](), array("q"), array("q")
     for line, cells in rows:
         if not cells:
             empty.append(line)

@@ -1,0 +1,40 @@
+"""The search of `fit`, which leaves out the large values of C once they stop paying."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from torch_slide.estimator import SlideSVCCV
+from torch_slide.selection import _CS
+from torch_slide.solver import SlideWarning
+
+# On many features the largest C takes tens of times as long as a small one. From this many rows
+# the scores are steady enough to show that the peak is past; with fewer, the whole grid is cheap.
+_STEADY_ROWS = 1000
+# The values of C that are always tried, and how many in a row must then fall short of the best.
+_FIRST, _PATIENCE = 4, 2
+
+
+def search(template: SlideSVCCV, X: Any, y: Any) -> tuple[SlideSVCCV, dict[str, Any]]:
+    """The best fitted estimator, and the parameters and mean score of every point tried."""
+    stages = [template.Cs]
+    if template.Cs is None and len(y) >= _STEADY_ROWS:
+        stages = [_CS[:_FIRST], *([C] for C in _CS[_FIRST:])]
+    done: list[SlideSVCCV] = []
+    warned = []
+    for Cs in stages:
+        with warnings.catch_warnings(record=True, action="always", category=SlideWarning) as caught:
+            done.append(clone(template).set_params(Cs=Cs).fit(X, y))
+        warned.append(caught)
+        keys = "param_C", "param_v", "param_start", "mean_test_score"
+        table = {key: np.concatenate([each.cv_results_[key] for each in done]) for key in keys}
+        tried, scores = table["param_C"], table["mean_test_score"]
+        # A tie goes on: every small C may have ended at the same constant classifier.
+        if scores[np.isin(tried, np.unique(tried)[-_PATIENCE:])].max() < scores.max():
+            break
+    best = int(np.argmax([each.best_score_ for each in done]))
+    for warning in warned[best]:  # the other stages' are about models that are thrown away
+        warnings.warn(warning.message, stacklevel=1)
+    return done[best], table
