@@ -89,8 +89,7 @@ def accelerated(
             state.scale = proof.scale
             if len(going) < len(signs):
                 problem, signs, state = problem.select(going), signs[going], state.select(going)
-        fractions, claimed = _round(problem, state, tol, aim)
-        alpha = fractions * problem.bounds if (claimed | (state.budget <= 0)).any() else None
+        alpha, claimed = _round(problem, state, tol, aim)
 
 
 def _begin(
@@ -131,8 +130,8 @@ def _begin(
     )
 
 
-def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tensor, Tensor]:
-    """Advance ``state``. Return the rows' fractions, and which problems appear to be solved."""
+def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tensor | None, Tensor]:
+    """Advance ``state``. Return alpha if a problem may be at its end, and which seem solved."""
     radius = torch.maximum(state.radius, REACH * state.level)
     fold = Fold(problem, state.slack, state.centre, state.softness, radius, state.pinned)
     newton = Newton(fold.problem, state.theta, fold.centre, state.softness)
@@ -140,7 +139,7 @@ def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tens
     claimed, loose = _descend(newton, state, radius if fold.partial else None, tol, aim)
     theta, softness = newton.theta, newton.softness
     slack = problem.slack(theta)
-    centre, fractions = fold.spread(newton.centre), fold.spread(newton.fractions)
+    centre = fold.spread(newton.centre)
     if fold.partial:
         missed = fold.missed(slack)
         harmful = problem.total(missed) > loose.clamp(min=0)
@@ -148,17 +147,18 @@ def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tens
             worse = problem.objective(theta, slack) > problem.objective(state.theta, state.slack)
             worse &= harmful
             theta = torch.where(worse, state.theta, theta)
-            slack = torch.where(worse, state.slack, slack)
-            centre = torch.where(worse, state.centre, centre)
-            fractions = torch.where(worse, state.centre, fractions)
+            slack = torch.where(worse, state.slack, slack, out=slack)
+            centre = torch.where(worse, state.centre, centre, out=centre)
             softness = torch.where(harmful, state.softness, softness)
             state.level = torch.where(harmful, level, state.level)
             state.radius = torch.where(harmful, 2 * radius, state.radius)
             state.gain = state.gain.masked_fill(harmful, torch.inf)
-            state.pinned = torch.maximum(state.pinned, missed.sign_().mul_(harmful))
+            state.pinned = missed.sign_().mul_(harmful).clamp_(min=state.pinned)
             claimed &= ~harmful
     state.theta, state.slack, state.centre, state.softness = theta, slack, centre, softness
-    return fractions, claimed
+    if not (claimed | (state.budget <= 0)).any():
+        return None, claimed
+    return fold.spread(newton.fractions) * problem.bounds, claimed
 
 
 def _descend(

@@ -36,9 +36,11 @@ def certify(
     kept = slack.clone().le_(problem.width.to(slack.dtype))
     alpha.mul_(kept)
     if problem.bias:  # y'alpha = 0: scale the heavier class down
-        total, excess = problem.total(alpha), problem.total(alpha * signs)
+        signed = alpha * signs
+        total, excess = problem.total(alpha), problem.total(signed)
         shrink = (excess / (total + excess.abs())).nan_to_num_(0).to(alpha.dtype)
-        alpha.mul_((signs * shrink).add_(shrink.abs()).neg_().add_(1).clamp_(0, 1))
+        factors = torch.mul(signs, -shrink, out=signed).add_(1 - shrink.abs())
+        alpha.mul_(factors.clamp_(0, 1))
     # Primal minus dual, as two sums of terms that are never negative: nothing large cancels.
     losses = kept.mul_(problem.bounds).mul_(slack).clamp_(min=0)
     loose = problem.total(losses.addcmul_(alpha, slack, value=-1))

@@ -46,10 +46,13 @@ class Fold:
             return
         self.side = slack.clone().gt_(0)
         near = _distance(problem, slack).lt_(radius.to(slack.dtype))
-        fractions = torch.addcdiv(centre, slack, softness.to(slack.dtype)).clamp_(0, 1)
-        near.add_(fractions.ne_(self.side)).add_(pinned).clamp_(max=1).mul_(problem.bounds)
-        self.far = slack.clone().le_(problem.width.to(slack.dtype)).mul_(problem.bounds - near)
-        self.problem = replace(problem, bounds=near, folded=problem.pull(self.far * self.side))
+        # With millions of rows, a fresh vector costs more than the arithmetic on it.
+        scratch = torch.addcdiv(centre, slack, softness.to(slack.dtype)).clamp_(0, 1)
+        near.add_(scratch.ne_(self.side)).add_(pinned).clamp_(max=1).mul_(problem.bounds)
+        kept = scratch.copy_(slack).le_(problem.width.to(slack.dtype))
+        self.far = (problem.bounds - near).mul_(kept)
+        folded = problem.pull(torch.mul(self.far, self.side, out=scratch))
+        self.problem = replace(problem, bounds=near, folded=folded)
         # Which of the two forms is used changes the cost alone, so each process may choose.
         if int(near.count_nonzero(1).max()) * 2 < near.shape[1]:
             self.problem, self.index, self.real = self.problem.restrict(near)

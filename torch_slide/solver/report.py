@@ -48,11 +48,11 @@ def report(
     kink = _on_kink(problem, slack, alpha)
     outliers = (slack > problem.width.to(slack.dtype)) & (problem.bounds > 0)
     present = problem.bounds.sign()
-    kept = present * ~outliers
-    dead = posed & (problem.total(kept * signs).abs() == problem.total(kept))
+    kept = present.masked_fill(outliers, 0)
+    dead = posed & (problem.total(kept) == problem.total(kept.mul_(signs)).abs())
     if measures is None:
         if problem.bias:
-            free = posed & ~dead & reached.converged & (problem.largest(kink.to(slack.dtype)) < 1)
+            free = posed & ~dead & reached.converged & (problem.largest(kink) < 1)
             if free.any():
                 zones = present > 0, (2 * alpha > problem.bounds) & ~outliers, outliers
                 shift = to_middle(slack, problem.width, signs, zones, problem.shards) * free
@@ -60,7 +60,7 @@ def report(
                 slack = slack - signs * shift.to(slack.dtype)
         gamma = stationary_step(problem, slack, kappa)
         measures = gamma, residuals(problem, theta, alpha, slack, None, kappa, gamma)
-    votes = (problem.target.to(slack.dtype) - slack).mul_(signs).gt_(0)
+    votes = torch.sub(problem.target.to(slack.dtype), slack, out=kept).mul_(signs).gt_(0)
     above = problem.largest(votes.mul_(present))
     below = problem.largest(present.sub_(votes))
     return Outputs(
@@ -84,8 +84,9 @@ def report(
 def _on_kink(problem: Problem, slack: Tensor, alpha: Tensor) -> Tensor:
     """The rows that are nearer the kink than their multiplier is to 0 or to its bound."""
     room = (alpha / problem.bounds).neg_().add_(1)
-    room.clamp_(max=alpha / problem.largest(alpha).to(alpha.dtype)).sub_(ROUNDING)
-    return slack.abs() < room.mul_(problem.unit.to(room.dtype))
+    share = alpha / problem.largest(alpha).to(alpha.dtype)
+    room.clamp_(max=share).sub_(ROUNDING)
+    return torch.abs(slack, out=share) < room.mul_(problem.unit.to(room.dtype))
 
 
 def trouble(outputs: Outputs, options: Options) -> str | None:
