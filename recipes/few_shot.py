@@ -126,10 +126,10 @@ def evaluate(
 
 def main(
     episodes: Episodes = Episodes(),  # noqa: B008
-    features: int = 16,
-    C: float = 1.0,
-    v: float = 1.0,
-    steps: int = 300,
+    features: int = 32,
+    C: float = 2.0,
+    v: float = 2.0,
+    steps: int = 400,
     test_batches: int = 100,
     flip_rate: float = 0.2,
     seed: int = 0,
@@ -152,10 +152,12 @@ def main(
     glyphs = load_glyphs()
     glyphs = glyphs[torch.randperm(len(glyphs))].to(device)
     unseen, seen = glyphs.tensor_split([round(HELD_OUT * len(glyphs))])
-    heads: dict[str, Head] = {
-        "Slide": SlideADMMLinear(features, episodes.ways, C=C, v=v, device=device),
-        "centroid": nearest_centroid,
-    }
+    # One class against the rest is lopsided, hence the weights. The untrained encoder's features
+    # still give some constant classifiers, which is no fault to warn of.
+    slide = SlideADMMLinear(
+        features, episodes.ways, C=C, v=v, class_weight="balanced", warn=False, device=device
+    )
+    heads: dict[str, Head] = {"Slide": slide, "centroid": nearest_centroid}
     untrained = make_encoder(features).to(device).eval()
     # Without BatchNorm statistics the untrained encoder would be a straw man.
     update_bn((x.flatten(0, 1) for x, _ in islice(episodes.stream(seen, seed), 10)), untrained)

@@ -64,7 +64,7 @@ def main(
     """
     try:
         (X, y), (X_test, y_test) = load_sst2("train", model), load_sst2("test", model)
-    except (FileNotFoundError, ImportError) as error:
+    except (FileNotFoundError, ImportError, ValueError) as error:
         raise SystemExit(str(error)) from error
     table = Table("flipped", "Slide head", "LogisticRegression", "LinearSVC")
     table.title = "SST-2 test accuracy"
