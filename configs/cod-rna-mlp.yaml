@@ -15,7 +15,3 @@ data:
   eval_batch_size: 8192
 trainer:
   max_epochs: 20
-  check_val_every_n_epoch: 20
-  callbacks:  # each checkpoint costs a refit, so save the last epoch only
-    - class_path: ModelCheckpoint
-      init_args: {every_n_epochs: 20}

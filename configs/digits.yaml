@@ -16,4 +16,3 @@ data:
   eval_batch_size: 8192
 trainer:
   max_epochs: 25
-  log_every_n_steps: 10

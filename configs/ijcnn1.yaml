@@ -9,5 +9,4 @@ data:
   batch_size: 65536
 trainer:
   max_epochs: 1
-  log_every_n_steps: 1
   enable_progress_bar: false

@@ -88,12 +88,14 @@ class Recipe(LightningCLI):
             trainer = self.instantiate_trainer_without_outputs()
         resume = None if baseline else self.config.ckpt_path
         trainer.fit(model, datamodule=self.datamodule, ckpt_path=resume)
-        metrics = trainer.test(model, datamodule=self.datamodule, verbose=False)[0]
-        if trainer.is_global_zero and not baseline:
+        if not baseline:
             if model.hparams["cv"]:
-                print(f"Cross-validation chose C={model.head.C:g}, v={model.head.v:g}")
-            if path := getattr(trainer.checkpoint_callback, "best_model_path", None):
-                print(f"Checkpoint: {path}")
+                head = model.head
+                trainer.print(f"Chosen: C={head.C:g}, v={head.v:g}, start={head.start}")
+            path = Path(trainer.log_dir or ".") / "model.ckpt"
+            trainer.save_checkpoint(path, weights_only=False)
+            trainer.print(f"Checkpoint: {path}")
+        metrics = trainer.test(model, datamodule=self.datamodule, verbose=False)[0]
         return {name: metrics[f"test_{name}"] for name in METRICS}
 
     def instantiate_trainer_without_outputs(self) -> Trainer:
@@ -123,11 +125,13 @@ def main(
     args = sys.argv[1:] if args is None else args
     if not any(arg == "-c" or arg.startswith("--config") for arg in args):
         args = ["--config", str(CONFIGS / f"{default_config}.yaml"), *args]
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    for chatty in "pytorch.utilities.rank_zero", "fabric.utilities.seed":
+        logging.getLogger(f"lightning.{chatty}").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         for message in (
             "LightningCLI's args parameter",  # the command line is passed on, not ignored
             "GPU available but not used",  # the configs ask for the CPU on purpose
+            "The number of training batches",  # the loss is then logged less than once an epoch
         ):
             warnings.filterwarnings("ignore", message)
         recipe = Recipe(
@@ -142,6 +146,7 @@ def main(
                 "accelerator": "cpu",
                 "devices": 1,
                 "logger": lazy_instance(CSVLogger, save_dir=".", name="runs"),
+                "enable_checkpointing": False,  # one for each epoch would cost a refit each
                 "num_sanity_val_steps": 0,
                 "enable_model_summary": False,
             },
