@@ -246,7 +246,8 @@ def test_a_slip_in_spelling_is_warned_of(load, slip):
     content = f"x,label\nno,no\nyes,yes\n{slip},{slip}\n"
     labels, _, categories = load(content).train.rows.warnings
     assert all("almost alike" in text and repr(slip) in text for text in (labels, categories))
-    assert load(CLEAN).train.rows.warnings == []
+    test = load("x,label\nno,0\nyes,1\n", f"x,label\n{slip},0\n").test
+    assert (test.X.tolist(), test.rows.warnings) == ([[1, 0]], [])
 
 
 def test_a_dropped_column_is_never_taken_for_the_labels(load):

@@ -111,9 +111,14 @@ def name_key(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
+def loose_key(text: str) -> str:
+    """A word without what slips in typing change: case, spacing, width and a final full stop."""
+    return name_key(unicodedata.normalize("NFKC", text)).removesuffix(".")
+
+
 def near_twins(names: list[str]) -> list[str]:
-    """The names that differ from another only in case, spacing, width or a final full stop."""
-    keys = [name_key(unicodedata.normalize("NFKC", name)).removesuffix(".") for name in names]
+    """The names that differ from another only by a slip in typing."""
+    keys = list(map(loose_key, names))
     counts = Counter(keys)
     return [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]
 

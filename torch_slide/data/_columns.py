@@ -17,6 +17,7 @@ from torch_slide.data._cells import (
     distinct,
     is_date,
     is_number,
+    loose_key,
     near_twins,
     quantity,
 )
@@ -176,11 +177,11 @@ def _written_numbers(
 def category_codes(table: Table, cells: NDArray[Any], column: Column) -> NDArray[np.intp]:
     """Each cell's place among the categories: -1 where it is missing or new."""
     places = {value: place for place, value in enumerate(column.categories)}
-    # A spreadsheet turns 'true' into 'TRUE'. Case counts only where it tells categories apart.
-    folded = Counter(value.casefold() for value in places)
-    loose = {v.casefold(): place for v, place in places.items() if folded[v.casefold()] == 1}
+    # A spreadsheet turns 'true' into 'TRUE'. Spelling counts only to tell categories apart.
+    twins = set(near_twins(list(places)))
+    loose = {loose_key(value): place for value, place in places.items() if value not in twins}
     texts, codes = distinct(cells)
-    found = [places.get(key, loose.get(key.casefold(), -1)) for key in map(category, texts)]
+    found = [places.get(key, loose.get(loose_key(key), -1)) for key in map(category, texts)]
     new = [i for i, text in enumerate(texts) if found[i] < 0 and text.lower() not in NO_CATEGORY]
     if new:
         table.warnings.append(
