@@ -1,5 +1,6 @@
 """The LightningModule: an optional backbone under a Slide head, trained in one of three ways."""
 
+import copy
 import math
 from typing import Any, Literal
 
@@ -48,6 +49,9 @@ class SlideClassifier(LightningModule):
         lr: AdamW's learning rate, which falls to 0 on a cosine.
         weight_decay: AdamW's weight decay.
         warmup: The share of training over which cross-entropy blends into ``SlideLoss``.
+        episode_iter: The solver's steps for each batch in ``"end_to_end"`` mode. After a few, the
+            gradient is spread over many rows. None solves to convergence, where it rests on the
+            few rows at the kink and is much noisier.
     """
 
     def __init__(
@@ -68,6 +72,7 @@ class SlideClassifier(LightningModule):
         lr: float = 1e-3,
         weight_decay: float = 0.0,
         warmup: float = 0.25,
+        episode_iter: int | None = 6,
     ) -> None:
         super().__init__()
         mode = mode or ("frozen" if backbone is None else "loss")
@@ -75,6 +80,8 @@ class SlideClassifier(LightningModule):
         require(backbone is not None or mode != "end_to_end", "end_to_end mode needs a backbone")
         require(num_classes >= 2, "num_classes must be at least 2", num_classes)
         require(0 <= warmup <= 1, "warmup is a share of training, from 0 to 1", warmup)
+        positive = episode_iter is None or episode_iter >= 1
+        require(positive, "episode_iter must be at least 1, or None", episode_iter)
         require(cv is not None or (Cs is None and vs is None), "Cs and vs need cv, a fold count")
         require(
             cv is None or mode == "frozen",
@@ -204,7 +211,9 @@ class SlideClassifier(LightningModule):
         return 0 * (self.head.weight.sum() + self.head.bias.sum())
 
     def _episode_loss(self, features: Tensor, labels: Tensor) -> Tensor:
-        scores = self.head(features[1::2], features[::2], labels[::2])
+        head = copy.copy(self.head)  # its options for this solve alone
+        head.max_iter, head.start, head.warn = self.hparams["episode_iter"], "hinge", False
+        scores = head(features[1::2], features[::2], labels[::2])
         return self.criterion(scores, labels[1::2])
 
     def _fit_head(self, features: Tensor, labels: Tensor, *, process_group: Any) -> None:
