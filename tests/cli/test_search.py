@@ -9,10 +9,11 @@ from torch_slide.selection import _CS
 @pytest.mark.parametrize(
     ("rows", "scores", "tried", "best"),
     [
-        (1000, [8, 9, 7, 7, 9, 9, 9], 4, 1),
-        (1000, [7, 8, 8, 9, 8, 8, 9], 6, 3),
-        (1000, [5, 5, 5, 5, 5, 5, 9], 7, 6),
-        (999, [8, 9, 7, 7, 7, 7, 10], 7, 6),
+        (1000, [0.8, 0.9, 0.7, 0.7, 0.9, 0.9, 0.9], 4, 1),
+        (1000, [0.7, 0.8, 0.8, 0.9, 0.8, 0.8, 0.9], 6, 3),
+        (1000, [0.7, 0.8, 0.9, 0.9002, 0.9004, 0.9006, 0.9008], 5, 4),
+        (1000, [0.5, 0.502, 0.49, 0.5, 0.5, 0.5, 0.9], 7, 6),
+        (999, [0.8, 0.9, 0.7, 0.7, 0.7, 0.7, 1], 7, 6),
     ],
 )
 def test_many_rows_stop_the_search_past_its_peak(rows, scores, tried, best):
@@ -25,7 +26,7 @@ def test_many_rows_stop_the_search_past_its_peak(rows, scores, tried, best):
             self.C_, self.best_score_ = Cs[found.argmax()], found.max()
             return self
 
-    estimator, table = search(Scripted(), None, np.zeros(rows))
+    estimator, table = search(Scripted(), None, np.arange(rows) % 2)
     assert table["mean_test_score"].tolist() == scores[:tried]
     assert _CS.index(estimator.C_) == best
 
