@@ -15,4 +15,4 @@ data:
   batch_size: 128
   eval_batch_size: 8192
 trainer:
-  max_epochs: 25
+  max_epochs: 100

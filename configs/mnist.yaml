@@ -1,4 +1,4 @@
-# An MLP on mnist with 30% of the labels flipped. Run with python -m recipes.digits.
+# An MLP on MNIST with 30% of the labels flipped. Run with python -m recipes.digits.
 baseline: true
 model:
   backbone:
@@ -7,8 +7,9 @@ model:
   in_features: 64
   num_classes: 10
   mode: loss
+  C: 0.1
   lr: 0.005
-  weight_decay: 0.3
+  weight_decay: 1.0
 data:
   flip_rate: 0.3
   scale: false

@@ -61,7 +61,9 @@ def main(
     (X, truth), test = sample(rows, rng), sample(TEST_ROWS, rng)
     y = mislabel(X, truth, flip_rate)
     figure = Figure((9, 3.6), layout="constrained")
-    figure.suptitle(f"{flip_rate:.0%} of the training labels flipped, all in the lower right corner")
+    figure.suptitle(
+        f"{flip_rate:.0%} of the training labels flipped, all in the lower right corner"
+    )
     models = {"Hinge loss": lambda: SVC(kernel="linear"), "Slide loss": SlideSVC}
     for ax, (name, make) in zip(figure.subplots(1, 2), models.items(), strict=True):
         noisy = make().fit(X, y)

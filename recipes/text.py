@@ -32,7 +32,7 @@ def predict_all(
     """Tune each model on the same folds of the training rows, and predict the test rows."""
     splits = list(StratifiedKFold(folds, shuffle=True, random_state=0).split(X, y))
     features, labels, queries = (torch.as_tensor(array, device=device) for array in (X, y, X_test))
-    grid = cross_validate(features, labels, Cs, vs, cv=splits)
+    grid = cross_validate(features, labels, Cs, vs, starts=["hinge"], cv=splits)
     head = SlideADMMLinear(X.shape[1], C=grid.C, v=grid.v, device=device)
     head.load_state_dict({"weight": grid.weight, "bias": grid.bias})
     predictions = {"Slide head": np.where(head(queries).ravel().cpu() > 0, 1, -1)}
@@ -46,7 +46,7 @@ def main(
     model: str = MODEL,
     flip_rates: tuple[float, ...] = (0.0, 0.15, 0.3),
     seeds: tuple[int, ...] = (0, 1, 2),
-    Cs: tuple[float, ...] = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0),
+    Cs: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0),
     vs: tuple[float, ...] = (1.0, 2.0),
     folds: int = 3,
     device: str = "cpu",

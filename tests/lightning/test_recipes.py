@@ -1,0 +1,66 @@
+import gzip
+import struct
+
+import numpy as np
+import pytest
+import torch
+
+from recipes.digits import DigitsDataModule, read_idx
+from recipes.train import CONFIGS, main
+from torch_slide.data import DATASETS, load_dataset
+from torch_slide.lightning import SlideClassifier
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def config(name, *args):
+    return ["--config", str(CONFIGS / f"{name}.yaml"), "--trainer.enable_progress_bar=false", *args]
+
+
+def test_the_demo_is_quiet_and_leaves_a_checkpoint(capsys, recwarn):
+    (metrics,) = main([])["Slide"]
+    printed = capsys.readouterr()
+    assert (printed.err, recwarn.list) == ("", [])
+    assert metrics["accuracy"] > 0.95
+    assert f"{100 * metrics['accuracy']:.2f}" in printed.out
+    path = printed.out.splitlines()[0].removeprefix("Checkpoint: ")
+    model, data = SlideClassifier.load_from_checkpoint(path, weights_only=True), load_dataset()
+    predicted = model.predict_step(torch.tensor(data.X_train)).numpy()
+    assert (predicted == (data.y_train > 0)).mean() > 0.95
+
+
+def test_cross_validation_from_the_command_line(capsys):
+    main(["--model.cv=3", "--model.Cs=[1e-4, 2]", "--model.vs=[1.5]", "--model.start=ridge"])
+    assert "C=2, v=1.5, start=ridge" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", DATASETS)
+def test_each_set_has_a_config(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(config(name, "--print_config"))
+    assert f"name: {name}\n" in capsys.readouterr().out
+
+
+def test_noisy_digits_beat_cross_entropy():
+    shorter = "--trainer.max_epochs=40", "--model.weight_decay=0", "--model.warmup=0.1"
+    results = main(config("digits", *shorter), DigitsDataModule)
+    assert results["Slide"][0]["accuracy"] > results["cross-entropy"][0]["accuracy"] + 0.03
+
+
+def test_idx_files(tmp_path):
+    images = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
+    content = struct.pack(">4I", 0x803, *images.shape) + images.tobytes()
+    (tmp_path / "plain").write_bytes(content)
+    (tmp_path / "packed.gz").write_bytes(gzip.compress(content))
+    (tmp_path / "short").write_bytes(content[:-1])
+    for name in "plain", "packed":
+        assert np.array_equal(read_idx(tmp_path / name), images)
+    with pytest.raises(ValueError, match="not a whole IDX file"):
+        read_idx(tmp_path / "short")
+    with pytest.raises(FileNotFoundError, match="put MNIST's absent"):
+        read_idx(tmp_path / "absent")
