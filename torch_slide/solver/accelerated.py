@@ -22,6 +22,10 @@ ROUND_STEPS = 48
 SETTLED = 0.3
 # With each update the softness falls by the first factor; by the second if it took so few steps.
 SHRINK, QUICK_SHRINK, QUICK_STEPS = 3.0, 6.0, 2
+# Where steps come from conjugate gradients and the band has fewer rows than half the features, a
+# row that leaves the band is costly to get back. Below this share of the slide the softness then
+# falls by this factor only.
+GENTLE_BELOW, GENTLE_SHRINK = 0.6, 1.5
 # After this many steps with no update, the outliers are drifting or the band is too narrow. A drift
 # is cut short by an update, unless its steps still gain this many times the gap. The band widens
 # again if the steps have been this short.
@@ -200,6 +204,11 @@ def _descend(
             break
         if changing:
             factor = torch.where(state.since <= QUICK_STEPS, 1 / QUICK_SHRINK, 1 / SHRINK)
+            if newton.system.iterate:
+                thin = 2 * problem.total(newton.band.sign()) < problem.rows.n
+                gentle = thin & (state.level < GENTLE_BELOW * problem.unit)
+                factor.masked_fill_(gentle, 1 / GENTLE_SHRINK)
+                factor.masked_fill_(error > loose, 1)  # or the system outgrows their limit
             factor.masked_fill_(stalled, SHRINK)
             level = (state.level * factor).clamp_(hardest, problem.unit)
             state.level = torch.where(change, level, state.level)

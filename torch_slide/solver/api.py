@@ -56,8 +56,8 @@ def solve(
         start: Where the accelerated method begins: ``"hinge"``, ``"ridge"``, or ``"auto"`` for the
             one with the lower objective.
         init: A ``Solution`` or ``(weight, bias)`` to begin from instead.
-        tol: The relative duality gap to reach: by default 1e-5 in float64 and 1e-4 otherwise. For
-            ``"paper"`` it bounds e1 to e4, and is 1e-3. With 0, all ``max_iter`` steps run.
+        tol: The relative duality gap to reach: by default 1e-5 for dense float64, else 1e-4.
+            For ``"paper"`` it bounds e1 to e4, and is 1e-3. With 0, all ``max_iter`` steps run.
         max_iter: The most steps; 1,000 by default.
         delta, eta: The penalty and the dual step of ``"paper"``.
         warn: Whether to give a ``SlideWarning`` for an unconverged or constant result.

@@ -24,9 +24,9 @@ from torch_slide.solver.shards import Shards
 from torch_slide.solver.solution import warn
 
 MAX_ITER = 1000
-# The default tolerance of the gap by the input's type, and the paper's for its e1 to e4.
-TOLERANCE, PAPER_TOLERANCE = {torch.float64: 1e-5, torch.float32: 1e-4}, 1e-3
-# By default a float64 solve goes on to this gap if it is near, so that finite differences work.
+# The default tolerance of the gap, the same for dense float64, and the paper's for its e1 to e4.
+TOLERANCE, FINE, PAPER_TOLERANCE = 1e-4, 1e-5, 1e-3
+# By default such a fine solve goes on to this gap if it is near, so that finite differences work.
 POLISHED = 1e-13
 
 
@@ -64,7 +64,8 @@ def _solve_chunk(
             alpha = (-given.to(signs.dtype)).clamp_(min=0).minimum(problem.bounds)
         init = theta * (problem.mass > 0), alpha
     max_iter = options.max_iter or MAX_ITER
-    default = PAPER_TOLERANCE if options.method == "paper" else TOLERANCE[dtype]
+    fine = dtype == torch.float64 and not features.sparse
+    default = PAPER_TOLERANCE if options.method == "paper" else FINE if fine else TOLERANCE
     tol = default if options.tol is None else options.tol
     if options.method == "paper":
         A = Implicit(features, signs, False, kappa.dtype)
@@ -72,8 +73,7 @@ def _solve_chunk(
         reached, errors = paper(problem, A, signs, kappa, init, *steps)
         measures = torch.full_like(kappa, 1 / options.delta), errors
     else:
-        polish = options.tol is None and dtype == torch.float64 and not features.sparse
-        aim = POLISHED if polish else tol
+        aim = POLISHED if fine and options.tol is None else tol
         reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
         measures = None
     return report(problem, signs, kappa, reached, measures, dtype)

@@ -16,13 +16,21 @@ SPARSE_FEATURES = 256
 GRAM_UPDATES = 64
 # Conjugate gradients: the relative residual that is enough for a Newton step, the most iterations,
 # and the number between host reads.
-CG_TOLERANCE, CG_LIMIT, CG_CHECK = 0.1, 200, 4
+CG_TOLERANCE, CG_LIMIT, CG_CHECK = 0.1, 200, 2
+# After this many runs in a row reach that limit, the system is factored if its size allows.
+CG_FAILURES = 8
+# A step may ask for a squared residual down to this share of that.
+CG_FLOOR = 1e-4
 # The preconditioner takes this share of the rows' diagonal. With fewer rows than features most
 # eigenvalues are exactly 1, and the whole diagonal would scatter them.
 DIAGONAL_SHARE = 0.01
 # With no row on the kink, the bias gets the curvature of this share of the rows.
 EMPTY_RIDGE = 0.01
-LOOK_AHEAD, COPY_WORTH, CG_FLOOR = 0.1, 0.25, 1e-4
+# Conjugate gradients run on a copy of the working rows. So that it serves several steps, it also
+# holds the rows within these shares of the slide plus the softness.
+AHEAD_SLIDE, AHEAD_SOFTNESS = 0.05, 0.6
+# A copy pays below this share of the rows, and is renewed once it is this many times too large.
+COPY_WORTH, COPY_SPARE = 0.5, 2.5
 
 
 class LinearSystem:
@@ -36,7 +44,7 @@ class LinearSystem:
         self.ridge = problem.mass * EMPTY_RIDGE
         self.gram: Tensor | None = None
         self.copy: tuple[Rows, Tensor, Tensor | None] | None = None
-        self.weights, self.updates = problem.bounds, 0
+        self.weights, self.updates, self.failures = problem.bounds, 0, 0
 
     def solve(
         self,
@@ -96,7 +104,7 @@ class LinearSystem:
 
         ``accuracy`` is a squared residual to aim for, if that is less than a Newton step needs.
         """
-        rows, weights = self._working_rows(weights, slack)
+        rows, weights = self._working_rows(weights, softness, slack)
         weights = (weights / softness).to(rows.dtype)
         total, penalised = self.problem.shards.sum, self.problem.penalised
         diagonal = total(rows.diagonal(weights))
@@ -118,29 +126,32 @@ class LinearSystem:
             scaled = residual * inverse
             size, previous = dot(residual, scaled), size
             if iteration % CG_CHECK == 0 and not (size > enough).any():
+                self.failures = 0
                 return step
             direction = scaled.addcmul_(direction, (size / previous).nan_to_num_(0))
-        self.iterate = False  # ill-conditioned: factor from here on, where the size allows it
-        return step
+        self.failures += 1
+        self.iterate &= self.failures < CG_FAILURES
+        return step  # cut short, it still descends
 
-    def _working_rows(self, weights: Tensor, slack: Tensor | None) -> tuple[Rows, Tensor]:
+    def _working_rows(
+        self, weights: Tensor, softness: Tensor, slack: Tensor | None
+    ) -> tuple[Rows, Tensor]:
         """Rows that include all with a weight, and their weights. A copy serves while it fits."""
-        count = weights.count_nonzero(1)
+        wanted = weights
+        if slack is not None:
+            ahead = AHEAD_SLIDE * self.problem.unit + AHEAD_SOFTNESS * softness
+            wanted = weights + (slack.abs() < ahead) * self.problem.bounds
+        size = int(wanted.count_nonzero(1).max())
         if self.copy is not None:
             rows, index, real = self.copy
             some = packed(weights, index, real)
-            if (some.count_nonzero(1) == count).all() and index.shape[
-                1
-            ] <= self.spare * count.max():
+            fits = index.shape[1] <= COPY_SPARE * size
+            if fits and some.count_nonzero() == weights.count_nonzero():
                 return rows, some
-        wanted = weights
-        if slack is not None:
-            wanted = weights + (slack.abs() < LOOK_AHEAD * self.problem.unit) * self.problem.bounds
-        index, real = pack(wanted)
-        if index.shape[1] > COPY_WORTH * weights.shape[1]:
+        if size > COPY_WORTH * weights.shape[1]:
             return self.rows, weights
+        index, real = pack(wanted)
         self.copy = self.rows.restrict(index), index, real
-        self.spare = 2 * index.shape[1] / count.max().clamp(min=1)
         return self.copy[0], packed(weights, index, real)
 
     def _gram(self, weights: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ HINGE: tuple[Stages, Stages] = (
 RIDGE: Stages = ((1, 2, 1), (1, 1, 1), (1, 0.5, 1))
 # A stage ends when a step gains less than this share of the objective, or after this many steps.
 STAGE_GAIN, STAGE_STEPS = 1e-3, 12
+# The same share where each step costs a run of conjugate gradients.
+ITERATED_GAIN = 1e-2
 # Rows in the small sample. The larger has more by a factor, and at least a share of all rows.
 SAMPLE_ROWS, SAMPLE_PER_FEATURE, LARGER, LEAST_SHARE = 3000, 100, 4, 1 / 32
 # "auto" pays for the ridge stages only if their start is within this factor of the hinge result.
@@ -88,7 +90,8 @@ def _run(newton: Newton, stages: Stages, budget: Tensor, *, settled: bool) -> No
     """Take ``newton`` through the stages. ``settled`` says that it has been through one."""
     problem = newton.problem
     wide = torch.maximum(problem.width, problem.target)
-    enough = STAGE_GAIN * problem.objective(newton.theta, newton.slack)
+    share = ITERATED_GAIN if newton.system.iterate else STAGE_GAIN
+    enough = share * problem.objective(newton.theta, newton.slack)
     for cap, softness, narrowing in stages:
         width = wide * (problem.width / wide) ** narrowing
         limit = (cap * width).to(newton.slack.dtype)
