@@ -34,7 +34,7 @@ def mislabel(X: np.ndarray, y: np.ndarray, rate: float) -> np.ndarray:
 
 def draw(ax: Axes, X: np.ndarray, y: np.ndarray, noisy: SVC, clean: SVC) -> None:
     """The rows, the boundary fitted to them, and the one fitted to their true labels."""
-    ax.scatter(*X.T, c=np.where(y, ORANGE, BLUE), s=14, linewidths=0)
+    ax.scatter(X[:, 0], X[:, 1], c=np.where(y, ORANGE, BLUE), s=14, linewidths=0)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim(), xticks=[], yticks=[])
     for model, style, label in (clean, ":k", "true labels"), (noisy, "-k", "these labels"):
         (w,), (b,) = model.coef_, model.intercept_

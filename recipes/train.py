@@ -36,7 +36,8 @@ class CrossEntropyClassifier(SlideClassifier):
     """The usual alternative: the same network and schedule, by cross-entropy, with no solve."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"mode": "loss"})
+        options["mode"] = "loss"
+        super().__init__(**options)
 
     def configure_callbacks(self) -> list[Callback]:
         return []

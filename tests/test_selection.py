@@ -98,7 +98,7 @@ def test_the_result_is_the_best_point_refitted_for_the_raw_rows(scale):
 
 def test_of_tied_points_the_middle_one_wins():
     X, y = blobs()
-    assert recorded(X, y, **GRID)[1].C == CS[1]
+    assert CS[1] == recorded(X, y, **GRID)[1].C
 
 
 def test_the_seed_alone_sets_the_folds():

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch_slide._checks import require, valid_weights
 
 ClassWeight = Tensor | Sequence[float] | str | None
+# The score of a class with no rows: it never wins, and half precision still holds it.
+ABSENT = -1e4
 
 
 def resolve_class_weight(class_weight: ClassWeight, classes: int) -> Tensor | str | None:

@@ -33,7 +33,7 @@ def make_folds(labels: np.ndarray, counted: np.ndarray, cv: Folds, seed: int) ->
             f"fold {number} would train on one class: cross-validation needs at least two rows "
             "of each of two classes; add rows, or give C and v instead of searching for them",
         )
-        require(counted[test].any(), f"fold {number} holds out no row of positive weight")
+        require(bool(counted[test].any()), f"fold {number} holds out no row of positive weight")
     return folds
 
 

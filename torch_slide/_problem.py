@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_slide._arrays import as_scipy, as_tensor
 from torch_slide._checks import require, valid_binary, valid_classes, valid_weights
 from torch_slide._classes import (
+    ABSENT,
     ClassWeight,
     class_totals,
     one_vs_rest,
@@ -24,9 +25,6 @@ from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.inputs import Options, check_tensor, gather
 from torch_slide.solver.precision import precise_dtype
 from torch_slide.solver.shards import Shards
-
-# The score of a class with no training rows, as in the head: it never wins.
-ABSENT = -1e4
 
 
 class Fit(NamedTuple):
@@ -116,7 +114,8 @@ class Problem:
         """The solver's input for each list of rows in `parts`. The other rows get weight 0."""
         counts = np.stack([np.bincount(rows, minlength=len(self.labels)) for rows in parts])
         weights = torch.from_numpy(counts).to(self.weights) * self.weights
-        X, scalers = self.X, []
+        X = self.X
+        scalers: list[Scaler] = []
         if self.scale:
             X, scalers = _scale(X, weights > 0, centre=self.options.get("bias", True))
         return Training(
@@ -146,7 +145,9 @@ class Training:
         X = self.X if self.X.dim() == 2 else self.X[:, None, None]
         C, v = torch.tensor(points, dtype=precise_dtype(X.device), device=X.device).split(1, 1)
         weights = self.weights[:, None, None]
-        options = self.options | ({"tol": tol} if self.options["tol"] is None else {})
+        options = dict(self.options)
+        if options["tol"] is None:
+            options["tol"] = tol
         return _solve(X, self.targets, weights, C, v, start, init, warn=False, **options)
 
     def scores(self, solution: Solution, part: int, rows: Tensor) -> Tensor:

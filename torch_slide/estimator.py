@@ -237,7 +237,7 @@ class SlideSVCCV(_SlideClassifier):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Search and refit. `groups` goes to the splitter, such as `GroupKFold`."""
         problem, classes = self._pose(X, y, sample_weight)
-        cv = 5 if self.cv is None else self.cv
+        cv: Any = 5 if self.cv is None else self.cv
         if not isinstance(cv, Integral):
             cv = check_cv(cv).split(X, y, groups)
         elif groups is not None:

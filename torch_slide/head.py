@@ -16,6 +16,7 @@ from torch_slide._checks import (
     valid_weights,
 )
 from torch_slide._classes import (
+    ABSENT,
     ClassWeight,
     class_totals,
     one_vs_rest,
@@ -30,9 +31,6 @@ from torch_slide.solver.shards import Shards
 from torch_slide.solver.solution import warn
 
 __all__ = ["SlideADMMLinear"]
-
-# The score of a class with no rows: it never wins, and half precision still holds it.
-_ABSENT = -1e4
 
 
 class SlideADMMLinear(nn.Linear):
@@ -131,7 +129,7 @@ class SlideADMMLinear(nn.Linear):
         if absent:
             message = f"no rows have the classes {absent}"
             require(self.bias is not None, f"{message}; with bias=False each class needs some")
-            bias = bias.masked_fill(totals == 0, _ABSENT)
+            bias = bias.masked_fill(totals == 0, ABSENT)
             if self.warn:
                 message += ", which the head will never predict. Check out_features and the labels."
                 warn(message)
@@ -183,7 +181,7 @@ class SlideADMMLinear(nn.Linear):
             only = (present & (present.sum(-1, keepdim=True) == 1)).to(dtype)
             if self.out_features == 1:
                 return scores + only.diff()
-            return torch.where(present, scores + only, _ABSENT)
+            return torch.where(present, scores + only, ABSENT)
 
     def extra_repr(self) -> str:
         def brief(value: Any) -> Any:

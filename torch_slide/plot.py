@@ -118,7 +118,7 @@ def plot_cv(
     ax.bar(column, 1, width=1, bottom=row - 0.5, fill=False, edgecolor=_RED, linewidth=2.5)
     if scores.size <= _MAX_LABELLED_CELLS:
         for (i, j), score in np.ndenumerate(scores):
-            colour = "black" if image.norm(score) > 0.6 else "white"
+            colour = "black" if np.asarray(image.norm(score)) > 0.6 else "white"
             ax.text(j, i, f"{score:.3f}", color=colour, ha="center", va="center", size="x-small")
     ax.set_xticks(range(len(table.columns)), [f"{C:.3g}" for C in table.columns], rotation=45)
     ax.set_yticks(range(len(table.index)), [f"{v:.3g}" for v in table.index])
@@ -176,7 +176,8 @@ def plot_boundary(
     ax = _axes(ax)
     for label, colour in zip(classes, (_BLUE, _ORANGE), strict=True):
         name = f"class {label}".replace("$", r"\$")  # Or Matplotlib would read it as TeX.
-        ax.scatter(*points[shown & (y == label)].T, s=size, c=colour, linewidths=0, label=name)
+        across, up = points[shown & (y == label)].T
+        ax.scatter(across, up, s=size, c=colour, linewidths=0, label=name)
     rings = {"s": 3 * size, "facecolors": "none", "edgecolors": "black", "linewidths": 0.6}
     ax.scatter(*points[shown & support].T, **rings, label=f"support vectors ({support.sum():,})")
     crosses = {"s": 2 * size, "marker": "x", "c": "black", "linewidths": 0.6}

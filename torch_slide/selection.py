@@ -189,10 +189,11 @@ def _search(
 def _axis(name: str, values: Any, default: tuple[float, ...]) -> tuple[float, ...]:
     if values is None:
         return default
-    require(np.iterable(values) and len(values) > 0, f"{name} must list one value or more", values)
-    for value in values:
-        check_positive(f"each of {name}", float(value))
-    return tuple(sorted({float(value) for value in values}))
+    listed = {float(value) for value in values} if np.iterable(values) else set()
+    require(len(listed) > 0, f"{name} must list one value or more", values)
+    for value in listed:
+        check_positive(f"each of {name}", value)
+    return tuple(sorted(listed))
 
 
 def _has_path(problem: Problem) -> bool:

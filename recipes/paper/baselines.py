@@ -171,7 +171,7 @@ def zero_one_svm(
     """
     axes = np.linalg.qr(X.T)[0] if X.shape[1] > len(X) else np.eye(X.shape[1])
     A, start = y[:, None] * (X @ axes), 0.01 * axes.sum(0)
-    runs = [_zero_one_run(A, y, start, *point, tol, max_iter) for point in np.c_[C, delta]]
+    runs = [_zero_one_run(A, y, start, c, d, tol, max_iter) for c, d in np.c_[C, delta]]
     return Planes(np.array([w for w, _ in runs]) @ axes.T, np.array([b for _, b in runs]))
 
 

@@ -88,6 +88,7 @@ class SlideClassifier(LightningModule):
             "cv needs mode='frozen': a trained backbone has seen the held-out folds",
         )
         self.save_hyperparameters(ignore="backbone")
+        saved: Any
         for saved in self.hparams, self._hparams_initial:
             saved.update({name: _plain(value) for name, value in saved.items()})
 

@@ -60,7 +60,7 @@ class SlideDataModule(LightningDataModule):
             require(0 <= share < 1, f"{option} must be at least 0 and below 1", share)
         eval_batch_size = batch_size if eval_batch_size is None else eval_batch_size
         require(min(batch_size, eval_batch_size) >= 1, "a batch size must be at least 1")
-        self.name = name
+        self.name: str = name
         self.flip_rate = flip_rate
         self.scale = scale
         self.val_fraction = val_fraction

@@ -1,5 +1,7 @@
 """Accuracy, balanced accuracy, F1 and AUROC from raw scores."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor, nn
 from torchmetrics import AUROC, Accuracy, F1Score, Metric, Recall
@@ -17,7 +19,7 @@ class Scorecard(nn.ModuleDict):
     """The four metrics. With more than two classes, F1 and AUROC are means over the classes."""
 
     def __init__(self, classes: int) -> None:
-        task = "binary" if classes == 2 else "multiclass"
+        task: Literal["binary", "multiclass"] = "binary" if classes == 2 else "multiclass"
         metrics: dict[str, Metric] = {
             "accuracy": Accuracy("multiclass", num_classes=classes),
             "balanced_accuracy": Recall("multiclass", num_classes=classes, average="macro"),
@@ -40,4 +42,5 @@ class Scorecard(nn.ModuleDict):
         # round large scores into ties.
         ranks = 0.5 + torch.atan(scores.float().squeeze(-1)) / 4
         for name, metric in self.items():
+            assert isinstance(metric, Metric)
             metric.update(ranks if name == "auroc" else predictions, labels.long())

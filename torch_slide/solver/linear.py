@@ -16,7 +16,7 @@ SPARSE_FEATURES = 256
 GRAM_UPDATES = 64
 # Conjugate gradients: the relative residual that is enough for a Newton step, the most iterations,
 # and the number between host reads.
-CG_TOLERANCE, CG_LIMIT, CG_CHECK = 0.1, 200, 2
+CG_TOLERANCE, CG_LIMIT, CG_CHECK = 0.2, 200, 2
 # After this many runs in a row reach that limit, the system is factored if its size allows.
 CG_FAILURES = 8
 # A step may ask for a squared residual down to this share of that.

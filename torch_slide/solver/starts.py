@@ -21,7 +21,7 @@ RIDGE: Stages = ((1, 2, 1), (1, 1, 1), (1, 0.5, 1))
 # A stage ends when a step gains less than this share of the objective, or after this many steps.
 STAGE_GAIN, STAGE_STEPS = 1e-3, 12
 # The same share where each step costs a run of conjugate gradients.
-ITERATED_GAIN = 1e-2
+ITERATED_GAIN = 0.1
 # Rows in the small sample. The larger has more by a factor, and at least a share of all rows.
 SAMPLE_ROWS, SAMPLE_PER_FEATURE, LARGER, LEAST_SHARE = 3000, 100, 4, 1 / 32
 # "auto" pays for the ridge stages only if their start is within this factor of the hinge result.
