@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_slide.solver.features import Dense, Features, Sparse
 
 # Elements of state in one chunk. A CPU is quickest within its cache; a GPU wants more at once.
-CPU_CHUNK, DEVICE_CHUNK = 2**20, 2**25
+CPU_CHUNK, DEVICE_CHUNK = 2**18, 2**25
 
 
 class Batch:

@@ -14,8 +14,9 @@ from torch_slide.solver.features import Features
 
 # Elements in one temporary copy of rows: large enough for efficient products, small beside X.
 BLOCK = 2**18
-# A working set is copied out when it is this small, or a small part of X.
-COPY_ELEMENTS, COPY_SHARE = 2**20, 0.2
+# A working set is copied out when it is this small, for each of up to so many problems, or when it
+# is a small part of X.
+COPY_ELEMENTS, COPY_PROBLEMS, COPY_SHARE = 2**20, 4, 0.2
 # Multiplications that take about as long as the dozen small operations that would avoid them.
 TINY_PRODUCT = 2**18
 
@@ -122,10 +123,10 @@ class Implicit(Rows):
         return rows.mul_(self.signs.gather(1, index).to(self.precise)[..., None])
 
     def restrict(self, index: Tensor) -> Rows:
-        copied = index.numel() * self.n
+        copied, small = index.numel() * self.n, COPY_ELEMENTS * min(len(index), COPY_PROBLEMS)
         # Where rows are few, the one Gram matrix of all rows is worth more than a copy.
         wide = self.sparse or self.features.m <= self.n
-        if not wide and copied <= max(COPY_ELEMENTS, COPY_SHARE * self.features.stored):
+        if not wide and copied <= max(small, COPY_SHARE * self.features.stored):
             return Explicit(self.take(index))
         features, positions = self.features.narrow(self._locate(index))
         return Implicit(features, self.signs.gather(1, index), self.bias, self.precise, positions)
