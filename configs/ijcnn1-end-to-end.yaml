@@ -15,4 +15,4 @@ data:
   batch_size: 1024  # 512 support rows and 512 queries
   eval_batch_size: 8192
 trainer:
-  max_epochs: 20
+  max_epochs: 30

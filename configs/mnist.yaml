@@ -9,7 +9,6 @@ model:
   mode: loss
   C: 0.1
   lr: 0.005
-  weight_decay: 1.0
 data:
   flip_rate: 0.3
   scale: false

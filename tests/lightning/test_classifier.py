@@ -115,7 +115,7 @@ def test_a_checkpoint_loads_safely_and_reads_raw_rows(make_trainer, blobs):
 
 
 def test_a_checkpoint_of_format_1_keeps_loading(tmp_path):
-    path = Path(__file__).with_name("breast-cancer-format-1.ckpt")
+    path = Path(__file__).parents[1] / "fixtures" / "breast-cancer-format-1.ckpt"
     model, data = SlideClassifier.load_from_checkpoint(path, weights_only=True), load_dataset()
     predicted = model.predict_step(torch.tensor(data.X_train)).numpy()
     assert (predicted == (data.y_train > 0)).mean() > 0.96

@@ -214,6 +214,10 @@ class SlideClassifier(LightningModule):
     def _episode_loss(self, features: Tensor, labels: Tensor) -> Tensor:
         head = copy.copy(self.head)  # its options for this solve alone
         head.max_iter, head.start, head.warn = self.hparams["episode_iter"], "hinge", False
+        # Larger features act as a larger C, and the loss would grow them until the solves are
+        # ill-conditioned. So their total variance is capped at 1.
+        spread = features.float().var(0, correction=0).sum().clamp(min=1).sqrt()
+        features = features / spread
         scores = head(features[1::2], features[::2], labels[::2])
         return self.criterion(scores, labels[1::2])
 
