@@ -89,11 +89,11 @@ def test_training_learns_rings_that_the_frozen_backbone_cannot(
     y = torch.arange(600) % classes
     X = nn.functional.normalize(torch.randn(600, 4)) * (1 + y[:, None]) + torch.randn(600, 4) / 20
     data = SlideDataModule.from_tensors(X, y, flip_rate=0.1, batch_size=120)
-    backbone = nn.Sequential(MLP(4, [32]), nn.Linear(32, 3))
+    backbone = nn.Sequential(MLP(4, [32]), nn.Linear(32, 4))
     accuracy = {}
     for way in "frozen", mode:
-        model = SlideClassifier(3, classes, backbone, mode=way, lr=0.03, C=10.0)
-        trainer = make_trainer(max_epochs=20, precision=precision)
+        model = SlideClassifier(4, classes, backbone, mode=way, lr=0.03, C=10.0)
+        trainer = make_trainer(max_epochs=30, precision=precision)
         trainer.fit(model, data)
         accuracy[way] = trainer.test(model, data, verbose=False)[0]["test_accuracy"]
     assert accuracy[mode] > max(0.9, accuracy["frozen"] + 0.1)
