@@ -120,6 +120,8 @@ class SlideADMMLinear(nn.Linear):
             require(features.dim() == 2, "features must be (rows, features)", tuple(features.shape))
             members, weights = self._rows(features, labels, sample_weight)
             require(weights.dim() == 1 and members.dim() == 2, "fit takes no batch of labels")
+        # These set the size and the number of the sums across processes that come next.
+        shards.require_same(self.out_features, features.dtype, self.class_weight)
         weights, totals = self._weigh(members, weights, shards)
         absent = (totals == 0).nonzero().flatten().tolist()
         require(len(absent) < len(totals), "there are no rows of positive weight to fit")

@@ -18,8 +18,9 @@ for name, (X, y, cut, options) in torch.load(folder / "cases.pt").items():
     mine = slice(cut) if rank == 0 else slice(cut, None)
     X, y, options = X[mine], y[mine], dict(options)
     X = X.to_sparse() if options.pop("sparse", False) else X
-    if options.pop("disagree", False):
-        options["C"] = 1.0 + rank
+    second = options.pop("second", {})  # what only the second process passes
+    options |= second if rank == 1 else {}
+    X = X.to(options.pop("dtype", X.dtype))
     try:
         if "out_features" in options:
             head = SlideADMMLinear(X.shape[1], dtype=X.dtype, **options)

@@ -42,8 +42,16 @@ def test_two_processes_solve_what_one_does(blobs, duality_gap, tmp_path):
         "NaN": (broken, y, 100, {}),
         "other values": (X, torch.cat([y[:1] * 2, y[1:]]), 100, {}),
         "one class": (X, y.abs(), 100, {}),
-        "disagree": (X, y, 100, {"disagree": True}),
+        # Long enough to reach the least softness, with float32 rows here and float64 ones there.
+        "mixed types": (*good["many rows"][:2], 0, {"tol": 1e-8, "max_iter": 100, "warn": False}),
     }
+    disagreements = {
+        "C": {"second": {"C": 2.0}},
+        "init": {"init": (X[0], 0.0), "second": {"init": (X[0], 0.5)}},
+        "dtype": {"out_features": 1, "second": {"dtype": torch.float32}},
+        "class weights": {"out_features": 1, "second": {"class_weight": "balanced"}},
+    }
+    others |= {name: (X, y, 100, options) for name, options in disagreements.items()}
     first, second = run_on_two_ranks(others | good, tmp_path)
 
     for name, (features, labels, *_) in good.items():
@@ -57,6 +65,10 @@ def test_two_processes_solve_what_one_does(blobs, duality_gap, tmp_path):
         assert torch.allclose(first[name].objective, solve(X, y, **others[name][3]).objective)
     head = SlideADMMLinear(5, 3, class_weight="balanced", dtype=X.dtype).fit(X, classes)
     assert torch.allclose(second["head"].weight, head.weight, atol=1e-5)
-    for cause in "NaN", "other values", "one class", "disagree":
+    for cause in "NaN", "other values", "one class":
         assert cause in first[cause]
         assert cause in second[cause]
+    for name in disagreements:
+        assert "disagree" in first[name], name
+        assert "disagree" in second[name], name
+    assert torch.equal(first["mixed types"].weight, second["mixed types"].weight)

@@ -173,7 +173,8 @@ def _descend(
     problem = newton.problem
     width = problem.width.to(newton.slack.dtype)
     enough, ideal = state.scale * (tol / 2), state.scale * (aim / 2)
-    hardest = problem.unit * torch.finfo(newton.slack.dtype).eps ** 0.55
+    # One process may hold its rows in float64 and another in float32, yet all need the same floor.
+    hardest = problem.shards.max(problem.unit * torch.finfo(newton.slack.dtype).eps ** 0.55)
     if radius is not None:
         origin, leash = newton.slack.clone(), radius * LEASH * problem.total(problem.bounds)
         refold = (radius / (REACH * NARROWER)).masked_fill_(radius < 2 * state.radius, 0)

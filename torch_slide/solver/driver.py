@@ -35,7 +35,8 @@ def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | N
     with shards.together():
         check_values(inputs)
     kind = X.shape[-1], X.dtype, X.layout == torch.strided, inputs.batch()
-    shards.require_same(options, kind, inputs.C, inputs.v, inputs.eps, inputs.init_weight)
+    init = inputs.init_weight, inputs.init_bias
+    shards.require_same(options, kind, inputs.C, inputs.v, inputs.eps, *init)
     with torch.inference_mode(), no_autocast(X.device), full_products():
         m = shards.most(X.shape[-2], X.device)
         require(m > 0, "X has no rows; a classifier needs at least one of each class")

@@ -50,8 +50,8 @@ class Shards:
             given = self._gather([s.tolist() if isinstance(s, Tensor) else s for s in settings])
             if any(other != given[0] for other in given):
                 raise ValueError(
-                    "the ranks disagree: give each the same number of features, dtype, batch "
-                    "shape, C, v, eps, options and kind of init"
+                    "the ranks disagree: give each the same number of features and classes, "
+                    "dtype, batch shape, C, v, eps, class weights, options and init"
                 )
 
     def _gather(self, local: Any) -> list[Any]:
