@@ -118,6 +118,21 @@ def test_a_learnable_c_is_a_parameter():
     assert dict(head.named_parameters())["C"].grad != 0
 
 
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_a_tensor_c_has_one_value_for_each_output(outputs):
+    X, labels = task(classes=max(2, outputs))
+    head = SlideADMMLinear(4, outputs, C=torch.full((outputs,), 2.0), dtype=X.dtype)
+    plain = SlideADMMLinear(4, outputs, C=2.0, dtype=X.dtype).fit(X, labels)
+    assert_close(head(X, X, labels), plain(X))
+    assert torch.equal(head.fit(X, labels).outlier_mask, plain.outlier_mask)
+    with pytest.raises(ValueError, match=r"C must be one number.*out_features"):
+        SlideADMMLinear(4, outputs, C=torch.ones(2))
+    with pytest.raises(ValueError, match=r"v must be one number.*out_features"):
+        SlideADMMLinear(4, outputs, v=torch.ones(2, outputs)).fit(X, labels)
+    with pytest.raises(TypeError, match="C must be a number or a tensor"):
+        SlideADMMLinear(4, outputs, C=[1.0] * outputs)
+
+
 def under_autocast(loss, X):
     with torch.autocast("cpu", torch.bfloat16):
         value = loss(X.requires_grad_())

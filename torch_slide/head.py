@@ -25,7 +25,7 @@ from torch_slide._classes import (
 )
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
-from torch_slide.solver.inputs import Options, check_tensor, gather
+from torch_slide.solver.inputs import Options, check_real, check_tensor, gather
 from torch_slide.solver.precision import no_autocast, result_dtype
 from torch_slide.solver.shards import Shards
 from torch_slide.solver.solution import warn
@@ -44,7 +44,7 @@ class SlideADMMLinear(nn.Linear):
         out_features: 1 for binary labels ({0, 1}, {-1, +1} or bool). K >= 2 for class indices,
             solved one-vs-rest as one batch.
         bias: Whether to fit a bias.
-        C, v, eps: As in :func:`solve`. Each may be a tensor, also one for each class, or an
+        C, v, eps: As in :func:`solve`. Each may be a tensor, also ``(out_features,)``, or an
             ``nn.Parameter`` to learn; keep a learned one within its range.
         class_weight: One weight for each class, (negative, positive) if binary, or ``"balanced"``.
         method, start, tol, max_iter, warn: As in :func:`solve`.
@@ -80,9 +80,10 @@ class SlideADMMLinear(nn.Linear):
         sizes = in_features, out_features
         require(min(sizes) >= 1, "in_features and out_features must be at least 1", sizes)
         super().__init__(in_features, out_features, bias, device, dtype)
+        self.C, self.v, self.eps = C, v, eps
+        self._check_parameters(tasks=True)
         check_positive("C", C)
         resolve_eps(v, eps)
-        self.C, self.v, self.eps = C, v, eps
         self.class_weight = resolve_class_weight(class_weight, max(2, out_features))
         self.method, self.start, self.tol, self.max_iter = method, start, tol, max_iter
         self.warn = warn
@@ -117,6 +118,7 @@ class SlideADMMLinear(nn.Linear):
         with shards.together():
             check_tensor("features", features, features)
             check_tensor("the head", self.weight, features)
+            self._check_parameters(tasks=False)
             require(features.dim() == 2, "features must be (rows, features)", tuple(features.shape))
             members, weights = self._rows(features, labels, sample_weight)
             require(weights.dim() == 1 and members.dim() == 2, "fit takes no batch of labels")
@@ -167,6 +169,7 @@ class SlideADMMLinear(nn.Linear):
             return super().forward(input)
         check_tensor("support", support, support)
         check_tensor("input", input, support)
+        self._check_parameters(tasks=True)
         if input.dim() < 2 or input.shape[-1] != self.in_features:
             shape = tuple(input.shape)
             raise ValueError(f"input must be (..., queries, {self.in_features}), got {shape}")
@@ -195,6 +198,21 @@ class SlideADMMLinear(nn.Linear):
         if self.solution is None:
             raise RuntimeError("this head has not been fitted: call head.fit(features, labels)")
         return self.solution
+
+    def _check_parameters(self, *, tasks: bool) -> None:
+        """A tensor's last dimension runs over the outputs, and any before it over ``tasks``."""
+        for name, value in ("C", self.C), ("v", self.v), ("eps", self.eps):
+            if not isinstance(value, Tensor):
+                if name != "eps" or value is not None:
+                    check_real(name, value)
+            elif value.dim() > 0 and (
+                value.shape[-1] not in (1, self.out_features) or (value.dim() > 1 and not tasks)
+            ):
+                raise ValueError(
+                    f"{name} must be one number or have shape ({self.out_features},), as "
+                    f"out_features says, got {tuple(value.shape)}; to weigh the two classes of "
+                    "one output, use class_weight"
+                )
 
     def _options(self) -> Options:
         bias = self.bias is not None
@@ -252,9 +270,12 @@ class SlideADMMLinear(nn.Linear):
         else:
             weights = weights[..., None, :]
             features = features[..., None, :, :] if features.dim() > 2 else features
-        C, v, eps = (
-            value.to(features.device) if isinstance(value, Tensor) else value
-            for value in (self.C, self.v, self.eps)
-        )
-        inputs = gather(features, members, C, v, eps, weights, None)  # type: ignore[arg-type]
+
+        def placed(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            return (value.squeeze(-1) if self.out_features == 1 else value).to(features.device)
+
+        C, v, eps = placed(self.C), placed(self.v), placed(self.eps)
+        inputs = gather(features, members, C, v, eps, weights, None)
         return solve_inputs(inputs, self._options(), shards)

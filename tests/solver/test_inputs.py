@@ -20,6 +20,7 @@ Y = torch.tensor([0, 0, 1, 1])
         ({"X": X[:0], "y": Y[:0]}, "no rows"),
         ({"X": X[:, :0]}, "no features"),
         ({"X": X[0]}, "shape"),
+        ({"X": X.to_sparse(1)}, "no dense dimension"),
         ({"X": X.numpy()}, "torch.Tensor"),
         ({"y": Y * 0}, "one class"),
         ({"y": Y + 1}, "other values"),

@@ -83,10 +83,16 @@ def gather(
     check_tensor("X", X, X)
     require(X.dim() >= 2, "X must have shape (..., rows, features)", tuple(X.shape))
     require(X.layout == torch.strided or X.dim() == 2, "sparse X must be one matrix, not a batch")
+    if X.layout != torch.strided:
+        plain = X.layout in (torch.sparse_csr, torch.sparse_coo, torch.sparse_csc)
+        require(
+            plain and X.dense_dim() == 0,
+            "sparse X must be CSR, CSC or COO, with no blocks and no dense dimension",
+        )
     m, n = X.shape[-2:]
     require(n > 0, "X has no features; it needs at least one column")
     if not any(isinstance(value, Tensor) for value in (v, eps)):
-        eps = resolve_eps(_real("v", v), None if eps is None else _real("eps", eps))
+        eps = resolve_eps(check_real("v", v), None if eps is None else check_real("eps", eps))
     v = _number("v", v, X)
     named: dict[str, Tensor | None] = {
         "y": _vector("y", y, X, m, "rows"),
@@ -160,7 +166,7 @@ def _finite(values: Tensor) -> Tensor:
     return quick if quick else values.amax().isfinite() & values.amin().isfinite()
 
 
-def _real(name: str, value: Any) -> float:
+def check_real(name: str, value: Any) -> float:
     if not isinstance(value, Real):
         raise TypeError(f"{name} must be a number or a tensor, got {type(value).__name__}")
     return float(value)
@@ -169,7 +175,7 @@ def _real(name: str, value: Any) -> float:
 def _number(name: str, value: Any, X: Tensor) -> Tensor:
     dtype = precise_dtype(X.device)
     if not isinstance(value, Tensor):
-        return torch.full((1,), _real(name, value), dtype=dtype, device=X.device)
+        return torch.full((1,), check_real(name, value), dtype=dtype, device=X.device)
     check_tensor(name, value, X if value.dim() > 0 else value)
     return value.to(X.device, dtype)[..., None]
 
