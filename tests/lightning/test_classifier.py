@@ -182,6 +182,43 @@ def test_bad_rows_name_the_cause(make_trainer, blobs):
         make_trainer().test(SlideClassifier(4), DataLoader(TensorDataset(X * math.nan, y), 50))
 
 
+@pytest.mark.parametrize("stage", ["fit", "validate", "test", "predict"])
+def test_a_loader_of_scaled_rows_is_refused(make_trainer, blobs, stage):
+    loader = SlideDataModule.from_tensors(*blobs()).test_dataloader()
+    with pytest.raises(ValueError, match="SlideDataModule itself"):
+        getattr(make_trainer(), stage)(SlideClassifier(4), loader)
+
+
+def test_the_scaling_changes_only_with_the_head(make_trainer, blobs):
+    X, y = blobs()
+    model, trainer = SlideClassifier(4), make_trainer()
+    trainer.fit(model, SlideDataModule.from_tensors(X, y))
+    before, shifted = model(X), SlideDataModule.from_tensors(X + 100, y)
+    trainer.fit(model, shifted)  # it has no epoch left
+    assert_close(model(X), before)
+    make_trainer().fit(model, shifted)
+    assert_close(model(X + 100), before, atol=0.1, rtol=0)
+
+
+def test_cross_validation_reads_labels_as_the_head_does(make_trainer, blobs):
+    def fit(classes, X, y):
+        model = SlideClassifier(4, classes, cv=2, Cs=[1.0], vs=[2.0], start="hinge")
+        make_trainer().fit(model, DataLoader(TensorDataset(scaled(X), y), 50))
+        return model.head.weight
+
+    X, y = blobs()
+    assert_close(fit(2, X, 2.0 * y[:, None] - 1), fit(2, X, y))
+    with pytest.raises(ValueError, match="check num_classes"):
+        fit(3, X, y)
+    with pytest.raises(ValueError, match="binary labels"):
+        fit(2, *blobs(classes=3))
+
+
+def test_a_batch_must_be_a_pair(make_trainer):
+    with pytest.raises(ValueError, match=r"must be \(x, labels\)"):
+        make_trainer().fit(SlideClassifier(4), DataLoader([{"x": torch.ones(4), "y": 1}]))
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("mode", ["frozen", "loss", "end_to_end"])
 def test_on_a_gpu(make_trainer, blobs, mode):

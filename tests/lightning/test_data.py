@@ -132,3 +132,15 @@ def test_bad_data_names_the_cause(arguments, cause):
 def test_bad_options(options):
     with pytest.raises(ValueError, match=r"must be at least 0|unknown data set"):
         SlideDataModule(**options).setup()
+
+
+def test_frames_may_mix_kinds_of_number_but_not_reorder_columns():
+    frame = pd.DataFrame({"a": [0.5, 2], "b": [True, False], "c": pd.array([3, 4], "Int64")})
+    data = SlideDataModule.from_tensors(frame, [0, 1], frame, [0, 1], scale=False)
+    assert joined(data.test_dataloader())[0].tolist() == [[0.5, 1, 3], [2, 0, 4]]
+    with pytest.raises(ValueError, match="columns of X"):
+        SlideDataModule.from_tensors(frame, [0, 1], frame[["c", "b", "a"]], [0, 1])
+    with pytest.raises(ValueError, match="holds NaN"):
+        SlideDataModule.from_tensors(frame.assign(c=pd.array([3, None], "Int64")), [0, 1])
+    with pytest.raises(ValueError, match="must be numeric"):
+        SlideDataModule.from_tensors(frame.assign(c=["3", "4"]), [0, 1])

@@ -162,3 +162,13 @@ def test_mistakes_name_the_remedy(make_trainer, loader, rows):
     with pytest.raises(ValueError, match="features="):
         make_trainer(callbacks=[RefitHead()]).fit(model, triples)
     assert model.body[0].training
+
+
+@pytest.mark.parametrize("validates", [False, True])
+def test_a_run_without_validation_rows_is_quiet(make_trainer, rows, validates, recwarn):
+    model = Own()
+    model.body[-1].train()
+    if not validates:
+        model.validation_step = None
+    make_trainer(callbacks=[RefitHead()]).fit(model, SlideDataModule.from_tensors(*rows))
+    assert [each.message for each in recwarn if issubclass(each.category, UserWarning)] == []

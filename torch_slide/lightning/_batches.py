@@ -33,6 +33,7 @@ class Batches:
     rank: int = 0
     world_size: int = 1
     seed: int | None = None  # None keeps the order
+    scaled: bool = False  # by the data module, for a model that does not scale
     sampler: DistributedSampler | None = field(init=False, default=None)  # Lightning sets its epoch
     batch_sampler = None  # Lightning reads it wherever it finds a sampler
 

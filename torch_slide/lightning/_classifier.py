@@ -6,12 +6,13 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
 from torch_slide._checks import require
 from torch_slide.data import Scaler
 from torch_slide.head import SlideADMMLinear
-from torch_slide.lightning._batches import unpadded_length
+from torch_slide.lightning._batches import Batches, unpadded_length
 from torch_slide.lightning._layers import Scaling
 from torch_slide.lightning._metrics import Scorecard, predicted_classes
 from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
@@ -154,14 +155,27 @@ class SlideClassifier(LightningModule):
             self.hparams["cv"] is None or self.trainer.world_size == 1,
             "cv runs on one process: choose C and v there, then pass them to the distributed run",
         )
-        scaler = getattr(self.trainer.datamodule, "scaler", None)  # type: ignore[attr-defined]
-        # Weights that training goes on from keep the scaling they were learned under.
-        fresh = not self.scaling.is_set or (self.backbone is None and self.mode == "frozen")
-        if fresh and isinstance(scaler, Scaler):
-            self.scaling.set(scaler.scale, scaler.offset)
+        if not self.scaling.is_set:
+            self._take_scaling()
+
+    def on_train_start(self) -> None:
+        _require_raw(self.trainer.train_dataloader)
+        # Weights that training goes on from keep the scaling they were learned under. So does the
+        # head if the trainer has no epoch left, for this hook is then not called.
+        if self.backbone is None and self.mode == "frozen":
+            self._take_scaling()
+
+    def on_validation_start(self) -> None:
+        _require_raw(self.trainer.val_dataloaders)
+
+    def on_test_start(self) -> None:
+        _require_raw(self.trainer.test_dataloaders)
+
+    def on_predict_start(self) -> None:
+        _require_raw(self.trainer.predict_dataloaders)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        x, labels = batch
+        x, labels = _pair(batch)
         if self.mode == "frozen":  # one empty step, after which RefitHead solves
             stepped = (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0
             self.trainer.should_stop = stepped or self.trainer.is_last_batch
@@ -207,6 +221,11 @@ class SlideClassifier(LightningModule):
             "this checkpoint holds a backbone's weights: pass backbone=, built as it was then",
         )
 
+    def _take_scaling(self) -> None:
+        scaler = getattr(self.trainer.datamodule, "scaler", None)  # type: ignore[attr-defined]
+        if isinstance(scaler, Scaler):
+            self.scaling.set(scaler.scale, scaler.offset)
+
     def _idle_head(self) -> Tensor:
         """Zero, with a gradient for the head's parameters: DDP waits for one for each."""
         return 0 * (self.head.weight.sum() + self.head.bias.sum())
@@ -227,9 +246,12 @@ class SlideClassifier(LightningModule):
         if options["cv"] is None:
             head.fit(features, labels, process_group=process_group)
             return
+        members, _ = head._rows(features, labels, None)  # checks the labels as `fit` does
+        message = f"no training row has the class {len(members) - 1}: check num_classes"
+        require(members[-1].any(), message)
         best = cross_validate(
             features,
-            labels,
+            members.byte().argmax(0),
             options["Cs"],
             options["vs"],
             starts=None if options["start"] == "auto" else [options["start"]],
@@ -245,7 +267,7 @@ class SlideClassifier(LightningModule):
         options.update(C=best.C, v=best.v)
 
     def _evaluate(self, card: Scorecard, loader: Any, batch: Any, index: int) -> None:
-        x, labels = batch
+        x, labels = _pair(batch)
         scores = self(x)
         if index == 0:
             self._rows_left = unpadded_length(loader[0] if isinstance(loader, list) else loader)
@@ -258,6 +280,23 @@ class SlideClassifier(LightningModule):
     def _report(self, stage: str, card: Scorecard) -> None:
         for name, metric in card.items():
             self.log(f"{stage}_{name}", metric, prog_bar=name == "accuracy")  # type: ignore[arg-type]
+
+
+def _pair(batch: Any) -> Any:
+    is_pair = isinstance(batch, list | tuple) and len(batch) == 2
+    require(is_pair, "a batch must be (x, labels); for others, use RefitHead in your own module")
+    return batch
+
+
+def _require_raw(loaders: Any) -> None:
+    """The model scales for itself, and cannot tell scaled rows from raw ones by their values."""
+    require(
+        not any(
+            isinstance(one, Batches) and one.scaled for one in CombinedLoader(loaders).flattened
+        ),
+        "this loader's rows are already scaled, and SlideClassifier reads raw rows: give the "
+        "trainer the SlideDataModule itself, not its loaders",
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -1,10 +1,12 @@
 """The data module: a named set or the user's tensors, split, scaled and with labels flipped."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.model_helpers import is_overridden
 from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.model_selection import train_test_split
@@ -117,8 +119,14 @@ class SlideDataModule(LightningDataModule):
     def train_dataloader(self) -> Batches:
         return self._batches("train")
 
-    def val_dataloader(self) -> Batches | NoValidation:
-        return self._batches("val").in_order() if self.val_fraction else NoValidation()
+    @property
+    def val_dataloader(self) -> Callable[[], Any]:
+        """The hook. Lightning warns if only one of it and ``validation_step`` is defined."""
+        if self.val_fraction:
+            return lambda: self._batches("val").in_order()
+        if self.trainer and not is_overridden("validation_step", self.trainer.lightning_module):
+            return super().val_dataloader
+        return lambda: NoValidation()
 
     def test_dataloader(self) -> Batches:
         return self._batches("test").in_order()
@@ -159,12 +167,14 @@ class SlideDataModule(LightningDataModule):
         model_scales = trainer and isinstance(
             getattr(trainer.lightning_module, "scaling", None), Scaling
         )
-        if self.scaler is not None and not model_scales:
-            X = torch.from_numpy(self.scaler.transform(X.double().numpy()))
+        scaler = None if model_scales else self.scaler
+        if scaler is not None:
+            X = torch.from_numpy(scaler.transform(X.double().numpy()))
         if X.is_floating_point():
             X = X.double() if trainer and trainer.precision == "64-true" else X.float()
         shard = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        return Batches(X, y, self.batch_size, self.eval_batch_size, *shard, seed=self.seed)
+        sizes = self.batch_size, self.eval_batch_size
+        return Batches(X, y, *sizes, *shard, seed=self.seed, scaled=scaler is not None)
 
 
 def _checked(
@@ -177,6 +187,9 @@ def _checked(
     test = _checked_split(X_test, y_test, "_test")
     shapes = tuple(train[0].shape[1:]), tuple(test[0].shape[1:])
     require(shapes[0] == shapes[1], "the rows of X and X_test must have one shape", shapes)
+    given: tuple[Any, Any] = X, X_test
+    names = [list(rows.columns) for rows in given if hasattr(rows, "columns")]
+    require(names[:1] == names[-1:], "X_test must have the columns of X: pass X_test[X.columns]")
     return train, test
 
 
@@ -206,5 +219,8 @@ def _as_tensor(values: Any, name: str) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().cpu()
     array = np.array(values)
+    kinds = {getattr(dtype, "kind", "O") for dtype in np.ravel(getattr(values, "dtypes", "O"))}
+    if array.dtype == object and kinds <= set("biuf"):  # a frame with bool or nullable columns
+        array = values.to_numpy(float, copy=True, na_value=np.nan)
     require(array.dtype.kind in "biuf", f"{name} must be numeric", array.dtype)
     return torch.from_numpy(array)

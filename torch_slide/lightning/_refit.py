@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._batches import each_row_once
+from torch_slide.lightning._quiet import hide_idle_warnings
 
 Features = Callable[[Any, Any], tuple[Tensor, Tensor]]
 
@@ -45,6 +46,7 @@ class RefitHead(Callback):
         self._active = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        hide_idle_warnings()
         self._trained, self._active = None, False
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
