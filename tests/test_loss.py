@@ -190,3 +190,13 @@ def test_cuda_agrees_with_the_cpu(batch):
 def test_bad_options_fail_at_once(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         SlideLoss(**options)
+
+
+def test_class_weights_in_the_place_of_v_are_refused():
+    with pytest.raises(ValueError, match="weight="):
+        SlideLoss(torch.tensor([1.0, 2.0, 3.0]))
+
+
+def test_a_tensor_v_never_widens_the_batch():
+    with pytest.raises(ValueError, match="shape of the target"):
+        slide_loss(torch.zeros(4, 1), torch.ones(4, 1), v=torch.ones(4))

@@ -31,6 +31,8 @@ class Margins(NamedTuple):
 
     def reduce(self, losses: Tensor, reduction: str) -> Tensor:
         """Weight ``losses`` and reduce them. The mean of no weight at all is 0."""
+        same = losses.shape == self.weights.shape
+        require(same, "a tensor v or eps must broadcast to the shape of the target")
         weighted = losses * self.weights
         if reduction == "none":
             return weighted

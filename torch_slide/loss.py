@@ -54,6 +54,8 @@ class SlideLoss(nn.Module):
         warmup_steps: int = 0,
     ) -> None:
         super().__init__()
+        single = not isinstance(v, Tensor | list | tuple) or torch.as_tensor(v).numel() == 1
+        require(single, "v must be one number; pass class weights by name, as weight=...")
         resolve_eps(v, eps)
         _kink_fractions(subgradient)
         check_reduction(reduction)
