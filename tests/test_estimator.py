@@ -174,3 +174,8 @@ def test_dna_is_within_a_point_of_linear_svc(data_dir):
     ours = GridSearchCV(SlideSVC(), {"C": Cs}, cv=3).fit(*train)
     theirs = GridSearchCV(LinearSVC(), {"C": Cs / 4}, cv=3).fit(*train)
     assert ours.score(*test) > theirs.score(*test) - 0.01
+
+
+def test_a_scorer_that_needs_probabilities_is_refused():
+    with pytest.raises(ValueError, match="needs probabilities"):
+        SlideSVCCV(scoring="neg_log_loss").fit([[-2], [-1], [1], [2]], [0, 0, 1, 1])

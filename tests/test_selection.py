@@ -208,3 +208,10 @@ def test_the_default_grid_beats_the_default_point_on_noisy_splice():
         return np.mean(np.sign(scores) == data.y_test)
 
     assert accuracy(searched) > max(0.81, accuracy(fixed))
+
+
+def test_autocast_does_not_round_the_held_out_scores():
+    X = torch.randn(40, 3, generator=torch.Generator().manual_seed(0))
+    expected = out_of_fold_scores(X, X[:, 0] > 0, cv=2)
+    with torch.autocast("cpu"):
+        assert torch.equal(out_of_fold_scores(X, X[:, 0] > 0, cv=2), expected)

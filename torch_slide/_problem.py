@@ -23,7 +23,7 @@ from torch_slide.data import Scaler
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.inputs import Options, check_tensor, gather
-from torch_slide.solver.precision import precise_dtype
+from torch_slide.solver.precision import no_autocast, precise_dtype
 from torch_slide.solver.shards import Shards
 
 
@@ -154,7 +154,8 @@ class Training:
         """The decision values `(G, rows, planes)` of one training set's models."""
         weight, bias = solution.weight[part], solution.bias[part]
         X, columns = self.X if self.X.dim() == 2 else self.X[part], weight.flatten(0, 1).T
-        products = X[rows] @ columns if X.layout == torch.strided else (X @ columns)[rows]
+        with no_autocast(X.device):
+            products = X[rows] @ columns if X.layout == torch.strided else (X @ columns)[rows]
         return products.unflatten(1, bias.shape).add(bias).transpose(0, 1)
 
 

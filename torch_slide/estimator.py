@@ -285,6 +285,11 @@ def _scoring(scoring: Any, classes: np.ndarray) -> Any:
     if scoring in (None, "accuracy", "balanced_accuracy"):
         return scoring or "accuracy"
     scorer, model = get_scorer(scoring), _Scores(classes)
+    if getattr(scorer, "_response_method", None) == "predict_proba":
+        raise ValueError(
+            f"scoring={scoring!r} needs probabilities, and an SVM gives margins: choose one that "
+            "reads labels or scores, such as 'f1' or 'roc_auc'"
+        )
 
     def score(scores: Tensor, labels: Tensor, weights: Tensor) -> float:
         extra = {} if bool((weights == 1).all()) else {"sample_weight": weights.cpu().numpy()}
