@@ -258,3 +258,36 @@ def test_a_dropped_column_is_never_taken_for_the_labels(load):
 def test_many_categories_stay_sparse(load):
     X = load(column(f"c{k % 3000}x" for k in range(6000))).train.X
     assert (X.shape, X.nnz) == ((6000, 3000), 6000)
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+@pytest.mark.parametrize("last", [5, 11])
+def test_stray_quotes_that_swallow_rows_are_warned_of(load, separator, last):
+    rows = [f"{i},{chr(34) if i in (3, last) else 'xy'[i % 2]},{i % 2}\n" for i in range(12)]
+    content = "".join(["a,b,label\n", *rows]).replace(",", separator)
+    (warning,) = load(content).train.rows.warnings
+    assert "line 5 seems to hold whole rows" in warning
+
+
+def test_a_line_break_in_a_cell_is_no_cause_for_a_warning(load):
+    content = 'a,b,label\n1,"Rome,\nItaly",0\n2,x,1\n3,x,0\n4,y,1\n'
+    assert not load(content).train.rows.warnings
+
+
+@pytest.mark.parametrize("header", ["", "a b label\n"])
+def test_decimal_commas_between_spaces_are_no_separators(load, header):
+    data = load(header + "".join(f"{i},5 {i % 3},25 {i % 2}\n" for i in range(8)))
+    assert data.train.X.tolist() == [[i + 0.5, i % 3 + 0.25] for i in range(8)]
+    assert data.classes.tolist() == [0, 1]
+
+
+def test_spaces_inside_cells_are_no_separators(load):
+    data = load("".join(f"New York {i % 3},{i},{i % 2}\n" for i in range(8)), label="3")
+    assert data.train.X[:, -1].tolist() == list(range(8))
+
+
+def test_test_labels_are_matched_after_a_spreadsheet_changed_their_case(load):
+    content = "a,label\n1,true\n2,false\n3,true\n4,false\n"
+    data = load(content, test=content.upper())
+    assert data.test.y.tolist() == data.train.y.tolist()
+    assert not data.test.rows.warnings

@@ -123,6 +123,14 @@ def near_twins(names: list[str]) -> list[str]:
     return [name for name, key in zip(names, keys, strict=True) if counts[key] > 1]
 
 
+def places_among(names: list[str], texts: Iterable[str]) -> list[int]:
+    """Each text's place among `names`, or -1. Slips in typing count only to tell names apart."""
+    places = {name: place for place, name in enumerate(names)}
+    twins = set(near_twins(names))
+    loose = {loose_key(name): place for name, place in places.items() if name not in twins}
+    return [places.get(text, loose.get(loose_key(text), -1)) for text in texts]
+
+
 def typed_labels(cells: NDArray[Any]) -> NDArray[Any]:
     """Labels as numbers if all are plain numbers, so that +1, 1 and 1.0 are one; else as text."""
     texts, codes = distinct(cells)

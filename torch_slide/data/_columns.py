@@ -17,8 +17,8 @@ from torch_slide.data._cells import (
     distinct,
     is_date,
     is_number,
-    loose_key,
     near_twins,
+    places_among,
     quantity,
 )
 from torch_slide.data._rows import Table
@@ -176,12 +176,8 @@ def _written_numbers(
 
 def category_codes(table: Table, cells: NDArray[Any], column: Column) -> NDArray[np.intp]:
     """Each cell's place among the categories: -1 where it is missing or new."""
-    places = {value: place for place, value in enumerate(column.categories)}
-    # A spreadsheet turns 'true' into 'TRUE'. Spelling counts only to tell categories apart.
-    twins = set(near_twins(list(places)))
-    loose = {loose_key(value): place for value, place in places.items() if value not in twins}
     texts, codes = distinct(cells)
-    found = [places.get(key, loose.get(loose_key(key), -1)) for key in map(category, texts)]
+    found = places_among(list(column.categories), map(category, texts))
     new = [i for i, text in enumerate(texts) if found[i] < 0 and text.lower() not in NO_CATEGORY]
     if new:
         table.warnings.append(

@@ -6,7 +6,7 @@ The standard library splits the records, since pandas does not tell on which lin
 import re
 from array import array
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -80,7 +80,8 @@ def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
     top = header or first or head[0]
     start = top.line + 1 if header else top.line
     names = header.cells if header else None
-    rows = (record for record in body if record.line >= start)
+    warnings: list[str] = []
+    rows = _watch_quotes((record for record in body if record.line >= start), separator, warnings)
     cells, numbers, empty = _pack(file.name, rows, top, is_header=header is not None)
 
     kind = _SEPARATOR_NAMES.get(separator, repr(separator))
@@ -113,6 +114,7 @@ def parse_csv(file: TextFile, options: ReadOptions, hints: Hints) -> Table:
         name=file.name,
         lines=numbers,
         notes=notes,
+        warnings=warnings,
         columns=list(cells.T[:width]),
         header=names and [names[0].removeprefix("# "), *names[1:width]],
         decimal=decimal,
@@ -169,6 +171,20 @@ def _pack(
     # Those after the last row shift no other, and are not worth a note.
     inner = empty[: bisect(empty, lines[-1] if lines else 0)]
     return np.concatenate(blocks).reshape(-1, width), np.asarray(lines), np.asarray(inner)
+
+
+def _watch_quotes(rows: Iterable[Record], separator: str, warnings: list[str]) -> Iterator[Record]:
+    """Pass the rows on, and warn if two stray quotes, like ditto marks, made a cell of several."""
+    found = []
+    for row in rows:
+        gaps = len(row.cells) - 1
+        spans_lines = "\n" in "".join(row.cells)
+        if spans_lines and any(0 < c.count("\n") * gaps <= c.count(separator) for c in row.cells):
+            found.append(row.line)
+        yield row
+    if found:
+        cause = f"a quoted cell that starts on line {listing(found)} seems to hold whole rows"
+        warnings.append(f"{cause}; if its quotes are stray, remove them")
 
 
 def _find_decimal(cells: NDArray[Any], separator: str) -> str | None:

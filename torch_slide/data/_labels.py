@@ -13,6 +13,7 @@ from torch_slide.data._cells import (
     label_number,
     name_key,
     near_twins,
+    places_among,
     typed_labels,
 )
 from torch_slide.data._encoders import column_names, find_column
@@ -104,10 +105,12 @@ def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray
 
 def match_classes(rows: Rows, cells: NDArray[Any], classes: NDArray[Any]) -> NDArray[np.intp]:
     """Each test label's place among the training classes, -1 for a new one."""
-    places = {name: place for place, name in enumerate(classes.tolist())}
     texts, codes = distinct(cells)
-    keys = texts if classes.dtype == object else map(label_number, texts)
-    found = np.array([places.get(key, -1) for key in keys], dtype=np.intp)
+    if classes.dtype == object:
+        found = np.array(places_among(classes.tolist(), texts), dtype=np.intp)
+    else:
+        places = {name: place for place, name in enumerate(classes.tolist())}
+        found = np.array([places.get(label_number(text), -1) for text in texts], dtype=np.intp)
     new = listing(quote(text) for text, place in zip(texts, found, strict=True) if place < 0)
     if (found < 0).all():
         cause = f"has none of the training labels, {listing(map(quote, classes))}"

@@ -93,7 +93,16 @@ def find_separator(lines: list[str], hints: Hints) -> str:
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     best = max(merits, key=merits.__getitem__)
     spaced = merit(" ")
+    if best == "," and spaced[:2] >= merits[best][:2] and _commas_are_decimal(lines):
+        return " "
     return " " if not merits[best][2] and spaced[:2] > merits[best][:2] else best
+
+
+def _commas_are_decimal(lines: list[str]) -> bool:
+    """Whether spaces split the lines into several columns, and leave commas only inside numbers."""
+    head = head_records(lines, " ", 1)
+    cells = [cell for record in head for cell in record.cells if "," in cell]
+    return _usual_width(head) > 2 and bool(cells) and all(map(is_number, cells))
 
 
 def find_start(
