@@ -143,3 +143,13 @@ def test_three_classes_of_real_data_are_learned_like_linear_svc(run, data_dir):
 def test_a_real_table_with_its_labels_first_needs_no_option(run, data_dir):
     assert accuracy(run(f"fit {FIXED}", data_dir / "house-votes-84.data")) > 0.92
     assert load_model("model").classes.tolist() == ["democrat", "republican"]
+
+
+def test_the_plot_of_many_classes_shows_the_outliers_that_fit_reports(run, monkeypatch):
+    y = np.arange(90) % 3
+    X = np.random.default_rng(0).normal(size=(90, 3)) + 2 * np.eye(3)[y]
+    pd.DataFrame(X, columns=list("abc")).assign(label=y).to_csv("three.csv", index=False)
+    drawn = []
+    monkeypatch.setattr("torch_slide.plot.plot_margins", lambda m, v, ax: drawn.append(m < 1 - v))
+    report = run("fit three.csv -C 1 -v 1 -o model.json --plot fit.svg").out
+    assert f"gave up on {drawn[0].sum()} training rows" in report

@@ -37,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     fit.add_argument("--test", metavar="FILE", help="score on this file, not on held-out rows")
     fit.add_argument("--balanced", action="store_true", help="give each class the same weight")
-    _add_training(fit, "the margins, the boundary, the search and convergence")
+    _add_training(fit, "the margins, the boundary, the search and convergence", "cross-validated")
 
     predict = command("predict", "write each row's predicted label, as CSV on standard output")
     predict.add_argument("model", metavar="MODEL", help="a file that fit wrote")
@@ -47,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     audit = command("audit", "list the rows whose labels look wrong, as CSV on standard output")
     audit.add_argument("data", metavar="DATA", type=_source, help=_DATA)
     audit.add_argument("--top", metavar="N", type=_at_least(1), help="list only the N worst")
-    _add_training(audit, "the histogram of out-of-fold margins")
+    _add_training(audit, "the histogram of out-of-fold margins", "2")
 
     for each in (fit, predict, audit):
         each.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes")
@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
+def _add_training(parser: argparse.ArgumentParser, pictured: str, default_v: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg, .pdf, .jpg)")
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add("--label", metavar="COLUMN", help="the labels (default: 'label', 'class' or the last)")
@@ -63,7 +63,7 @@ def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
         add(flag, metavar="COLUMN", action="append", default=[], help=f"{meaning}; may repeat")
     add = parser.add_argument_group("training").add_argument
     add("-C", "--C", type=_positive, help="the price of a wrong row (default: cross-validated)")
-    add("-v", "--v", type=_positive, help="where the loss goes flat (default: cross-validated)")
+    add("-v", "--v", type=_positive, help=f"where the loss goes flat (default: {default_v})")
     add("--folds", metavar="N", type=_at_least(2), default=5, help="default: %(default)s")
     add("--seed", metavar="N", type=_at_least(0), default=0, help="of the folds (default: 0)")
     add("--no-scale", dest="scale", action="store_false", help="keep the features' own scale")

@@ -41,7 +41,8 @@ def draw_fit(path: str, data: TrainingData, fitted: Fitted, arguments: Namespace
         labels = model.classes[y]
         panels = [partial(plot.plot_boundary, X, labels, model.weight, model.bias, v)]
     else:
-        targets, margins = own[:, 0], scores[own] - np.where(own, -np.inf, scores).max(axis=1)
+        # The loss's zones are those of each class against the rest, so a row shows its worst.
+        targets, margins = own[:, 0], np.where(own, scores, -scores).min(axis=1)
         panels = []
     panels.insert(0, partial(plot.plot_margins, margins, v))
     if fitted.cv_results is not None:
