@@ -77,9 +77,10 @@ def time_step(head: Head, batch: tuple[Tensor, Tensor, Tensor, Tensor]) -> tuple
     scores = head(query, support, support_labels)
     loss = cross_entropy(scores.flatten(0, 1), query_labels.flatten())
     gradients = torch.autograd.grad(loss, (query, support))
-    finite = all(gradient.isfinite().all() for gradient in gradients)  # This waits for a GPU.
+    if not query.is_cpu:
+        torch.accelerator.synchronize(query.device)
     seconds = time.perf_counter() - start
-    if not finite:
+    if not all(gradient.isfinite().all() for gradient in gradients):
         raise FloatingPointError("a head gave a gradient that is not finite")
     return seconds, (scores.argmax(-1) == query_labels).float().mean().item()
 

@@ -35,6 +35,8 @@ PATIENCE, DRIFT_GAIN, SHORT_STRIDE = 8, 3.0, 0.1
 REACH, NARROWER = 1.0, 6.0
 # A fold is also redone once its rows have moved this share of its radius, on average.
 LEASH = 0.5
+# If it missed rows that matter, the softness goes back one update, and to this share of the slide.
+RETREAT = 0.05
 # The softness of a warm start, as a share of the slide. Old multipliers would only mislead it.
 WARM = 0.15
 # Steps past `tol` towards `aim`. With the right rows on the kink, each gains several digits.
@@ -70,7 +72,7 @@ def accelerated(
     start: str,
     init: tuple[Tensor, Tensor | None] | None,
     tol: float,
-    aim: float,
+    aim: Tensor,
     max_iter: int,
 ) -> Iterate:
     """Solve to a relative gap of ``tol``, and on to ``aim`` if that takes only a few steps."""
@@ -93,7 +95,7 @@ def accelerated(
             state.scale = proof.scale
             if len(going) < len(signs):
                 problem, signs, state = problem.select(going), signs[going], state.select(going)
-        alpha, claimed = _round(problem, state, tol, aim)
+        alpha, claimed = _round(problem, state, tol, aim[state.place])
 
 
 def _begin(
@@ -134,7 +136,7 @@ def _begin(
     )
 
 
-def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tensor | None, Tensor]:
+def _round(problem: Problem, state: State, tol: float, aim: Tensor) -> tuple[Tensor | None, Tensor]:
     """Advance ``state``. Return alpha if a problem may be at its end, and which seem solved."""
     radius = torch.maximum(state.radius, REACH * state.level)
     fold = Fold(problem, state.slack, state.centre, state.softness, radius, state.pinned)
@@ -153,8 +155,10 @@ def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tens
             theta = torch.where(worse, state.theta, theta)
             slack = torch.where(worse, state.slack, slack, out=slack)
             centre = torch.where(worse, state.centre, centre, out=centre)
-            softness = torch.where(harmful, state.softness, softness)
-            state.level = torch.where(harmful, level, state.level)
+            wider = (state.level * SHRINK).clamp_(RETREAT * problem.unit, level)
+            wider = torch.where(worse, level, wider.where(harmful, state.level))
+            softness = torch.where(worse, state.softness, softness * (wider / state.level))
+            state.level = wider
             state.radius = torch.where(harmful, 2 * radius, state.radius)
             state.gain = state.gain.masked_fill(harmful, torch.inf)
             state.pinned = missed.sign_().mul_(harmful).clamp_(min=state.pinned)
@@ -166,7 +170,7 @@ def _round(problem: Problem, state: State, tol: float, aim: float) -> tuple[Tens
 
 
 def _descend(
-    newton: Newton, state: State, radius: Tensor | None, tol: float, aim: float
+    newton: Newton, state: State, radius: Tensor | None, tol: float, aim: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Step until each problem is solved or has outgrown its fold. Return which are solved, and
     the part of the gap that only a multiplier update can close."""

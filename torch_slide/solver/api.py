@@ -56,7 +56,7 @@ def solve(
         start: Where the accelerated method begins: ``"hinge"``, ``"ridge"``, or ``"auto"`` for the
             one with the lower objective.
         init: A ``Solution`` or ``(weight, bias)`` to begin from instead.
-        tol: The relative duality gap to reach: by default 1e-5 for dense float64, else 1e-4.
+        tol: The relative duality gap to reach: by default 5e-5 for dense float64, else 1e-4.
             For ``"paper"`` it bounds e1 to e4, and is 1e-3. With 0, all ``max_iter`` steps run.
         max_iter: The most steps; 1,000 by default.
         delta, eta: The penalty and the dual step of ``"paper"``.

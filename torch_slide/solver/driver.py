@@ -25,9 +25,9 @@ from torch_slide.solver.solution import warn
 
 MAX_ITER = 1000
 # The default tolerance of the gap, the same for dense float64, and the paper's for its e1 to e4.
-TOLERANCE, FINE, PAPER_TOLERANCE = 1e-4, 1e-5, 1e-3
-# By default such a fine solve goes on to this gap if it is near, so that finite differences work.
-POLISHED = 1e-13
+TOLERANCE, FINE, PAPER_TOLERANCE = 1e-4, 5e-5, 1e-3
+# By default a fine solve of up to so many rows goes on to this gap, so that finite differences work.
+POLISHED, POLISHED_ROWS = 1e-13, 5000
 
 
 def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | None) -> Outputs:
@@ -74,7 +74,9 @@ def _solve_chunk(
         reached, errors = paper(problem, A, signs, kappa, init, *steps)
         measures = torch.full_like(kappa, 1 / options.delta), errors
     else:
-        aim = POLISHED if fine and options.tol is None else tol
+        aim = torch.full_like(kappa, tol)
+        if fine and options.tol is None:
+            aim.masked_fill_(problem.count <= POLISHED_ROWS, POLISHED)
         reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
         measures = None
     return report(problem, signs, kappa, reached, measures, dtype)

@@ -60,9 +60,10 @@ class Dense:
             return rows @ rows.mT
         if not self._kernel:
             X = self.X.to(dtype)
-            self._kernel.append(X @ X.mT)
-        group = self._group_of(index)[:, None, None]
-        return self._kernel[0][group, index[:, :, None], index[:, None, :]]
+            self._kernel.append((X @ X.mT).flatten(0, 1))
+        places = index.add(self._group_of(index)[:, None], alpha=self.m).flatten()
+        rows = self._kernel[0].index_select(0, places).view(*index.shape, self.m)
+        return rows.gather(2, index[:, None].expand(-1, index.shape[1], -1))
 
     def narrow(self, index: Tensor) -> tuple["Dense", Tensor]:
         """A matrix that holds at least the rows ``index``, and their positions if it has others."""

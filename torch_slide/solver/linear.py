@@ -159,7 +159,7 @@ class LinearSystem:
         change = None
         if self.gram is not None and self.updates < GRAM_UPDATES and not self.rows.tiny:
             change = weights - self.weights
-            if not (change.count_nonzero(1) < weights.count_nonzero(1)).all():
+            if not (weights.sign().sub_(change.sign().abs_()).sum(1) > 0).all():  # no fewer rows
                 change = None
         if self.gram is None or change is None:
             self.gram, self.updates = self.rows.gram(weights), 0

@@ -108,9 +108,9 @@ class Newton:
         for remaining in reversed(range(SEARCH_ROUNDS)):
             # The interval where the descent ends; past the grid, its last one.
             interval = (falls[:, 1:-1] > 0).sum(1, keepdim=True) + self.ends
-            low, high = lengths.gather(1, interval).split(1, 1)
+            low, high = lengths.gather(1, interval).chunk(2, 1)
             ends = falls.gather(1, interval)
-            left, right = ends.split(1, 1)
+            left, right = ends.chunk(2, 1)
             beyond = right > 0
             least, most = ends.abs().div_(steepness).aminmax(dim=1, keepdim=True)
             found = (most < BOTH_ENDS) | (least < ONE_END) | idle

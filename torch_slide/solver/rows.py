@@ -6,6 +6,7 @@ gradients, Gram matrices) has the ``precise`` one.
 """
 
 from abc import ABC, abstractmethod
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -15,8 +16,8 @@ from torch_slide.solver.features import Features
 # Elements in one temporary copy of rows: large enough for efficient products, small beside X.
 BLOCK = 2**18
 # A working set is copied out when it is this small, for each of up to so many problems, or when it
-# is a small part of X.
-COPY_ELEMENTS, COPY_PROBLEMS, COPY_SHARE = 2**20, 4, 0.2
+# takes at most this share of X's bytes.
+COPY_ELEMENTS, COPY_PROBLEMS, COPY_SHARE = 2**20, 4, 0.5
 # Multiplications that take about as long as the dozen small operations that would avoid them.
 TINY_PRODUCT = 2**18
 
@@ -84,13 +85,14 @@ class Rows(ABC):
         index, real = pack(weights)
         weights = packed(weights, index, real)
         size = max(32, self.n, BLOCK // (len(index) * (self.n + 1)))
-        total = None
-        for part, scale in zip(index.split(size, 1), weights.split(size, 1), strict=True):
+
+        def product(part: Tensor, scale: Tensor) -> Tensor:
             rows = self.take(part)
-            product = torch.bmm(rows.mT, rows * scale[..., None])
-            total = product if total is None else total.add_(product)
-        assert total is not None  # split yields one part even of nothing
-        return total
+            return torch.bmm(rows.mT, rows * scale.unsqueeze(2))
+
+        if index.shape[1] <= size:
+            return product(index, weights)
+        return reduce(Tensor.add_, map(product, index.split(size, 1), weights.split(size, 1)))
 
 
 class Implicit(Rows):
@@ -126,7 +128,8 @@ class Implicit(Rows):
         copied, small = index.numel() * self.n, COPY_ELEMENTS * min(len(index), COPY_PROBLEMS)
         # Where rows are few, the one Gram matrix of all rows is worth more than a copy.
         wide = self.sparse or self.features.m <= self.n
-        if not wide and copied <= max(small, COPY_SHARE * self.features.stored):
+        share = COPY_SHARE * self.dtype.itemsize / self.precise.itemsize
+        if not wide and copied <= max(small, share * self.features.stored):
             return Explicit(self.take(index))
         features, positions = self.features.narrow(self._locate(index))
         return Implicit(features, self.signs.gather(1, index), self.bias, self.precise, positions)

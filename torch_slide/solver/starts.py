@@ -24,8 +24,9 @@ STAGE_GAIN, STAGE_STEPS = 1e-3, 12
 ITERATED_GAIN = 0.1
 # Rows in the small sample. The larger has more by a factor, and at least a share of all rows.
 SAMPLE_ROWS, SAMPLE_PER_FEATURE, LARGER, LEAST_SHARE = 3000, 100, 4, 1 / 32
-# "auto" pays for the ridge stages only if their start is within this factor of the hinge result.
-RIDGE_MARGIN = 1.1
+# "auto" pays for the ridge stages if their start is below the hinge result, or is within this
+# factor of it and classifies more than this share of the rows differently.
+RIDGE_MARGIN, SAME_VALLEY = 1.1, 0.03
 # The ridge start's threshold and scale are read off a histogram, which shards can add up.
 BINS, SCALES = 256, tuple(2.0**k for k in range(-2, 10))
 
@@ -48,14 +49,19 @@ def find_start(
             newton = _begin(larger, newton.theta, newton.softness)
         _run(newton, HINGE[1], budget, settled=True)
         theta, softness = newton.theta, newton.softness
-        if start == "hinge":
+        if start == "hinge" or _separated(newton).all():
             return theta, softness
 
     ridge = _threshold(small, small_signs, fitted)
     reached = torch.full_like(softness, torch.inf)
     if start == "auto":
         reached = larger.objective(theta, newton.slack).masked_fill_(_separated(newton), 0)
-    close = larger.objective(ridge, larger.slack(ridge)) < RIDGE_MARGIN * reached
+    slack, margin = larger.slack(ridge), torch.ones_like(reached)
+    if start == "auto":
+        target = larger.target.to(slack.dtype)
+        differing = larger.total((slack > target).ne_(newton.slack > target) * larger.bounds)
+        margin.masked_fill_(differing > SAME_VALLEY * larger.mass, RIDGE_MARGIN)
+    close = larger.objective(ridge, slack) < margin * reached
     chosen = close.flatten().nonzero()[:, 0]
     if len(chosen) == 0:
         return theta, softness
