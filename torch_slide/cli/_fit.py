@@ -35,12 +35,13 @@ def run(arguments: Namespace) -> None:
         check_folds(data, "add rows, or give both -C and -v")
 
     # torch takes seconds to load, so a faulty file is refused first.
-    from torch_slide.cli._training import fit_and_score
+    from torch_slide.cli._training import fit_all, held_out_score
 
     check_device(arguments.device)
-    fitted, score = fit_and_score(data, arguments)
-    fitted.model.save(arguments.output)
-    _show([*_describe_fit(data, fitted, score), ("Saved", arguments.output)])
+    fitted = fit_all(data, arguments)
+    fitted.model.save(arguments.output)  # before the score, which can take as long again
+    _show([*_describe_fit(fitted), ("Saved", arguments.output)])
+    _show(_describe_score(data, held_out_score(data, fitted, arguments)))
     if arguments.plot is not None:
         from torch_slide.cli._pictures import draw_fit
 
@@ -67,15 +68,16 @@ def _describe_data(data: TrainingData) -> Iterator[tuple[str, str]]:
     yield "Classes", listing(f"{name} ({size:,})" for name, size in sizes)
 
 
-def _describe_fit(
-    data: TrainingData, fitted: "Fitted", score: "Score | None"
-) -> Iterator[tuple[str, str]]:
+def _describe_fit(fitted: "Fitted") -> Iterator[tuple[str, str]]:
     parameters = fitted.model.parameters
     how = "chosen by cross-validation" if fitted.cv_results else "as given"
     yield "Fit", f"C = {parameters['C']:.4g}, v = {parameters['v']:.4g}, {how}"
     outliers = counted(len(fitted.estimator.outliers_), "training row")
     state = "converged" if fitted.estimator.converged_ else "not converged"
     yield "", f"{state}; gave up on {outliers} (torch-slide audit ranks the suspects)"
+
+
+def _describe_score(data: TrainingData, score: "Score | None") -> Iterator[tuple[str, str]]:
     if score is None:
         yield "Held out", "no score: that takes three rows or more of each of two classes"
     else:

@@ -36,15 +36,19 @@ class Score:
     balanced_accuracy: float
 
 
-def fit_and_score(data: TrainingData, arguments: Namespace) -> tuple[Fitted, Score | None]:
-    """The model of all training rows, and a score on the test rows or else on held-out ones."""
+def fit_all(data: TrainingData, arguments: Namespace) -> Fitted:
+    """The model of all training rows."""
+    tell(arguments, f"Fitting on all {len(data.train.y):,} rows")
+    return _fit(data, data.train.X, data.train.y, arguments)
+
+
+def held_out_score(data: TrainingData, fitted: Fitted, arguments: Namespace) -> Score | None:
+    """A score on the test rows, or else on held-out ones."""
     X, y = data.train.X, data.train.y
-    tell(arguments, f"Fitting on all {len(y):,} rows")
-    fitted = _fit(data, X, y, arguments)
     if data.test is not None:
-        return fitted, _score(data.test.y, _predict(fitted, data.test.X))
+        return _score(data.test.y, _predict(fitted, data.test.X))
     if np.sort(np.bincount(y))[-2] < 3:
-        return fitted, None
+        return None
     # The search's best score flatters its winner, so filling, scaling and search are all redone.
     given, predicted = [], []
     for train, test in make_folds(y, np.ones(len(y), bool), arguments.folds, arguments.seed):
@@ -53,7 +57,7 @@ def fit_and_score(data: TrainingData, arguments: Namespace) -> tuple[Fitted, Sco
         predicted.append(_predict(_fit(data, X[train], y[train], arguments), X[test]))
         if sum(map(len, given)) >= _ENOUGH_HELD_OUT:
             break
-    return fitted, _score(np.concatenate(given), np.concatenate(predicted))
+    return _score(np.concatenate(given), np.concatenate(predicted))
 
 
 def _fit(data: TrainingData, X: Any, y: NDArray[np.intp], arguments: Namespace) -> Fitted:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_slide.solver.features import Dense, Features, Sparse
+from torch_slide.solver.shards import Shards
 
 # Elements of state in one chunk. A CPU is quickest within its cache; a GPU wants more at once.
 CPU_CHUNK, DEVICE_CHUNK = 2**18, 2**25
@@ -31,13 +32,15 @@ class Batch:
             self.X = Sparse.from_tensor(X, dtype)
         self.device = X.device
 
-    def chunks(self, m: int) -> Iterator[tuple[Features, Tensor | None]]:
+    def chunks(self, m: int, shards: Shards) -> Iterator[tuple[Features, Tensor | None]]:
         """Each chunk's features, and its problems' places in the flat order (None for all).
 
         ``m`` is the most rows that any process holds, so that all cut alike.
         """
-        n = self.X.n if isinstance(self.X, Sparse) else self.X.shape[2]
-        each = m + n + (0 if isinstance(self.X, Sparse) else min(m, n) ** 2 // 4)
+        if isinstance(self.X, Sparse):  # alone, a problem multiplies by its own working rows only
+            each = m + self.X.n + shards.most(self.X.stored, self.device)
+        else:
+            each = m + self.X.shape[2] + min(m, self.X.shape[2]) ** 2 // 4
         size = max(1, (CPU_CHUNK if self.device.type == "cpu" else DEVICE_CHUNK) // each)
         if size >= self.groups * self.copies:
             yield self._features(slice(None), self.copies), None

@@ -42,7 +42,7 @@ def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | N
         require(m > 0, "X has no rows; a classifier needs at least one of each class")
         batch = Batch(X, inputs.batch(), working_dtype(X, m))
         parts = []
-        for features, places in batch.chunks(m):
+        for features, places in batch.chunks(m, shards):
             flat = Inputs(X, *(t if t is None else batch.flatten(t, places) for t in inputs[1:]))  # type: ignore[arg-type]
             parts.append(_solve_chunk(features, flat, options, shards, callback))
     outputs = Outputs(*(batch.restore(list(field)) for field in zip(*parts, strict=True)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral, Real, Real
 from typing import Any, NamedTuple
 
 import torch
@@ -61,7 +61,8 @@ class Options(NamedTuple):
         known = self.start in ("auto", "hinge", "ridge")
         require(known, "start must be 'auto', 'hinge' or 'ridge'", repr(self.start))
         if self.tol is not None:
-            require(0 <= self.tol < math.inf, "tol must be finite and not negative", self.tol)
+            valid = isinstance(self.tol, Real) and 0 <= self.tol < math.inf
+            require(valid, "tol must be a finite number, not negative", repr(self.tol))
         if self.max_iter is not None:
             whole = isinstance(self.max_iter, Integral) and self.max_iter >= 1
             require(whole, "max_iter must be a whole number of at least 1", self.max_iter)
