@@ -26,7 +26,7 @@ from torch_slide.solver.solution import warn
 MAX_ITER = 1000
 # The default tolerance of the gap, the same for dense float64, and the paper's for its e1 to e4.
 TOLERANCE, FINE, PAPER_TOLERANCE = 1e-4, 5e-5, 1e-3
-# By default a fine solve of up to so many rows goes on to this gap, so that finite differences work.
+# By default a fine solve of up to so many rows goes on to this gap, for finite differences.
 POLISHED, POLISHED_ROWS = 1e-13, 5000
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real, Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import torch
