@@ -73,11 +73,12 @@ def differentiate(inputs: Inputs, outputs: Outputs, bias: bool) -> tuple[Tensor,
     for _ in range(CORRECTIONS):
         pull = alpha * signs
         forces = _transposed_times(X, pull) - w1, pull.sum(-1, keepdim=True)
-        dw, db, dalpha = correct(*map(_change, (*forces, slack_at(w1, b1) - give * alpha)))
+        slack = slack_at(w1, b1)
+        dw, db, dalpha = correct(*map(_change, (*forces, slack - give * alpha)))
         w1, b1, alpha = w1 + dw, b1 + db, alpha + dalpha
-    if bias:
+    if bias:  # with no row held, the first correction is exact, so `slack` is up to date
         free = ~(held > 0).any(-1, keepdim=True)
-        shift = to_middle(slack_at(w1, b1), width, signs, (present, sloped, outliers), Shards())
+        shift = to_middle(slack, width, signs, (present, sloped, outliers), Shards())
         b1 = b1 + torch.where(free, _change(shift), 0)
     weight = outputs.weight + _change(w1).to(dtype)
     return weight, outputs.bias + _change(b1).squeeze(-1).to(dtype), objective
