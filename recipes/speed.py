@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 if not __package__:  # run as a file: make `recipes` importable
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -67,15 +66,18 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     torch.set_num_threads(options.threads)
     results = []
+    print(report.HEADER)
     with threadpool_limits(options.threads):
-        for name in tqdm(options.problems, disable=None):
+        for name in options.problems:
             try:
                 work = WORKLOADS[name]()
             except (OSError, ImportError) as error:
-                tqdm.write(f"Skipping {name}: {error}", file=sys.stderr)
+                print(f"Skipping {name}: {error}", file=sys.stderr)
                 continue
-            results += compare(name, work, options.methods, options.repeats, options.device)
-    print(report.table(results))
+            found = compare(name, work, options.methods, options.repeats, options.device)
+            if found:
+                print(report.rows(found), flush=True)
+            results += found
     if options.plot:
         report.draw(results, options.plot)
 

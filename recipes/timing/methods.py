@@ -16,6 +16,8 @@ from torch_slide._arrays import as_tensor
 METHODS = ("slide", "linearsvc", "paper", "hinge", "rehline")
 # Past these sizes of X, in bytes, a method would take minutes or copy X many times over.
 LARGEST = {"linearsvc": 2e8, "paper": 5e7, "hinge": 5e7, "rehline": 5e7}
+# ReHLine takes no sparse input, and the printed iteration's exact solves would take minutes.
+DENSE_ONLY = ("paper", "rehline")
 
 
 class Fit(NamedTuple):
@@ -29,6 +31,8 @@ def prepare(method: str, work: Workload, device: torch.device) -> Callable[[], F
     """The call to time, with the data already where it wants them; None if it cannot run."""
     if work.bytes > LARGEST.get(method, np.inf):
         return None
+    if method in DENSE_ONLY and not isinstance(work.X, np.ndarray):
+        return None
     if method == "slide":
         return _ours(work, device)
     if method == "paper":  # its own stopping rule often holds at once, far from a minimum
@@ -37,8 +41,6 @@ def prepare(method: str, work: Workload, device: torch.device) -> Callable[[], F
         try:
             from rehline import plq_Ridge_Classifier
         except ImportError:
-            return None
-        if not isinstance(work.X, np.ndarray):
             return None
         return _theirs(plq_Ridge_Classifier(loss={"name": "svm"}, C=work.C), work)
     loss = "hinge" if method == "hinge" else "squared_hinge"

@@ -14,6 +14,10 @@ NAMES = {
     "hinge": "LinearSVC, hinge",
     "rehline": "ReHLine",
 }
+HEADER = (
+    "| problem | method | ms | ratio | accuracy | objective | memory / X | converged |\n"
+    "| --- | --- | --: | --: | --: | --: | --: | --- |"
+)
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,8 @@ class Result:
     memory: float | None  # peak extra bytes over the bytes of X
 
 
-def table(results: Sequence[Result]) -> str:
-    lines = [
-        "| problem | method | ms | ratio | accuracy | objective | memory / X | converged |",
-        "| --- | --- | --: | --: | --: | --: | --: | --- |",
-    ]
+def rows(results: Sequence[Result]) -> str:
+    lines = []
     for result in results:
         cells = (
             result.workload,
