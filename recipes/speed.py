@@ -20,7 +20,7 @@ if not __package__:  # run as a file: make `recipes` importable
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from recipes.timing import measure, report
-from recipes.timing.methods import METHODS, prepare
+from recipes.timing.methods import METHODS, Fit, prepare
 from recipes.timing.workloads import WORKLOADS, Workload
 
 # A method is not repeated once it has had this long on a problem.
@@ -32,12 +32,15 @@ def compare(
 ) -> list[report.Result]:
     """One warm-up call of each method, then the timed ones in turn, so that drift hits all."""
     calls = {method: call for method in methods if (call := prepare(method, work, device))}
-    fits = {method: call() for method, call in calls.items()}
-    times: dict[str, list[float]] = {method: [] for method in calls}
+    fits: dict[str, Fit] = {}
+    times: dict[str, list[float]] = {}
+    for method, call in calls.items():
+        first, fits[method] = measure.timed(call, device)
+        times[method] = [first] if first > SECONDS_EACH else []  # too long to need a warm-up
     for _ in range(repeats):
         for method, call in calls.items():
             if sum(times[method]) < SECONDS_EACH:
-                times[method].append(measure.seconds(call, device))
+                times[method].append(measure.timed(call, device)[0])
     results = []
     for method, fit in fits.items():
         right = np.where(work.X_test @ fit.weight + fit.bias > 0, 1, -1) == work.y_test

@@ -6,20 +6,22 @@ import re
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
+T = TypeVar("T")
 # Thread pools spin for a while after their work, which would slow another library's next call.
 REST_SECONDS = 0.2
 
 
-def seconds(call: Callable[[], object], device: torch.device) -> float:
+def timed(call: Callable[[], T], device: torch.device) -> tuple[float, T]:
     time.sleep(REST_SECONDS)
     start = time.perf_counter()
-    call()
+    result = call()
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
-    return time.perf_counter() - start
+    return time.perf_counter() - start, result
 
 
 def peak_bytes(call: Callable[[], object], device: torch.device) -> int | None:
