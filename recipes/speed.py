@@ -24,7 +24,7 @@ from recipes.timing.methods import METHODS, Fit, prepare
 from recipes.timing.workloads import WORKLOADS, Workload
 
 # A method is not repeated once it has had this long on a problem.
-SECONDS_EACH = 3.0
+SECONDS_EACH = 10.0
 
 
 def compare(

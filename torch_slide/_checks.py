@@ -68,4 +68,4 @@ def valid_classes(labels: Tensor, classes: int) -> Tensor:
 
 def to_signs(labels: Tensor, dtype: torch.dtype) -> Tensor:
     """Binary labels as -1 and +1: positive means above 0."""
-    return (labels > 0).to(dtype) * 2 - 1
+    return (labels > 0).to(dtype).mul_(2).sub_(1)

@@ -84,7 +84,7 @@ class Rows(ABC):
         """``B' diag(weights) B``, from the rows whose weight is not zero."""
         index, real = pack(weights)
         weights = packed(weights, index, real)
-        size = max(32, self.n, BLOCK // (len(index) * (self.n + 1)))
+        size = self._block(len(index))
 
         def product(part: Tensor, scale: Tensor) -> Tensor:
             rows = self.take(part)
@@ -93,6 +93,10 @@ class Rows(ABC):
         if index.shape[1] <= size:
             return product(index, weights)
         return reduce(Tensor.add_, map(product, index.split(size, 1), weights.split(size, 1)))
+
+    def _block(self, problems: int) -> int:
+        """The rows of each problem in one temporary copy."""
+        return max(32, self.n, BLOCK // (problems * (self.n + 1)))
 
 
 class Implicit(Rows):
@@ -121,7 +125,10 @@ class Implicit(Rows):
 
     def take(self, index: Tensor) -> Tensor:
         rows = self.signs.new_empty((*index.shape, self.n + 1), dtype=self.precise)
-        rows[..., :-1], rows[..., -1] = self.features.take(self._locate(index)), self.bias
+        rows[..., -1], located, size = self.bias, self._locate(index), self._block(len(index))
+        for first in range(0, index.shape[1], size):
+            some = slice(first, first + size)
+            rows[:, some, :-1] = self.features.take(located[:, some])
         return rows.mul_(self.signs.gather(1, index).to(self.precise)[..., None])
 
     def restrict(self, index: Tensor) -> Rows:
