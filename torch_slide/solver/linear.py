@@ -88,7 +88,7 @@ class LinearSystem:
         schur = dot(signs, free)
         bias = (right[:, -1:] - dot(signs, forced)) / torch.where(schur > 0, schur, self.ridge)
         forces = torch.addcmul(forced, free, bias).mul_(roots).to(weights.dtype)
-        step = plain - self.rows.pull(torch.zeros_like(weights).scatter_add_(1, index, forces))
+        step = plain.sub_(self.rows.pull(torch.zeros_like(weights).scatter_add_(1, index, forces)))
         step[:, -1:] = bias
         return step
 

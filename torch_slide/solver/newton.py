@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_slide.solver.linear import LinearSystem
-from torch_slide.solver.problem import Problem, dot
+from torch_slide.solver.problem import Problem, dot, squared_norm
 from torch_slide.solver.rows import BLOCK
 
 # Step lengths tried at once. Those above 1 make up for rows that leave the working set on the way.
@@ -81,7 +81,7 @@ class Newton:
         """
         problem = self.problem
         start = dot(direction, self.smooth)
-        curvature = dot(direction * problem.penalised, direction)
+        curvature = squared_norm(direction[:, :-1])
         vectors = [
             v.unsqueeze(1) for v in (self.shifted, rates * self.sharpness, rates * self.kept)
         ]

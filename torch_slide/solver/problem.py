@@ -55,7 +55,7 @@ class Problem:
 
     def penalty(self, theta: Tensor) -> Tensor:
         """``|w|^2 / 2``."""
-        return dot(theta * self.penalised, theta).mul_(0.5)
+        return squared_norm(theta[:, :-1]).mul_(0.5)
 
     def objective(self, theta: Tensor, slack: Tensor) -> Tensor:
         """The paper's objective, for a problem with no folded rows."""
@@ -83,6 +83,11 @@ class Problem:
         rows = self.rows.restrict(index)
         bounds = packed(bounds, index, real).to(rows.dtype)
         return replace(self, rows=rows, bounds=bounds), index, real
+
+
+def squared_norm(rows: Tensor) -> Tensor:
+    """Of each row, ``(P, 1)``, with no temporary of its size."""
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True).square_()
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
