@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from torch_slide import solve
 from torch_slide.solver import batching
+from torch_slide.solver.shards import Shards
 
 NEAR = {"atol": 1e-6, "rtol": 1e-6}
 
@@ -54,5 +55,5 @@ def test_each_problem_has_its_own_status(blobs, recwarn):
 def test_a_shared_matrix_is_not_copied(blobs):
     X, _ = blobs()
     batch = batching.Batch(X.expand(7, *X.shape), (7,), X.dtype)
-    ((features, _),) = batch.chunks(len(X))
+    ((features, _),) = batch.chunks(len(X), Shards(None))
     assert (features.X.data_ptr(), features.X.numel()) == (X.data_ptr(), X.numel())

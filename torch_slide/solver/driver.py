@@ -1,6 +1,7 @@
 """From checked inputs to a solution's tensors, without gradients."""
 
 import itertools
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from torch_slide.solver.report import Outputs, report, trouble
 from torch_slide.solver.rows import Implicit
 from torch_slide.solver.shards import Shards
 from torch_slide.solver.solution import warn
+from torch_slide.solver.span import solve_in_span
 
 MAX_ITER = 1000
 # The default tolerance of the gap, the same for dense float64, and the paper's for its e1 to e4.
@@ -41,10 +43,13 @@ def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | N
         m = shards.most(X.shape[-2], X.device)
         require(m > 0, "X has no rows; a classifier needs at least one of each class")
         batch = Batch(X, inputs.batch(), working_dtype(X, m))
+        solve = partial(_solve_chunk, options=options, shards=shards, callback=callback)
+        if options.method != "paper" and shards.group is None:
+            solve = partial(solve_in_span, solve=solve)
         parts = []
         for features, places in batch.chunks(m, shards):
             flat = Inputs(X, *(t if t is None else batch.flatten(t, places) for t in inputs[1:]))  # type: ignore[arg-type]
-            parts.append(_solve_chunk(features, flat, options, shards, callback))
+            parts.append(solve(features, flat))
     outputs = Outputs(*(batch.restore(list(field)) for field in zip(*parts, strict=True)))
     message = trouble(outputs, options)
     if message:
