@@ -17,6 +17,9 @@ HINGE: tuple[Stages, Stages] = (
     ((math.inf, 4, 0), (3, 2, 0), (2, 2, 1 / 3)),
     ((1.5, 1, 2 / 3), (1, 1, 1), (1, 0.5, 1)),
 )
+# Where each step costs a run of conjugate gradients. Half as many stages save up to a quarter of
+# the time, and end within 2% of the same objective, above or below it.
+ITERATED_HINGE: tuple[Stages, Stages] = (((3, 2, 0),), ((1.5, 1, 2 / 3), (1, 0.5, 1)))
 RIDGE: Stages = ((1, 2, 1), (1, 1, 1), (1, 0.5, 1))
 # A stage ends when a step gains less than this share of the objective, or after this many steps.
 STAGE_GAIN, STAGE_STEPS = 1e-3, 12
@@ -44,10 +47,11 @@ def find_start(
     fitted = newton.theta
     theta, softness = fitted, newton.softness
     if start != "ridge":
-        _run(newton, HINGE[0], budget, settled=False)
+        early, late = ITERATED_HINGE if newton.system.iterate else HINGE
+        _run(newton, early, budget, settled=False)
         if larger is not small:
             newton = _begin(larger, newton.theta, newton.softness)
-        _run(newton, HINGE[1], budget, settled=True)
+        _run(newton, late, budget, settled=True)
         theta, softness = newton.theta, newton.softness
         if start == "hinge" or _separated(newton).all():
             return theta, softness
