@@ -1,9 +1,10 @@
 # The linear Slide SVM on adult: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 123
-  C: 1.0
-  v: 1.0
-  start: auto
+  C: 0.125
+  v: 2.0
+  start: ridge
 data:
   name: adult
   batch_size: 65536

@@ -1,9 +1,10 @@
 # The linear Slide SVM on cod-rna: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 8
-  C: 1.0
-  v: 1.0
-  start: auto
+  C: 8.0
+  v: 1.5
+  start: ridge
 data:
   name: cod-rna
   batch_size: 65536

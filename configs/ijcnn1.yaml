@@ -1,9 +1,10 @@
 # The linear Slide SVM on ijcnn1: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 22
-  C: 8.0
-  v: 1.0
-  start: auto
+  C: 32.0
+  v: 2.0
+  start: ridge
 data:
   name: ijcnn1
   batch_size: 65536

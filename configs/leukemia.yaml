@@ -1,9 +1,10 @@
 # The linear Slide SVM on leukemia: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 7129
-  C: 1.0
+  C: 2.0
   v: 1.0
-  start: auto
+  start: ridge
 data:
   name: leukemia
   batch_size: 65536

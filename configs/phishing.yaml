@@ -1,9 +1,10 @@
 # The linear Slide SVM on phishing: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 68
-  C: 1.0
-  v: 1.0
-  start: auto
+  C: 512.0
+  v: 2.0
+  start: hinge
 data:
   name: phishing
   batch_size: 65536

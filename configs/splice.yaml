@@ -1,9 +1,10 @@
 # The linear Slide SVM on splice: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 60
-  C: 1.0
+  C: 0.5
   v: 1.0
-  start: auto
+  start: ridge
 data:
   name: splice
   batch_size: 65536

@@ -1,9 +1,10 @@
 # The linear Slide SVM on vote: one solve. Run with recipes/train.py.
+# Cross-validation chose C, v and start: the column "Slide, wide" of docs/paper-tables.md.
 model:
   in_features: 16
-  C: 1.0
-  v: 1.0
-  start: auto
+  C: 0.5
+  v: 0.5
+  start: hinge
 data:
   name: vote
   batch_size: 65536
