@@ -27,10 +27,10 @@ DIAGONAL_SHARE = 0.01
 # With no row on the kink, the bias gets the curvature of this share of the rows.
 EMPTY_RIDGE = 0.01
 # Conjugate gradients run on a copy of the working rows. So that it serves several steps, it also
-# holds the rows within these shares of the slide plus the softness.
-AHEAD_SLIDE, AHEAD_SOFTNESS = 0.05, 0.6
+# holds the rows within this share of the softness.
+AHEAD = 0.3
 # A copy pays below this share of the rows, and is renewed once it is this many times too large.
-COPY_WORTH, COPY_SPARE = 0.5, 2.5
+COPY_WORTH, COPY_SPARE = 0.5, 2.0
 
 
 class LinearSystem:
@@ -139,8 +139,7 @@ class LinearSystem:
         """Rows that include all with a weight, and their weights. A copy serves while it fits."""
         wanted = weights
         if slack is not None:
-            ahead = AHEAD_SLIDE * self.problem.unit + AHEAD_SOFTNESS * softness
-            wanted = weights + (slack.abs() < ahead) * self.problem.bounds
+            wanted = weights + (slack.abs() < AHEAD * softness) * self.problem.bounds
         size = int(wanted.count_nonzero(1).max())
         if self.copy is not None:
             rows, index, real = self.copy
