@@ -14,17 +14,21 @@ folder = Path(sys.argv[1])
 X, y, X_test, y_test = torch.load(folder / "rows.pt")
 
 
-def run(name, model, train, test):
-    trainer = Trainer(
+def make_trainer(name, epochs=2):
+    return Trainer(
         accelerator="cpu",
         devices=2,
         strategy="ddp",
         precision="64-true",
-        max_epochs=2,
+        max_epochs=epochs,
         logger=False,
         default_root_dir=folder / name,
         enable_progress_bar=False,
     )
+
+
+def run(name, model, train, test):
+    trainer = make_trainer(name)
     trainer.fit(model, train)
     solution = model.head.solution
     result = {
@@ -48,3 +52,12 @@ run("loaders", SlideClassifier(4), train, DataLoader(TensorDataset(X_test, y_tes
 for mode in "loss", "end_to_end":
     backbone = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6))
     run(mode, SlideClassifier(6, backbone=backbone, mode=mode), data, data)
+
+# Three classes in a row, where every process must turn the one-vs-rest refit down.
+grades = torch.arange(301) % 3
+line = (grades - 1.0 + torch.linspace(-0.2, 0.2, 301))[:, None].double()
+model = SlideClassifier(1, 3, nn.Identity(), mode="loss", lr=0.2, warmup=0.5, C=0.1)
+trainer = make_trainer("grades", epochs=15)
+trainer.fit(model, DataLoader(TensorDataset(line, grades), 30))
+right = model(line).argmax(1) == grades
+torch.save((model.head.solution is None, right), folder / f"grades-{trainer.global_rank}.pt")

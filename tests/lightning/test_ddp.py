@@ -57,3 +57,10 @@ def test_two_processes_give_the_result_of_one(job, name):
     accuracy = ((scores > 0) == y_test).double().mean().item()
     assert first["metrics"]["test_accuracy"] == pytest.approx(accuracy)
     assert first["metrics"]["test_auroc"] == pytest.approx(roc_auc_score(y_test, scores))
+
+
+def test_both_processes_keep_a_trained_head_that_beats_the_refit(job):
+    for rank in range(2):
+        kept, right = torch.load(job[0] / f"grades-{rank}.pt")
+        assert kept
+        assert right.all()

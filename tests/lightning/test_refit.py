@@ -1,4 +1,5 @@
 import copy
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -9,7 +10,8 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_slide import SlideADMMLinear, SlideLoss
-from torch_slide.lightning import RefitHead, SlideDataModule
+from torch_slide.lightning import RefitHead, SlideClassifier, SlideDataModule
+from torch_slide.solver import SlideWarning
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"
@@ -127,6 +129,24 @@ def test_a_rescue_checkpoint_waits_for_no_solve(make_trainer, loader, tmp_path):
         trainer.fit(model, loader)
     assert (tmp_path / "on_exception.ckpt").exists()
     assert model.fc.solution is None
+
+
+@pytest.mark.filterwarnings("ignore:.*constant classifier")
+@pytest.mark.parametrize("in_a_row", [True, False])
+def test_a_trained_head_stays_only_where_one_vs_rest_is_worse(make_trainer, in_a_row):
+    y = torch.arange(300) % 3
+    centres = torch.tensor([[-1.0, 0], [0, 0 if in_a_row else 1], [1, 0]])
+    X = centres[y] + torch.randn(300, 2) / 10
+    model = SlideClassifier(2, 3, nn.Identity(), mode="loss", lr=0.1, warmup=0.5, C=0.1)
+    with pytest.warns(SlideWarning, match="head was kept") if in_a_row else nullcontext():
+        make_trainer(max_epochs=20).fit(model, DataLoader(TensorDataset(X, y), 30))
+    solved = SlideADMMLinear(2, 3, C=0.1).fit(X, y)
+    assert (model(X).argmax(1) == y).float().mean() > 0.98
+    if in_a_row:
+        assert (solved(X).argmax(1) == y).float().mean() < 0.95
+        assert model.head.solution is None
+    else:
+        assert_close(model.head.state_dict(), solved.state_dict())
 
 
 def test_own_features_and_rows(make_trainer, loader, rows):

@@ -13,8 +13,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._batches import each_row_once
 from torch_slide.lightning._quiet import hide_idle_warnings
+from torch_slide.solver.shards import Shards
+from torch_slide.solver.solution import warn
 
 Features = Callable[[Any, Any], tuple[Tensor, Tensor]]
+# A trained many-class head stays if it is right on this share of the rows more than the refit.
+CLEARLY_BETTER = 0.02
 
 
 class RefitHead(Callback):
@@ -24,6 +28,10 @@ class RefitHead(Callback):
     checkpoint is saved, and at the end. If training then goes on, it does so from the head it had,
     so the run is the one it would be without this callback: the optimiser's state, BatchNorm
     statistics, train mode and random numbers are untouched.
+
+    With three or more classes the refit is one-vs-rest, which cannot cut out a class that lies
+    between others. If it is clearly less accurate on the training rows than the head that the
+    optimiser trained, that head stays, with a warning, and its ``solution`` is None.
 
     Under DDP each process passes over its own rows, and all solve together for the same head.
 
@@ -43,11 +51,12 @@ class RefitHead(Callback):
         self.dataloader = dataloader
         # While the refitted head is in place: the one that training goes on from.
         self._trained: dict[str, Tensor] | None = None
+        self._initial: Tensor | None = None  # the head's weight before the first step
         self._active = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         hide_idle_warnings()
-        self._trained, self._active = None, False
+        self._trained, self._initial, self._active = None, None, False
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._find_head(pl_module)  # a wrong name fails now, not after an epoch
@@ -57,6 +66,8 @@ class RefitHead(Callback):
         if self._trained is not None:
             self._find_head(pl_module).load_state_dict(self._trained)
             self._trained = None
+        if self._initial is None:
+            self._initial = self._find_head(pl_module).weight.detach().clone()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         periods = (saver._every_n_train_steps for saver in _weights_only_savers(trainer))
@@ -125,6 +136,9 @@ class RefitHead(Callback):
             features, labels = self._collect(trainer, module, head)
             group = dist.group.WORLD if trainer.world_size > 1 else None
             getattr(module, "_fit_head", head.fit)(features, labels, process_group=group)
+        stepped = self._initial is not None and not torch.equal(trained["weight"], self._initial)
+        if stepped and head.out_features > 2:
+            _keep_the_better(head, trained, features, labels, Shards(group))
         self._trained = trained
         return True
 
@@ -152,6 +166,34 @@ class RefitHead(Callback):
             return nothing, nothing.new_empty(0, dtype=torch.long)
         features, labels = zip(*pairs, strict=True)
         return torch.cat(features), torch.cat(labels)
+
+
+def _keep_the_better(
+    head: SlideADMMLinear,
+    trained: dict[str, Tensor],
+    features: Tensor,
+    labels: Tensor,
+    shards: Shards,
+) -> None:
+    """Put ``trained`` back if it beats the refitted ``head`` in class-weighted accuracy."""
+    members, weights = head._rows(features, labels, None)
+    weights, totals = head._weigh(members, weights, shards)
+
+    def accuracy(state: dict[str, Tensor]) -> Tensor:
+        weight = state["weight"]
+        scores = torch.nn.functional.linear(features.to(weight.dtype), weight, state.get("bias"))
+        right = members.gather(0, scores.argmax(1)[None])[0]
+        return shards.sum((weights * right).sum()) / totals.sum()
+
+    if accuracy(trained) > accuracy(head.state_dict()) + CLEARLY_BETTER:
+        head.load_state_dict(trained)
+        head.solution = None
+        if head.warn:
+            warn(
+                "The one-vs-rest refit is less accurate on the training rows than the trained "
+                "head, so the trained head was kept. A class may lie between others in the "
+                "features, as ordered classes do, and then nothing needs doing; or raise C."
+            )
 
 
 def _input_of(head: SlideADMMLinear, module: LightningModule, batch: Any) -> tuple[Tensor, Tensor]:
