@@ -149,6 +149,18 @@ def test_a_trained_head_stays_only_where_one_vs_rest_is_worse(make_trainer, in_a
         assert_close(model.head.state_dict(), solved.state_dict())
 
 
+def test_a_head_that_memorised_wrong_labels_is_replaced(make_trainer):
+    truth = torch.arange(300) % 3
+    X = torch.randn(300, 100) + 3 * torch.eye(100)[truth]
+    y = torch.where(torch.rand(300) < 0.45, torch.randint(3, (300,)), truth)
+    model = SlideClassifier(100, 3, nn.Identity(), mode="loss", lr=0.03, C=0.01)
+    refit = RefitHead()
+    make_trainer(max_epochs=30, callbacks=[refit]).fit(model, DataLoader(TensorDataset(X, y), 30))
+    trained = nn.functional.linear(X, **refit.state_dict()["trained_head"])
+    assert (trained.argmax(1) == y).sum() > (model(X).argmax(1) == y).sum() + 15
+    assert_close(model.head.state_dict(), SlideADMMLinear(100, 3, C=0.01).fit(X, y).state_dict())
+
+
 def test_own_features_and_rows(make_trainer, loader, rows):
     chosen = rows[0][:40], rows[1][:40]
     callback = RefitHead(

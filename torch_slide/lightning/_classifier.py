@@ -28,8 +28,8 @@ class SlideClassifier(LightningModule):
     """``head(backbone(scaling(x)))``, where the head is a ``SlideADMMLinear``.
 
     In every mode the head that is validated, saved and left after ``fit`` is the solve on the whole
-    training set (see :class:`RefitHead`). Batches are ``(x, labels)``. Validation and test log
-    accuracy, balanced accuracy, F1 and AUROC.
+    training set, unless that loses a class (see :class:`RefitHead`). Batches are ``(x, labels)``.
+    Validation and test log accuracy, balanced accuracy, F1 and AUROC.
 
     Args:
         in_features: The number of features that reach the head.
@@ -239,6 +239,11 @@ class SlideClassifier(LightningModule):
         features = features / spread
         scores = head(features[1::2], features[::2], labels[::2])
         return self.criterion(scores, labels[1::2])
+
+    @property
+    def _trains_head(self) -> bool:
+        """Tells RefitHead whether the head before a refit is worth falling back on."""
+        return self.mode == "loss"
 
     def _fit_head(self, features: Tensor, labels: Tensor, *, process_group: Any) -> None:
         """RefitHead calls this in place of ``head.fit``."""

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_slide._classes import class_totals
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._batches import each_row_once
 from torch_slide.lightning._quiet import hide_idle_warnings
@@ -17,8 +18,10 @@ from torch_slide.solver.shards import Shards
 from torch_slide.solver.solution import warn
 
 Features = Callable[[Any, Any], tuple[Tensor, Tensor]]
-# A trained many-class head stays if it is right on this share of the rows more than the refit.
-CLEARLY_BETTER = 0.02
+# A refit is turned down if it keeps less than the first share of some class's right rows, and also
+# loses the second share of all rows. A head that memorised wrong labels leads on every class
+# alike, so accuracy alone would prefer it.
+LOST_CLASS, LOST_ROWS = 0.5, 0.02
 
 
 class RefitHead(Callback):
@@ -30,8 +33,8 @@ class RefitHead(Callback):
     statistics, train mode and random numbers are untouched.
 
     With three or more classes the refit is one-vs-rest, which cannot cut out a class that lies
-    between others. If it is clearly less accurate on the training rows than the head that the
-    optimiser trained, that head stays, with a warning, and its ``solution`` is None.
+    between others. If it loses most of a class that the trained head gets right, the trained head
+    stays, with a warning, and its ``solution`` is None.
 
     Under DDP each process passes over its own rows, and all solve together for the same head.
 
@@ -51,12 +54,11 @@ class RefitHead(Callback):
         self.dataloader = dataloader
         # While the refitted head is in place: the one that training goes on from.
         self._trained: dict[str, Tensor] | None = None
-        self._initial: Tensor | None = None  # the head's weight before the first step
         self._active = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         hide_idle_warnings()
-        self._trained, self._initial, self._active = None, None, False
+        self._trained, self._active = None, False
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._find_head(pl_module)  # a wrong name fails now, not after an epoch
@@ -66,8 +68,6 @@ class RefitHead(Callback):
         if self._trained is not None:
             self._find_head(pl_module).load_state_dict(self._trained)
             self._trained = None
-        if self._initial is None:
-            self._initial = self._find_head(pl_module).weight.detach().clone()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         periods = (saver._every_n_train_steps for saver in _weights_only_savers(trainer))
@@ -136,9 +136,8 @@ class RefitHead(Callback):
             features, labels = self._collect(trainer, module, head)
             group = dist.group.WORLD if trainer.world_size > 1 else None
             getattr(module, "_fit_head", head.fit)(features, labels, process_group=group)
-        stepped = self._initial is not None and not torch.equal(trained["weight"], self._initial)
-        if stepped and head.out_features > 2:
-            _keep_the_better(head, trained, features, labels, Shards(group))
+        if head.out_features > 2 and getattr(module, "_trains_head", True):
+            _undo_if_a_class_is_lost(head, trained, features, labels, Shards(group))
         self._trained = trained
         return True
 
@@ -168,31 +167,32 @@ class RefitHead(Callback):
         return torch.cat(features), torch.cat(labels)
 
 
-def _keep_the_better(
+def _undo_if_a_class_is_lost(
     head: SlideADMMLinear,
     trained: dict[str, Tensor],
     features: Tensor,
     labels: Tensor,
     shards: Shards,
 ) -> None:
-    """Put ``trained`` back if it beats the refitted ``head`` in class-weighted accuracy."""
+    """Put ``trained`` back in the refitted ``head``. Rows count by their class weights."""
     members, weights = head._rows(features, labels, None)
     weights, totals = head._weigh(members, weights, shards)
 
-    def accuracy(state: dict[str, Tensor]) -> Tensor:
+    def right_by_class(state: dict[str, Tensor]) -> Tensor:
         weight = state["weight"]
         scores = torch.nn.functional.linear(features.to(weight.dtype), weight, state.get("bias"))
         right = members.gather(0, scores.argmax(1)[None])[0]
-        return shards.sum((weights * right).sum()) / totals.sum()
+        return shards.sum(class_totals(members, weights * right))
 
-    if accuracy(trained) > accuracy(head.state_dict()) + CLEARLY_BETTER:
+    before, after = right_by_class(trained), right_by_class(head.state_dict())
+    if (after < LOST_CLASS * before).any() and (before - after).sum() > LOST_ROWS * totals.sum():
         head.load_state_dict(trained)
         head.solution = None
         if head.warn:
             warn(
-                "The one-vs-rest refit is less accurate on the training rows than the trained "
-                "head, so the trained head was kept. A class may lie between others in the "
-                "features, as ordered classes do, and then nothing needs doing; or raise C."
+                "The one-vs-rest refit lost most of a class, so the trained head was kept. That is "
+                "expected where a class lies between others, as ordered classes do. If it is a "
+                "rare class, set class_weight or raise C."
             )
 
 
