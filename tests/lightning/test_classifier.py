@@ -88,7 +88,9 @@ def test_training_learns_rings_that_the_frozen_backbone_cannot(
 ):
     y = torch.arange(600) % classes
     X = nn.functional.normalize(torch.randn(600, 4)) * (1 + y[:, None]) + torch.randn(600, 4) / 20
-    data = SlideDataModule.from_tensors(X, y, flip_rate=0.1, batch_size=60)
+    # The loss needs more steps to learn the middle ring, and an episode needs more rows.
+    batch_size = 60 if mode == "loss" else 120
+    data = SlideDataModule.from_tensors(X, y, flip_rate=0.1, batch_size=batch_size)
     backbone = nn.Sequential(MLP(4, [32]), nn.Linear(32, 4))
     accuracy = {}
     for way in "frozen", mode:
@@ -96,7 +98,7 @@ def test_training_learns_rings_that_the_frozen_backbone_cannot(
         trainer = make_trainer(max_epochs=30, precision=precision)
         trainer.fit(model, data)
         accuracy[way] = trainer.test(model, data, verbose=False)[0]["test_accuracy"]
-    assert accuracy[mode] > max(0.75, accuracy["frozen"] + 0.2)
+    assert accuracy[mode] > max(0.9, accuracy["frozen"] + 0.1)
 
 
 def test_a_checkpoint_loads_safely_and_reads_raw_rows(make_trainer, blobs):
