@@ -55,5 +55,5 @@ def test_each_problem_has_its_own_status(blobs, recwarn):
 def test_a_shared_matrix_is_not_copied(blobs):
     X, _ = blobs()
     batch = batching.Batch(X.expand(7, *X.shape), (7,), X.dtype)
-    ((features, _),) = batch.chunks(len(X), Shards(None))
+    ((features, _),) = batch.chunks(len(X), Shards())
     assert (features.X.data_ptr(), features.X.numel()) == (X.data_ptr(), X.numel())

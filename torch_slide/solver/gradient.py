@@ -53,9 +53,8 @@ def differentiate(inputs: Inputs, outputs: Outputs, bias: bool) -> tuple[Tensor,
     frozen, dead = X.detach(), outputs.dead[..., None]
     present = bounds.detach() > 0
     held = torch.where(dead, present, outputs.kink_mask).to(precise)
-    size = (held * torch.linalg.vector_norm(frozen, dim=-1).square()).sum(
-        -1, keepdim=True
-    ) / _count(held)
+    squared_norms = torch.linalg.vector_norm(frozen, dim=-1).square()
+    size = (held * squared_norms).sum(-1, keepdim=True) / _count(held)
     size = torch.where(size > 0, size, 1)
     # A dead problem's ridge fit gives both classes the same say.
     positive = held * (signs > 0)
