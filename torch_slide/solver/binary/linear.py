@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_slide.solver.binary.problem import Problem, dot
-from torch_slide.solver.binary.rows import Rows, pack, packed
+from torch_slide.solver.binary.rows import Rows, pack, packed, widest
 
 # Up to this many features, the n x n system is quicker than even finding the rows for Woodbury's.
 FEW_FEATURES = 48
@@ -40,7 +40,7 @@ class LinearSystem:
         n = self.rows.n
         # Woodbury's system would need the rows of every process.
         many = self.problem.shards.group is not None or n <= min(FEW_FEATURES, weights.shape[1])
-        count = n if many or self.iterate else int(weights.count_nonzero(1).max())
+        count = n if many or self.iterate else widest(weights)
         if self.iterate or min(n, count) > FACTOR_LIMIT:
             return self.by_iteration(weights, softness, right, accuracy)
         # An updated Gram matrix costs little, so with one at hand Woodbury pays only later.
@@ -51,19 +51,19 @@ class LinearSystem:
         """Factor the ``(n + 1) x (n + 1)`` matrix."""
         matrix = self._gram(weights) / softness.unsqueeze(2)
         diagonal = matrix.diagonal(0, 1, 2)
-        diagonal.add_(self.problem.penalised).mul_(1 + self.jitter)
-        diagonal.masked_fill_(diagonal == 0, 1)
+        diagonal.add_(self.problem.penalised).add_(diagonal, alpha=self.jitter)
+        diagonal.masked_fill_(diagonal.logical_not(), 1)
         return solve_positive(matrix, right.unsqueeze(2)).squeeze(2)
 
     def by_rows(self, weights: Tensor, softness: Tensor, right: Tensor) -> Tensor:
         """Factor Woodbury's ``|T| x |T|`` matrix, and eliminate the bias by a Schur complement."""
         index, real = pack(weights)
         roots = (packed(weights, index, real) / softness).sqrt()
-        matrix, signs = self.rows.row_gram(index)
+        matrix = self.rows.row_gram(index)
         matrix.mul_(roots[:, :, None]).mul_(roots[:, None, :])
         matrix.diagonal(0, 1, 2).add_(1).mul_(1 + self.jitter)
         plain = right * self.problem.penalised
-        signs = signs * roots
+        signs = self.rows.last().gather(1, index) * roots
         columns = torch.stack([self.rows.margins(plain).gather(1, index) * roots, signs], 2)
         forced, free = solve_positive(matrix, columns).unbind(2)
         schur = dot(signs, free)
@@ -79,29 +79,36 @@ class LinearSystem:
         """Preconditioned conjugate gradients, on products with the working rows alone.
 
         The residual falls to a share of ``right``, or of the root of ``accuracy`` if that is less.
+        The bias is exact throughout, which in effect centres the features.
         """
         rows, weights = self._working_rows(weights)
         weights = (weights / softness).to(rows.dtype)
         total, penalised = self.problem.shards.sum, self.problem.penalised
-        diagonal = total(rows.diagonal(weights))
-        base = penalised.expand_as(right).clone()
-        base[:, -1:] = torch.where(diagonal[:, -1:] > 0, 0, 1)
-        inverse = (base + diagonal * (1 - (1 - DIAGONAL_SHARE) * penalised)).reciprocal_()
+        bias = (1 - penalised).expand_as(right)
+        column = total(rows.pull(weights * rows.last()))
+        column = column.where(column[:, -1:] > 0, bias)
+        means = column / column[:, -1:]
+        inverse = penalised / (1 + DIAGONAL_SHARE * total(rows.diagonal(weights)))
 
-        step, residual = torch.zeros_like(right), right.clone()
-        direction = residual * inverse
+        def precondition(residual: Tensor) -> Tensor:
+            scaled = residual * inverse
+            return scaled.addcmul_(bias, dot(means, scaled), value=-1)
+
+        step = bias * (right[:, -1:] / column[:, -1:])
+        residual = torch.addcmul(right, means, right[:, -1:], value=-1)
+        direction = precondition(residual)
         size = dot(residual, direction)
         enough = size * self.tolerance**2
         if accuracy is not None:
             enough *= (accuracy / dot(right, right)).clamp_(max=1)
-        for iteration in range(1, CG_LIMIT + 1):
-            product = total(rows.normal(direction, weights)).addcmul_(direction, base)
+        for _ in range(CG_LIMIT):
+            product = total(rows.normal(direction, weights)).addcmul_(direction, penalised)
             length = torch.where(size > enough, size / dot(direction, product), 0)
             step.addcmul_(direction, length)
             residual.addcmul_(product, length, value=-1)
-            scaled = residual * inverse
+            scaled = precondition(residual)
             size, previous = dot(residual, scaled), size
-            if iteration % 2 == 0 and not (size > enough).any():
+            if not (size > enough).any():
                 return step
             direction = scaled.addcmul_(direction, (size / previous).nan_to_num_(0))
         self.wasted += CG_LIMIT
@@ -111,14 +118,14 @@ class LinearSystem:
 
     def _working_rows(self, weights: Tensor) -> tuple[Rows, Tensor]:
         """Rows that include all with a weight, and their weights. A copy serves while it fits."""
-        size = int(weights.count_nonzero(1).max())
+        size = widest(weights)
         if self.copy is not None:
             rows, index, real = self.copy
             some = packed(weights, index, real)
             fits = index.shape[1] <= 2 * size
             if fits and some.count_nonzero() == weights.count_nonzero():
                 return rows, some
-        if 2 * size > weights.shape[1]:
+        if 4 * size > weights.shape[1]:  # a sparse copy is transposed, at the cost of many products
             return self.rows, weights
         index, real = pack(weights)
         self.copy = self.rows.restrict(index), index, real
@@ -130,7 +137,7 @@ class LinearSystem:
         gram, part = None, weights
         if self.gram is not None and self.rows.n > FEW_FEATURES:
             change = weights - self.weights
-            if (change.count_nonzero(1) < weights.count_nonzero(1)).all():
+            if widest(change) < widest(weights):
                 gram, part = self.gram, change
         self.gram = self.rows.gram(part) if gram is None else gram.add_(self.rows.gram(part))
         self.weights = weights

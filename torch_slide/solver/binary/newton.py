@@ -68,22 +68,24 @@ class Newton:
         self.penalised = problem.penalised.unsqueeze(1)
         few = problem.shards.group is None and problem.bounds.numel() <= FEW_ROWS
         usual = [length for length in LENGTHS if not 0 < length < 0.05]
-        # Each grid as a row, its spacing, and as a column in the type of the rows.
+        # Each grid as a row, its spacing, and as a stack in the type of the rows.
         self.grids = [
-            (grid, grid.diff().T, cast(grid, problem.rows.dtype).unsqueeze(2))
+            (grid, grid.diff().T, cast(grid, problem.rows.dtype).view(-1, 1, 1))
             for grid in map(problem.target.new_tensor, [[LENGTHS]] if few else [[usual], [LENGTHS]])
         ]
 
     def step(
-        self, state: State, at: Gradient, active: Tensor, accuracy: Tensor | None = None
+        self, state: State, at: Gradient, active: Tensor | None, accuracy: Tensor | None = None
     ) -> tuple[State, Tensor, Tensor]:
-        """Move the ``active`` problems. Also return the step's gain, an estimate of how far they
-        were above the minimum, and its length."""
+        """Move the ``active`` problems, or all. Also return the step's gain, an estimate of how
+        far they were above the minimum, and its length."""
         dtype = state.slack.dtype
         # The prox's secant from the dual iterate: 1 in the band, 0 where both are at one bound.
         slope = (at.prox - state.dual).div_(at.shifted - state.dual).nan_to_num_(1)
         direction = self.system.solve(slope * at.bounds, state.softness, at.value, accuracy)
-        direction.nan_to_num_(0, 0, 0).mul_(active)
+        direction.nan_to_num_(0, 0, 0)
+        if active is not None:
+            direction.mul_(active)
         margins = self.problem.rows.margins(direction)
         rates = margins / cast(state.softness, dtype)
         length, descent = self._line_search(at, direction, margins, rates)
@@ -105,15 +107,14 @@ class Newton:
         """
         start = dot(direction, at.smooth)
         curvature = direction.square().mm(self.penalised)
-        vectors = [v.unsqueeze(1) for v in (at.shifted, rates, margins * at.bounds)]
-        for lengths, spacing, column in self.grids:
-            size, pulls = BLOCK // (lengths.shape[1] * len(rates)) + 1, []
-            blocks = [tuple(vectors)]
+        vectors = at.shifted, rates, margins * at.bounds
+        for lengths, spacing, stack in self.grids:
+            size, pulls, blocks = BLOCK // (len(stack) * len(rates)) + 1, [], [vectors]
             if rates.shape[1] > size:
-                blocks = list(zip(*(vector.split(size, 2) for vector in vectors), strict=True))
+                blocks = list(zip(*(vector.split(size, 1) for vector in vectors), strict=True))
             for shifted, rate, force in blocks:
-                prox = torch.addcmul(shifted, column, rate, value=-1).clamp_(0, 1)
-                pulls.append(cast(torch.bmm(force, prox.mT), lengths.dtype))
+                prox = torch.addcmul(shifted, stack, rate, value=-1).clamp_(0, 1)
+                pulls.append(cast(force.unsqueeze(1).bmm(prox.permute(1, 2, 0)), lengths.dtype))
             pull = self.problem.shards.sum(sum(pulls[1:], pulls[0]).squeeze(1))
             descents = pull.add_(start).addcmul_(lengths, curvature, value=-1)
             before, after = (descents.narrow(1, first, len(spacing)) for first in (0, 1))

@@ -15,6 +15,11 @@ from torch_slide.solver.matrix.features import BLOCK, Features
 from torch_slide.solver.matrix.precision import SMALL_MATRIX, cast
 
 
+def widest(mask: Tensor) -> int:
+    """The most non-zeros in a row of ``mask``."""
+    return int(mask.count_nonzero() if len(mask) == 1 else mask.count_nonzero(1).max())
+
+
 def pack(mask: Tensor) -> tuple[Tensor, Tensor | None]:
     """Positions ``(P, j)`` of the non-zeros in each row, and which are real if some are padding."""
     if len(mask) == 1:
@@ -64,8 +69,12 @@ class Rows(ABC):
         """The diagonal of :meth:`gram`."""
 
     @abstractmethod
-    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """``A A'`` for the rows ``index`` of ``A = yX``, and their last column of B."""
+    def row_gram(self, index: Tensor) -> Tensor:
+        """``A A'`` for the rows ``index`` of ``A = yX``."""
+
+    @abstractmethod
+    def last(self) -> Tensor:
+        """The last column of B, ``(P, k)``."""
 
     def normal(self, theta: Tensor, weights: Tensor) -> Tensor:
         """:meth:`gram` times ``theta``, without forming it."""
@@ -143,10 +152,13 @@ class Implicit(Rows):
     def diagonal(self, weights: Tensor) -> Tensor:
         return self._with_bias(self.features.column_squares(self._spread(weights), BLOCK), weights)
 
-    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
+    def row_gram(self, index: Tensor) -> Tensor:
         signs = self.signs.gather(1, index).to(self.precise)
         kernel = self.features.row_gram(self._locate(index), self.precise)
-        return kernel.mul_(signs[:, :, None]).mul_(signs[:, None, :]), signs * self.bias
+        return kernel.mul_(signs[:, :, None]).mul_(signs[:, None, :])
+
+    def last(self) -> Tensor:
+        return self.signs * self.bias
 
     def _worth_copying(self, rows: int, room: float) -> bool:
         """Whether a copy is small, or fits in the bytes of ``room`` elements of X."""
@@ -218,6 +230,9 @@ class Explicit(Rows):
     def diagonal(self, weights: Tensor) -> Tensor:
         return torch.bmm(weights.unsqueeze(1), self.B.square()).squeeze(1)
 
-    def row_gram(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self.take(index)
-        return rows[..., :-1] @ rows[..., :-1].mT, rows[..., -1]
+    def row_gram(self, index: Tensor) -> Tensor:
+        rows = self.take(index)[..., :-1]
+        return rows @ rows.mT
+
+    def last(self) -> Tensor:
+        return self.B[..., -1]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_slide.solver.binary.newton import State
 from torch_slide.solver.binary.problem import FEW_ROWS, Problem
+from torch_slide.solver.binary.rows import widest
 from torch_slide.solver.matrix.precision import cast
 
 # The most steps between two checks of all rows, where solved problems also leave the batch.
@@ -58,7 +59,7 @@ class Screen:
         pull = problem.pull(torch.mul(self.far, self.side, out=scratch))
         self.problem = replace(problem, bounds=near, screened=pull)
         # Whether the rows are copied out changes the cost alone, so each process may choose.
-        if int(near.count_nonzero(1).max()) * 2 < near.shape[1]:
+        if widest(near) * 2 < near.shape[1]:
             self.problem, self.index, self.real = self.problem.restrict(near)
             dual, multipliers = (
                 cast(rows.gather(1, self.index), self.problem.rows.dtype)

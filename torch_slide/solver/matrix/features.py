@@ -172,7 +172,8 @@ class Sparse:
     @cached_property
     def _transposed(self) -> Tensor:
         """X' as CSR. Multiplying by ``X.t()`` would sort the entries on every call."""
-        order = self.columns.argsort(stable=True)
+        # The sort takes a pass for each byte of its keys.
+        order = (self.columns.short() if self.n <= 2**15 else self.columns).argsort(stable=True)
         rows = torch.repeat_interleave(self.starts.diff()).index_select(0, order)
         starts = _offsets(self.columns.bincount(minlength=self.n).to(rows.dtype))
         return _csr(starts, rows, self.values.index_select(0, order), self.m)
