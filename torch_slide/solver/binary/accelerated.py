@@ -88,33 +88,35 @@ def _iterate(
     # Below this gap, rounding in the slack would swamp the prox. All processes need the same one.
     rows = problem.rows if problem.shards.group is None else screen.whole.rows
     least = scale * torch.finfo(rows.dtype).eps
-    bias = 1 - problem.penalised
+    bias, half = 1 - problem.penalised, problem.penalised / 2
     active, polished, error = budget > 0, torch.zeros_like(budget), None
     for step in range(ROUND_STEPS + 1):
         at = gradient(problem, state, width)
         # The gap is what only new multipliers can close, plus |gradient in w|^2 / 2 + |that in b|.
         complementarity = slackness(problem, state.slack, at.bounds, at.alpha)
         size = at.value.abs()
-        gap = dot(size, torch.addcmul(bias, size, problem.penalised, value=0.5)) + complementarity
-        unsolved = gap > torch.where(polished < PATIENCE, ideal, enough)
+        gap = dot(size, torch.addcmul(bias, size, half)).add_(complementarity)
+        unsolved = gap > (ideal if step < PATIENCE else ideal.where(polished < PATIENCE, enough))
         if step > 0:
             problem.watch(state.theta, gap, scale)
-            active = screen.holds(state, active & unsolved & (budget > 0))
-        if step == ROUND_STEPS or not active.any():
+            active = screen.holds(state, unsolved & active.logical_and(budget))
+        moving = int(active.count_nonzero())
+        if step == ROUND_STEPS or not moving:
             break
-        state, gain, length = newton.step(state, at, active, error)
+        some = None if moving == len(active) else active
+        state, gain, length = newton.step(state, at, some, error)
         # Unlike the gradient's norm, the gain does not depend on the scale of the features.
         error = gain.add_(complementarity).clamp_(least, scale)
-        state = _update_multipliers(newton, state, error / scale, length, active)
+        state = _update_multipliers(newton, state, error / scale, length, some)
         polished += gap <= enough
         budget.add_(active, alpha=-1)
     return state._replace(multipliers=at.prox), ~unsolved, complementarity
 
 
 def _update_multipliers(
-    newton: Newton, state: State, gap: Tensor, length: Tensor, active: Tensor
+    newton: Newton, state: State, gap: Tensor, length: Tensor, active: Tensor | None
 ) -> State:
-    """Step 4, for the ``active`` problems, at about this relative ``gap``.
+    """Step 4, for the ``active`` problems or for all, at about this relative ``gap``.
 
     In a narrower band the steps would be cut short by the rows that enter it, and in a wider one
     the multipliers would move slowly. It widens by itself when rows cross to or from the outliers.
@@ -122,8 +124,9 @@ def _update_multipliers(
     unit = newton.problem.unit
     # Conjugate gradients slow down as the band narrows.
     kept = 1 - CG_TOLERANCE if newton.system.iterate else LEAST_KEPT
-    softness = gap.sqrt_().mul_(unit).clamp_(state.softness * (1 + kept - length), unit)
-    return state._replace(
-        multipliers=torch.where(active, prox(state), state.multipliers),
-        softness=torch.where(active, softness, state.softness),
-    )
+    floor = (1 + kept - length).mul_(state.softness)
+    multipliers, softness = prox(state), gap.sqrt_().mul_(unit).clamp_(floor, unit)
+    if active is not None:
+        multipliers = multipliers.where(active, state.multipliers)
+        softness = softness.where(active, state.softness)
+    return State(state.theta, state.slack, state.dual, multipliers, softness)

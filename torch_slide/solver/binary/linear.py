@@ -101,14 +101,15 @@ class LinearSystem:
         enough = size * self.tolerance**2
         if accuracy is not None:
             enough *= (accuracy / dot(right, right)).clamp_(max=1)
+        going = size > enough
         for _ in range(CG_LIMIT):
             product = total(rows.normal(direction, weights)).addcmul_(direction, penalised)
-            length = torch.where(size > enough, size / dot(direction, product), 0)
+            length = (size / dot(direction, product)).where(going, 0)
             step.addcmul_(direction, length)
             residual.addcmul_(product, length, value=-1)
             scaled = precondition(residual)
             size, previous = dot(residual, scaled), size
-            if not (size > enough).any():
+            if not (going := size > enough).any():
                 return step
             direction = scaled.addcmul_(direction, (size / previous).nan_to_num_(0))
         self.wasted += CG_LIMIT

@@ -136,7 +136,8 @@ class Implicit(Rows):
         single = len(self.signs) == 1 and self.dtype == self.precise
         if not (single and self._worth_copying(self.features.m, 0)):
             return self
-        return Explicit(self.take(torch.arange(self.features.m, device=self.signs.device)[None]))
+        X, signs = self.features.X, self.signs.unsqueeze(2)
+        return Explicit(torch.cat([X, torch.full_like(signs, self.bias)], 2).mul_(signs))
 
     def restrict(self, index: Tensor) -> Rows:
         if self._worth_copying(index.numel(), self.features.stored / 2):

@@ -101,7 +101,7 @@ def _follow(newton: Newton, state: State, stages: Sequence[Stage], budget: Tenso
                 break
             state, gain, _ = newton.step(state, gradient(problem, state, cap), active)
             budget.add_(active, alpha=-1)
-            active = (gain > enough) & (budget > 0)
+            active = (gain > enough).logical_and_(budget)
             problem.watch(state.theta)
     return state
 
