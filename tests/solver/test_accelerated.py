@@ -136,6 +136,31 @@ def test_converges_in_few_steps_with_nearly_a_kink_row_for_each_feature(blobs, d
     assert duality_gap(3 * X, y, solution) < 2e-4
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("problems", "n", "v"), [(100, 10, 1.0), (10, 6, 2.0)])
+def test_converges_where_discrete_features_hold_rows_at_the_cap(dtype, problems, n, v):
+    """A row midway between two kink rows has t = 1, and a kink row's mislabelled twin t = 2."""
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randint(2, (problems, 400, n), generator=generator).double()
+    scores = (X * torch.randn(problems, 1, n, generator=generator)).sum(2)
+    flipped = torch.rand(problems, 400, generator=generator) < 0.15
+    y = torch.where((scores > scores.mean(1, keepdim=True)) ^ flipped, 1, -1)
+    solution = solve(X.to(dtype), y, 8.0 * v, v, 0.0, max_iter=300)
+    assert solution.converged.all()
+    assert solution.residuals.isfinite().all()
+    assert not (solution.outlier_mask & solution.support_mask).any()
+    t = 1 - y * ((X * solution.weight[:, None]).sum(2) + solution.bias[:, None])
+    tied = (t - v).abs() < 1e-3
+    assert tied.any()
+    assert torch.equal(solution.outlier_mask[~tied], t[~tied] > v)
+    for k in tied.any(1).nonzero()[:, 0]:
+        kept = ~solution.outlier_mask[k]
+        svc = SVC(kernel="linear", C=8.0, tol=1e-6).fit(X[k, kept], y[k, kept])
+        hinge = (1 - y[k, kept].numpy() * svc.decision_function(X[k, kept])).clip(min=0).sum()
+        least = (svc.coef_**2).sum() / 2 + 8.0 * (hinge + v * int((~kept).sum()))
+        assert float(solution.objective[k]) == pytest.approx(least, rel=1e-4)
+
+
 def test_the_callback_sees_every_step(blobs):
     X, y = blobs()
     calls = []

@@ -70,19 +70,31 @@ def accelerated(
                 region = Region(*(t[going] for t in region))
                 places, signs, budget, scale = (t[going] for t in (places, signs, budget, scale))
         screen = Screen(problem, state, region)
+        # Discrete features can hold a row at exactly the cap, to enter and leave for ever. So a
+        # slow solve keeps rows up to a softness beyond it, and counts those within `tol` as on it.
+        slow = max_iter - budget > 2 * ROUND_STEPS
+        tie = torch.addcmul(problem.width, problem.unit, slow, value=tol)
+        cap = torch.addcmul(tie, state.softness, slow)
         # Half the gap is left for making alpha feasible.
-        end, solved, gap = _iterate(screen, scale, tol / 2, aim[places] / 2, budget)
+        end, solved, gap = _iterate(screen, cap, scale, tol / 2, aim[places] / 2, budget)
         state, region, sound = screen.lift(end, gap)
+        if slow.any():
+            capped = state.slack.minimum(cast(problem.width, state.slack.dtype))
+            beyond = state.slack > cast(tie, capped.dtype)
+            state = state._replace(slack=state.slack.where(beyond, capped))
         solved &= sound
         alpha = state.multipliers * problem.bounds if (solved | (budget <= 0)).any() else None
 
 
 def _iterate(
-    screen: Screen, scale: Tensor, tol: float, aim: Tensor, budget: Tensor
+    screen: Screen, cap: Tensor, scale: Tensor, tol: float, aim: Tensor, budget: Tensor
 ) -> tuple[State, Tensor, Tensor]:
-    """One round, whose steps come off ``budget``. Also return which are solved, and their gaps."""
+    """One round, whose steps come off ``budget``. Also return which are solved, and their gaps.
+
+    Rows with a slack above ``cap`` are the outliers.
+    """
     problem, state = screen.problem, screen.state
-    newton, width = Newton(problem), cast(problem.width, state.slack.dtype)
+    newton, cap = Newton(problem), cast(cap, state.slack.dtype)
     scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)  # 0 where no row has any weight
     enough, ideal = scale * tol, scale * aim
     # Below this gap, rounding in the slack would swamp the prox. All processes need the same one.
@@ -91,7 +103,7 @@ def _iterate(
     bias, half = 1 - problem.penalised, problem.penalised / 2
     active, polished, error = budget > 0, torch.zeros_like(budget), None
     for step in range(ROUND_STEPS + 1):
-        at = gradient(problem, state, width)
+        at = gradient(problem, state, cap)
         # The gap is what only new multipliers can close, plus |gradient in w|^2 / 2 + |that in b|.
         complementarity = slackness(problem, state.slack, at.bounds, at.alpha)
         size = at.value.abs()
