@@ -66,6 +66,16 @@ def test_auto_may_choose_the_plane(make_trainer):
     assert accuracy(model, X[150:], y[150:]) > 0.95
 
 
+def test_a_searched_plane_that_overflows_is_refused_and_the_head_kept(make_trainer):
+    X = 1e-4 * torch.randn(100, 2)
+    model = SlideClassifier(2, cv=2, Cs=[1e12], vs=[2.0])
+    model.trainer = make_trainer()
+    before = model.head.half().weight.clone()
+    with pytest.raises(ValueError, match=r"overflows torch\.float16"):
+        model.fit_head(X, (X[:, 0] > 0).long(), None, process_group=None)
+    assert torch.equal(model.head.weight, before)
+
+
 def test_a_checkpoint_of_format_2_keeps_loading(tmp_path):
     packed = Path(__file__).parents[1] / "fixtures" / "disc-format-2.ckpt.gz"
     (tmp_path / "disc.ckpt").write_bytes(gzip.decompress(packed.read_bytes()))

@@ -81,11 +81,14 @@ def search_into(
     with progress_bar("Tuning", verbose) as report:
         found = search(task, replace(plan, report=report))
         model = found.fit()
-        head.tuning = None if plan.exact else found.tuning
-    temperature = 1.0 if head.tuning is None else head.tuning.temperature
-    for parameter, values in zip((head.weight, head.bias), model.raw_planes(), strict=True):
-        _fill(parameter, torch.from_numpy(temperature * values))
-    head.solution = model.solution
+        tuning = None if plan.exact else found.tuning
+    temperature, dtype = 1.0 if tuning is None else tuning.temperature, head.weight.dtype
+    planes = [torch.from_numpy(temperature * values).to(dtype) for values in model.raw_planes()]
+    finite = all(values.isfinite().all() for values in planes)
+    require(finite, f"the solution overflows {dtype}; scale the features to [-1, 1]")
+    for parameter, values in zip((head.weight, head.bias), planes, strict=True):
+        _fill(parameter, values)
+    head.solution, head.tuning = model.solution, tuning
     for name in "C", "v", "start", "multi_class":
         setattr(head, name, getattr(found.settings, name))
     if lift is not None:
