@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_slide._core.checks import check_positive, require, resolve_eps
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
 from torch_slide._task import Settings, Task
-from torch_slide.selection.cautions import warn_of_far_rows, warn_of_lost_classes
+from torch_slide.selection.cautions import fit_with_cautions
 from torch_slide.selection.folds import Folds
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.progress import progress_bar
@@ -175,11 +175,7 @@ class SlideADMMLinear(nn.Linear):
             process_group: Each of its processes passes its own rows, and all get the same head.
         """
         task = self._task(features, labels, sample_weight, process_group)
-        solution = task.fit(self._settings())
-        if self.warn:
-            warn_of_far_rows(task)
-            warn_of_lost_classes(task, solution, self.multi_class)
-        self._store(task, solution)
+        self._store(task, fit_with_cautions(task, self._settings()))
         self.tuning = None
         return self
 

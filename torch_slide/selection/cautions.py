@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_slide._task import Task
+from torch_slide._task import Settings, Task
 from torch_slide.selection.calibration import logits_of
 from torch_slide.selection.scoring import standard_error
 from torch_slide.solver import Solution
@@ -17,7 +17,16 @@ FAR, MOST_FAR = 20, 0.05
 LEAST_LOST_ROWS = 10
 
 
-def warn_of_far_rows(task: Task) -> None:
+def fit_with_cautions(task: Task, settings: Settings) -> Solution:
+    """Solve on all rows, and warn of what any fit can suffer from."""
+    solution = task.fit(settings)
+    if settings.warn:
+        _warn_of_far_rows(task)
+        _warn_of_lost_classes(task, solution, settings.multi_class)
+    return solution
+
+
+def _warn_of_far_rows(task: Task) -> None:
     """Warn if a few rows hold most of the variance. They can hide what the others say."""
     counted = task.sample_weight.sum(0) > 0
     squares = _squared_distances(task, counted).where(counted, 0)
@@ -35,7 +44,7 @@ def warn_of_far_rows(task: Task) -> None:
         )
 
 
-def warn_of_lost_classes(task: Task, solution: Solution, multi_class: str) -> None:
+def _warn_of_lost_classes(task: Task, solution: Solution, multi_class: str) -> None:
     """Warn if the model gets all rows of one of three or more classes wrong."""
     if task.classes == 2:
         return

@@ -14,7 +14,7 @@ from torch_slide._core.checks import require
 from torch_slide._task import Settings, Task
 from torch_slide.kernel import KernelFeatures
 from torch_slide.selection.calibration import Calibration, calibrate, mean_gap
-from torch_slide.selection.cautions import warn_of_collapse, warn_of_far_rows, warn_of_lost_classes
+from torch_slide.selection.cautions import fit_with_cautions, warn_of_collapse
 from torch_slide.selection.dealing import Deal, deal, strata
 from torch_slide.selection.folds import Folds, Split, make_folds
 from torch_slide.selection.grid import search_grid
@@ -89,12 +89,9 @@ class Search:
 
     @cached_property
     def _model(self) -> Model:
-        solution = self.task.fit(self.settings)
-        if self.settings.warn:
-            warn_of_far_rows(self.task)
-            warn_of_lost_classes(self.task, solution, self.settings.multi_class)
-            if not self.plan.exact and self.plan.scoring is None:
-                warn_of_collapse(self.sample, solution, self.score)
+        solution = fit_with_cautions(self.task, self.settings)
+        if self.settings.warn and not self.plan.exact and self.plan.scoring is None:
+            warn_of_collapse(self.sample, solution, self.score)
         return Model(solution, self.scaler, self.lift)
 
     @property

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_slide._task import Settings, Task
 from torch_slide.kernel import LANDMARKS, KernelFeatures
-from torch_slide.selection.cautions import warn_of_far_rows, warn_of_lost_classes
+from torch_slide.selection.cautions import fit_with_cautions
 from torch_slide.solver import Solution
 
 if TYPE_CHECKING:
@@ -42,11 +42,7 @@ def fit_model(
         task = lifted(task, lift := fit_lift(task, kernel, gamma))
     elif scale:
         task, scaler = scaled(task)
-    solution = task.fit(settings)
-    if settings.warn:
-        warn_of_far_rows(task)
-        warn_of_lost_classes(task, solution, settings.multi_class)
-    return Model(solution, scaler, lift)
+    return Model(fit_with_cautions(task, settings), scaler, lift)
 
 
 def scaled(task: Task) -> "tuple[Task, Scaler]":
