@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from torch_slide import solve
 from torch_slide.data import read_libsvm
-from torch_slide.solver.binary import linear
+from torch_slide.solver.binary import accelerated, linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -54,3 +54,18 @@ def test_reuters_is_as_accurate_as_linear_svc(data_dir, duality_gap):
     assert duality_gap(features.to_sparse_coo(), torch.tensor(y), solution) < 1e-4
     right = (X_test @ solution.weight.numpy() + float(solution.bias) > 0) == (y_test > 0)
     assert right.mean() > LinearSVC().fit(X, y).score(X_test, y_test) - 0.005
+
+
+@pytest.mark.parametrize("slow_steps", [accelerated.SLOW_STEPS, 0])
+@pytest.mark.parametrize(("m", "seed"), [(8000, 0), (8000, 1), (33_000, 0)])
+def test_tall_rows_of_few_entries_take_few_steps(duality_gap, monkeypatch, m, seed, slow_steps):
+    """Many of them lie near t = v, where the rule for ties must not stir them up."""
+    monkeypatch.setattr(accelerated, "SLOW_STEPS", slow_steps)
+    options = {"generator": torch.Generator().manual_seed(seed), "dtype": torch.float64}
+    X = torch.rand(m, 260, **options) * (torch.rand(m, 260, **options) < 0.02)
+    scores = X @ torch.randn(260, **options)
+    y = torch.where((scores > scores.median()) ^ (torch.rand(m, **options) < 0.1), 1, -1)
+    solution = solve(X.to_sparse(), y, max_iter=90)
+    assert solution.converged
+    assert duality_gap(X, y, solution) < 2e-4
+    assert solution.objective < 1.01 * solve(X, y).objective

@@ -44,7 +44,8 @@ class Solution:
             iteration; for ``method="paper"``, the step that it used.
         residuals: ``(..., 4)``, the paper's e1 to e4 at ``gamma``.
         support_mask: ``(..., m)``, the rows whose multiplier is not 0.
-        outlier_mask: ``(..., m)``, the rows with ``t > v``, which the model gave up on.
+        outlier_mask: ``(..., m)``, the rows with ``t > v``, which the model gave up on. One
+            within ``tol`` of ``v`` may be kept.
     """
 
     weight: Tensor

@@ -36,6 +36,9 @@ from torch_slide.solver.matrix.precision import cast
 WARM = 0.15
 # A full step leaves at least this share of the softness. A shorter one leaves more, or widens it.
 LEAST_KEPT = 0.4
+# Discrete features can hold a row at exactly the cap, to enter and leave for ever. A solve that has
+# taken more steps than this is slow, and allows for such ties.
+SLOW_STEPS = 2 * ROUND_STEPS
 
 
 def accelerated(
@@ -70,28 +73,32 @@ def accelerated(
                 region = Region(*(t[going] for t in region))
                 places, signs, budget, scale = (t[going] for t in (places, signs, budget, scale))
         screen = Screen(problem, state, region)
-        # Discrete features can hold a row at exactly the cap, to enter and leave for ever. So a
-        # slow solve keeps rows up to a softness beyond it, and counts those within `tol` as on it.
-        slow = max_iter - budget > 2 * ROUND_STEPS
-        tie = torch.addcmul(problem.width, problem.unit, slow, value=tol)
-        cap = torch.addcmul(tie, state.softness, slow)
+        slow = max_iter - budget > SLOW_STEPS
+        cap = torch.where(slow, problem.width + tol * problem.unit, problem.width)
         # Half the gap is left for making alpha feasible.
-        end, solved, gap = _iterate(screen, cap, scale, tol / 2, aim[places] / 2, budget)
+        end, solved, gap = _iterate(screen, cap, slow, scale, tol / 2, aim[places] / 2, budget)
         state, region, sound = screen.lift(end, gap)
-        if slow.any():
-            capped = state.slack.minimum(cast(problem.width, state.slack.dtype))
-            beyond = state.slack > cast(tie, capped.dtype)
-            state = state._replace(slack=state.slack.where(beyond, capped))
+        if slow.any():  # a tied row counts as lying at the width, so that the certificate keeps it
+            slack = state.slack
+            tied = slack.minimum(cast(problem.width, slack.dtype))
+            state = state._replace(slack=slack.where(slack > cast(cap, slack.dtype), tied))
         solved &= sound
         alpha = state.multipliers * problem.bounds if (solved | (budget <= 0)).any() else None
 
 
 def _iterate(
-    screen: Screen, cap: Tensor, scale: Tensor, tol: float, aim: Tensor, budget: Tensor
+    screen: Screen,
+    cap: Tensor,
+    slow: Tensor,
+    scale: Tensor,
+    tol: float,
+    aim: Tensor,
+    budget: Tensor,
 ) -> tuple[State, Tensor, Tensor]:
     """One round, whose steps come off ``budget``. Also return which are solved, and their gaps.
 
-    Rows with a slack above ``cap`` are the outliers.
+    Rows with a slack above ``cap`` are the outliers. In a ``slow`` problem, a row that was kept in
+    one step leaves in the next only if it is a softness beyond that.
     """
     problem, state = screen.problem, screen.state
     newton, cap = Newton(problem), cast(cap, state.slack.dtype)
@@ -102,8 +109,9 @@ def _iterate(
     least = scale * torch.finfo(rows.dtype).eps
     bias, half = 1 - problem.penalised, problem.penalised / 2
     active, polished, error = budget > 0, torch.zeros_like(budget), None
+    row_caps, any_slow = cap, bool(slow.any())
     for step in range(ROUND_STEPS + 1):
-        at = gradient(problem, state, cap)
+        at = gradient(problem, state, row_caps)
         # The gap is what only new multipliers can close, plus |gradient in w|^2 / 2 + |that in b|.
         complementarity = slackness(problem, state.slack, at.bounds, at.alpha)
         size = at.value.abs()
@@ -111,7 +119,7 @@ def _iterate(
         unsolved = gap > (ideal if step < PATIENCE else ideal.where(polished < PATIENCE, enough))
         if step > 0:
             problem.watch(state.theta, gap, scale)
-            active = screen.holds(state, unsolved & active.logical_and(budget))
+            active = screen.holds(state, unsolved & active & (budget > 0))
         moving = int(active.count_nonzero())
         if step == ROUND_STEPS or not moving:
             break
@@ -120,6 +128,8 @@ def _iterate(
         # Unlike the gradient's norm, the gain does not depend on the scale of the features.
         error = gain.add_(complementarity).clamp_(least, scale)
         state = _update_multipliers(newton, state, error / scale, length, some)
+        if any_slow:
+            row_caps = cap + at.bounds.sign() * cast(state.softness.where(slow, 0), cap.dtype)
         polished += gap <= enough
         budget.add_(active, alpha=-1)
     return state._replace(multipliers=at.prox), ~unsolved, complementarity
@@ -134,9 +144,10 @@ def _update_multipliers(
     the multipliers would move slowly. It widens by itself when rows cross to or from the outliers.
     """
     unit = newton.problem.unit
-    # Conjugate gradients slow down as the band narrows.
-    kept = 1 - CG_TOLERANCE if newton.system.iterate else LEAST_KEPT
-    floor = (1 + kept - length).mul_(state.softness)
+    kept = 1 + LEAST_KEPT - length
+    if newton.system.iterate:  # conjugate gradients slow down as the band narrows
+        kept.clamp_(min=1 - CG_TOLERANCE)
+    floor = kept.mul_(state.softness)
     multipliers, softness = prox(state), gap.sqrt_().mul_(unit).clamp_(floor, unit)
     if active is not None:
         multipliers = multipliers.where(active, state.multipliers)
