@@ -12,6 +12,7 @@ from torch import nn
 from torch_slide import KernelFeatures, SlideADMMLinear, SlideLoss, solve
 from torch_slide.functional import slide, slide_prox
 from torch_slide.selection import cross_validate, out_of_fold_scores
+from torch_slide.solver.binary.accelerated import SLOW_STEPS
 
 
 def rows(device, m=120, n=5, classes=2, sparse=False):
@@ -39,6 +40,15 @@ def weighted_path(device):
     C = torch.tensor([0.1, 1.0, 10.0], device=device)
     first = solve(X, y, C, sample_weight=weights(y), bias=False)
     return [solve(X, y, C, sample_weight=weights(y), init=first).objective]
+
+
+def tied(device):
+    """Binary features and a wide slide: some of these problems get to the rule for ties."""
+    X, y = rows(device, 400, 6)
+    C = torch.tensor([4.0, 8.0, 16.0, 32.0], device=device)
+    solution = solve((X > 0).float(), y, C, 2.0, 0.0, warn=False)
+    assert solution.iterations.max() > SLOW_STEPS
+    return [solution.objective]
 
 
 def fit(device, classes=3, m=120, n=5, sparse=False, **options):
@@ -99,8 +109,11 @@ PATHS = {
     "solve paper": partial(one_solve, method="paper", max_iter=10),
     "solve paper wide": partial(one_solve, m=30, n=80, method="paper", max_iter=10),
     "solve weighted path": weighted_path,
+    "solve tied": tied,
     "sparse solve": partial(one_solve, n=20, sparse=True),
     "sparse solve wide": partial(one_solve, m=30, n=80, sparse=True),
+    "sparse solve by iteration": partial(one_solve, m=60, n=300, sparse=True),
+    "sparse fit by iteration": partial(fit, m=60, n=300, sparse=True),
     "sparse fit": partial(fit, m=60, n=80, sparse=True),
     "fit": partial(fit, class_weight="balanced"),
     "fit binary": partial(fit, classes=2, class_weight=[1.0, 2.0]),

@@ -84,7 +84,8 @@ class LinearSystem:
         rows, weights = self._working_rows(weights)
         weights = (weights / softness).to(rows.dtype)
         total, penalised = self.problem.shards.sum, self.problem.penalised
-        bias = (1 - penalised).expand_as(right)
+        bias = (1 - penalised).expand_as(right)  # 1 at the bias, 0 at the weights
+        # The bias's column of the matrix. Over its last entry, it holds the features' means.
         column = total(rows.pull(weights * rows.last()))
         column = column.where(column[:, -1:] > 0, bias)
         means = column / column[:, -1:]
