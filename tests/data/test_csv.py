@@ -189,7 +189,7 @@ def test_doubt_stops_the_reading_until_an_option_settles_it(load, content, messa
         ("", "has no rows"),
         ('[{"a": 1}]', "JSON"),
         (b"PK\x03\x04....", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
     ],
 )
 def test_a_fault_is_given_with_its_file_line_and_cause(load, content, message):
