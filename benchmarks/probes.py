@@ -22,9 +22,9 @@ from sklearn.multiclass import OneVsRestClassifier
 from benchmarks.noisy.methods import METHODS, Result, run
 from benchmarks.noisy.sets import CONTROLS, HARD, REAL, gaussians, load
 from torch_slide import SlideADMMLinear
-from torch_slide._task import Task
-from torch_slide.fitting import tune
+from torch_slide.selection.fitting import tune
 from torch_slide.selection.plan import Plan
+from torch_slide.selection.task import Task
 
 GROUPS = {
     "real": REAL,

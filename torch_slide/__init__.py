@@ -1,7 +1,8 @@
 """The Slide-loss SVM for PyTorch: classification with wrong labels in the data."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torch_slide._core.lazy import lazy_names, stored_path
 
 if TYPE_CHECKING:
     from torch_slide.embedding import embed
@@ -34,14 +35,13 @@ _HOMES = {
     "embed": "embedding",
     "solve": "solver",
 }
+__getattr__ = lazy_names(__name__, _HOMES)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'torch_slide' has no attribute {name!r}")
-    value = getattr(import_module(f"torch_slide.{_HOMES[name]}"), name)
-    globals()[name] = value
-    return value
+stored_path("torch_slide.checks")
+stored_path(
+    "torch_slide.checks.estimates",
+    **dict.fromkeys(["AccuracyCurve", "Assessment", "Estimate"], "audit.estimates"),
+)
 
 
 def __dir__() -> list[str]:

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torch_slide._core.arrays import as_tensor
+from torch_slide._core.messages import warn
 from torch_slide._core.private import (
     check_sample_weight,
     constraint_types,
@@ -25,15 +26,14 @@ from torch_slide._core.private import (
     validate_parameters,
 )
 from torch_slide._core.progress import progress_bar
-from torch_slide._task import Settings, Task
-from torch_slide.checks.learning import Checked, encoded, require_positions
+from torch_slide.audit.learning import Checked, encoded, require_positions
 from torch_slide.data._extremes import clip_extremes
-from torch_slide.fitting import Result, fit, tune
 from torch_slide.kernel import KERNELS, KernelFeatures
 from torch_slide.selection.choice import Table
+from torch_slide.selection.fitting import Result, fit, tune
 from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.plan import Plan
-from torch_slide.solver.solution import warn
+from torch_slide.selection.task import Settings, Task
 
 __all__ = ["SlideSVC", "SlideSVCCV"]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require, resolve_eps, valid_weights
 from torch_slide._core.margins import check_options, margins, probing
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
+from torch_slide._core.validation import require, resolve_eps, valid_weights
 
 __all__ = ["slide", "slide_loss", "slide_prox"]
 

@@ -10,10 +10,15 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_slide._core.checks import check_positive, require, resolve_eps
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
+from torch_slide._core.messages import warn
 from torch_slide._core.progress import progress_bar
-from torch_slide._refit import (
+from torch_slide._core.validation import check_positive, require, resolve_eps
+from torch_slide.audit.learning import Checked, entries
+from torch_slide.selection.fitting import Result, fit, tune
+from torch_slide.selection.folds import Folds
+from torch_slide.selection.plan import Plan
+from torch_slide.selection.refit import (
     DEFAULT_C,
     DEFAULT_MULTI_CLASS,
     Planes,
@@ -21,20 +26,15 @@ from torch_slide._refit import (
     refit,
     signature,
 )
-from torch_slide._solving import solve_planes
-from torch_slide._sources import Source, joined_shards, keeps_order, read_source
-from torch_slide._task import Settings, Task
-from torch_slide.checks.learning import Checked, entries
-from torch_slide.fitting import Result, fit, tune
-from torch_slide.selection.folds import Folds
-from torch_slide.selection.plan import Plan
+from torch_slide.selection.solving import solve_planes
+from torch_slide.selection.sources import Source, joined_shards, keeps_order, read_source
+from torch_slide.selection.task import Settings, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
 from torch_slide.solver.inputs import check_real, check_tensor
 from torch_slide.solver.matrix.blocks import Matrix, Parts
 from torch_slide.solver.matrix.precision import no_autocast
 from torch_slide.solver.matrix.shards import Shards
-from torch_slide.solver.solution import warn
 
 __all__ = ["SlideADMMLinear"]
 

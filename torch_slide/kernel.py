@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torch_slide._core.checks import check_positive, require
+from torch_slide._core.validation import check_positive, require
 from torch_slide.solver.inputs import check_real, check_tensor
 from torch_slide.solver.matrix.precision import (
     full_products,

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_slide._core import warmup
-from torch_slide._core.checks import peek, require, resolve_eps, valid_weights
 from torch_slide._core.margins import Margins, check_options, margins, probing
 from torch_slide._core.private import left_by_from_pretrained
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
 from torch_slide._core.trainers import join_run, scores_of, warn_if_unfinished
+from torch_slide._core.validation import peek, require, resolve_eps, valid_weights
 from torch_slide.functional import Subgradient, _kink_fractions, slide
 
 __all__ = ["SlideLoss"]

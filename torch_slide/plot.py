@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
 
 from torch_slide._core.arrays import as_tensor
-from torch_slide._core.checks import require, resolve_eps
+from torch_slide._core.validation import require, resolve_eps
 from torch_slide.kernel import KernelFeatures
 
 __all__ = ["plot_boundary", "plot_convergence", "plot_cv", "plot_margins"]

@@ -220,8 +220,8 @@ def test_a_loader_with_checks_must_keep_its_order(patterned):
 
 @pytest.mark.slow
 def test_small_blocks_and_shards_give_the_same_audit(patterned, monkeypatch):
-    monkeypatch.setattr("torch_slide.checks.beliefs._ARRAYS", 2**10)
-    monkeypatch.setattr("torch_slide.checks.learning.BLOCK", 0)
+    monkeypatch.setattr("torch_slide.audit.beliefs._ARRAYS", 2**10)
+    monkeypatch.setattr("torch_slide.audit.learning.BLOCK", 0)
     shards = list(patterned.X.split(250))
     blocked = audit_labels(shards, patterned.y, checked=patterned.checked)
     monkeypatch.undo()
@@ -231,7 +231,7 @@ def test_small_blocks_and_shards_give_the_same_audit(patterned, monkeypatch):
 
 
 def test_rows_beyond_the_reference_are_mended_too(patterned, monkeypatch):
-    monkeypatch.setattr("torch_slide.checks.geometry.REFERENCE", 200)
+    monkeypatch.setattr("torch_slide.audit.geometry.REFERENCE", 200)
     audit = audit_labels(patterned.X, patterned.y, checked=patterned.checked)
     assert (audit.labels == patterned.truth.numpy()).mean() > 0.96
 

@@ -10,10 +10,10 @@ from scipy.special import log_softmax
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from torch_slide.checks import AccuracyCurve, Estimate, experts, regression
-from torch_slide.checks.beliefs import Beliefs
-from torch_slide.checks.estimates import Correction, summary
-from torch_slide.checks.geometry import Geometry
+from torch_slide.audit import experts, regression
+from torch_slide.audit.beliefs import Beliefs
+from torch_slide.audit.estimates import AccuracyCurve, Correction, Estimate, summary
+from torch_slide.audit.geometry import Geometry
 
 
 def randn(*shape, seed=0):

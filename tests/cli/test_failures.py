@@ -13,7 +13,7 @@ import pytest
 import torch_slide
 from torch_slide.cli import _fit
 from torch_slide.data import DATASETS
-from torch_slide.data._readers import limits
+from torch_slide.io import limits
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIT = "fit plants.csv --test plants.csv -C 1 -v 1"

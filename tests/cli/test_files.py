@@ -18,8 +18,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
+from torch_slide._core.progress import report
 from torch_slide.cli import _progress
-from torch_slide.data._progress import report
 from torch_slide.model_file import load_model
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"

@@ -112,7 +112,7 @@ def test_the_score_is_that_of_the_saved_model_when_most_labels_are_wrong(run):
 
 
 def test_a_saved_model_that_failed_gets_no_score_from_its_folds(run, monkeypatch):
-    from torch_slide import fitting
+    from torch_slide.selection import fitting
 
     def failing(*arguments):
         (solution := solve(*arguments)).weight.neg_()

@@ -10,10 +10,10 @@ import torch
 from safetensors.torch import save_file
 
 from torch_slide.data._encoders import ColumnChoices
-from torch_slide.data._readers import limits
-from torch_slide.data._readers.mapped import MappedRows
-from torch_slide.data._readers.options import ReadOptions
 from torch_slide.data._training import load_training_data
+from torch_slide.io import limits
+from torch_slide.io.mapped import MappedRows
+from torch_slide.io.options import ReadOptions
 from torch_slide.model_file import load_model
 
 pytest.importorskip("pyarrow", reason="needs the tables extra")
@@ -27,9 +27,9 @@ PARTS = dict(enumerate(np.array_split(np.arange(120), 11)))  # so that 10 must f
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
     for module in "mapped", "arrays", "shards":
-        monkeypatch.setattr(f"torch_slide.data._readers.{module}.IN_MEMORY", 1000)
-    monkeypatch.setattr("torch_slide.data._readers.mapped.BLOCK", 700)
-    monkeypatch.setattr("torch_slide.data._readers.arrays._LEAST_ROWS", 1)
+        monkeypatch.setattr(f"torch_slide.io.{module}.IN_MEMORY", 1000)
+    monkeypatch.setattr("torch_slide.io.mapped.BLOCK", 700)
+    monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
     Path("data").mkdir()
 
 

@@ -17,10 +17,10 @@ FIT = "fit loans.csv --label status -C 1 -v 1 -o model"
 @pytest.fixture
 def small_blocks(monkeypatch):
     def shrink(cells):
-        monkeypatch.setattr("torch_slide.data._readers.sources._BLOCK_CELLS", cells)
-        monkeypatch.setattr("torch_slide.data._readers.mapped.BLOCK", cells)
-        monkeypatch.setattr("torch_slide.data._readers.arrays._LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.model_file._predictions.LEAST_ROWS", 1)
+        monkeypatch.setattr("torch_slide.io.sources._BLOCK_CELLS", cells)
+        monkeypatch.setattr("torch_slide.io.mapped.BLOCK", cells)
+        monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
+        monkeypatch.setattr("torch_slide.model.predictions.LEAST_ROWS", 1)
         monkeypatch.setattr("torch_slide.data._encoding._MOST_FEATURES", cells // 2)
         monkeypatch.setattr("torch_slide.cli._predict._HELD_CHARACTERS", cells)
 

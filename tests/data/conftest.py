@@ -1,8 +1,8 @@
 import pytest
 
 from torch_slide.data._encoders import ColumnChoices
-from torch_slide.data._readers.options import ReadOptions
 from torch_slide.data._training import load_training_data
+from torch_slide.io.options import ReadOptions
 
 
 @pytest.fixture(scope="module")

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_slide.data._cells import TEXT
 from torch_slide.data._embeddings import EmbeddingColumn
 from torch_slide.data._lists import are_tags, tag_lists
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.options import ReadOptions
-from torch_slide.data._readers.sources import read_splits
+from torch_slide.io.cells import TEXT
+from torch_slide.io.layout import Hints
+from torch_slide.io.options import ReadOptions
+from torch_slide.io.sources import read_splits
 
 X = np.random.default_rng(0).integers(-40, 40, (12, 30)) / 4  # wide enough that NumPy wraps lines
 PRINTS = {

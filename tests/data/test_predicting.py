@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from torch_slide.data._readers import sources
-from torch_slide.data._readers.options import ReadOptions
+from torch_slide.io import sources
+from torch_slide.io.options import ReadOptions
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(-400, 400, (40, 3)) / 8

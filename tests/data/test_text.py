@@ -8,10 +8,10 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from benchmarks.ngrams import predict_by_command, predict_by_peer
 from recipes.sst2 import read_sst2
 from torch_slide.data._ngrams import NgramColumn, terms_of
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.options import ReadOptions
-from torch_slide.data._readers.sources import read_rows
 from torch_slide.data._scaling import fit_scaler, scaled
+from torch_slide.io.layout import Hints
+from torch_slide.io.options import ReadOptions
+from torch_slide.io.sources import read_rows
 
 RNG = np.random.default_rng(0)
 WORDS = ["the", "invoice", "is", "wrong,", "my", "screen", "broke", "again", "please", "help"]

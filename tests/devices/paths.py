@@ -123,7 +123,7 @@ def streamed(device, source, classes=3, call="tune", **options):
     X, y = rows("cpu", classes=classes)
     head = SlideADMMLinear(5, classes if classes > 2 else 1, device=device, **options)
     with (
-        mock.patch("torch_slide._sources.SMALL", 0),
+        mock.patch("torch_slide.selection.sources.SMALL", 0),
         mock.patch.multiple("torch_slide.solver.matrix.blocks", SMALL=0, BLOCK=400),
     ):
         getattr(head, call)(*source(X, y))

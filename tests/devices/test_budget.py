@@ -35,7 +35,7 @@ def test_tune_with_shortlists():
 
 def test_a_memory_map_reaches_the_device_in_blocks_and_adds_few_waits(monkeypatch):
     source = memory_map(*rows("cpu", 3000, 128, classes=3))
-    monkeypatch.setattr("torch_slide._sources.SMALL", 0)
+    monkeypatch.setattr("torch_slide.selection.sources.SMALL", 0)
     monkeypatch.setattr("torch_slide.solver.matrix.blocks.SMALL", 0)
     for module in "matrix.blocks", "joint.basis":
         monkeypatch.setattr(f"torch_slide.solver.{module}.BLOCK", 2**17)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require, valid_weights
+from torch_slide._core.validation import require, valid_weights
 
 ClassWeight = Tensor | Sequence[float] | str | None
 # The score of a class with no rows: it never wins, and half precision still holds it.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import BINARY_RULE, require, valid_classes, valid_weights
 from torch_slide._core.private import assert_on_device
 from torch_slide._core.targets import Task, are_distributions, has_fractions, is_open
+from torch_slide._core.validation import BINARY_RULE, require, valid_classes, valid_weights
 
 # Set while RefitHead reads a training step's targets off its gradient. The losses then are plain
 # cross-entropy, which is nowhere flat, and leave their warm-up alone.

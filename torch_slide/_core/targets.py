@@ -5,7 +5,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import peek, require
+from torch_slide._core.validation import peek, require
 
 Task = Literal["binary", "multiclass", "multilabel"]
 SUM_TOLERANCE = 0.01  # of a row of probabilities: bfloat16 keeps little more than two digits

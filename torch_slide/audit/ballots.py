@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_slide._core.checks import require
+from torch_slide._core.messages import warn
+from torch_slide._core.validation import require
+from torch_slide.audit.annotators import Votes
 from torch_slide.audit.inputs import Names, as_array, require_classes
-from torch_slide.checks.annotators import Votes
-from torch_slide.solver.solution import warn
 
 _NO_VOTE = (-1, "-1", "")
 

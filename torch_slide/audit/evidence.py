@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.classes import sum_by_class
-from torch_slide.checks import rare
-from torch_slide.checks.beliefs import Logits
-from torch_slide.checks.experts import sample_by_weight, temperature
-from torch_slide.checks.geometry import REFERENCE
-from torch_slide.checks.truth import Question
+from torch_slide.audit import rare
+from torch_slide.audit.beliefs import Logits
+from torch_slide.audit.experts import sample_by_weight, temperature
+from torch_slide.audit.geometry import REFERENCE
+from torch_slide.audit.truth import Question
 
 # A row is suspect if another class is this many times as likely as its own. At 1, every row that
 # a model gets wrong would be.

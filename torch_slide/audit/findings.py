@@ -8,23 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import resolve_eps
-from torch_slide._task import Task
+from torch_slide._core.messages import warn
+from torch_slide._core.validation import resolve_eps
+from torch_slide.audit.beliefs import Beliefs, Logits
+from torch_slide.audit.experts import sample_by_weight
+from torch_slide.audit.geometry import REFERENCE
 from torch_slide.audit.inputs import Names
+from torch_slide.audit.learning import Lesson, by_question
+from torch_slide.audit.queries import Queue
+from torch_slide.audit.rare import leads
 from torch_slide.audit.result import LabelAudit
-from torch_slide.checks.beliefs import Beliefs, Logits
-from torch_slide.checks.experts import sample_by_weight
-from torch_slide.checks.geometry import REFERENCE
-from torch_slide.checks.learning import Lesson, by_question
-from torch_slide.checks.queries import Queue
-from torch_slide.checks.rare import leads
-from torch_slide.checks.truth import Truth
+from torch_slide.audit.truth import Truth
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.folds import strata
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.repeats import find_repeats
 from torch_slide.selection.search import search
-from torch_slide.solver.solution import warn
+from torch_slide.selection.task import Task
 
 # From this many checks on, it is no chance that every one is a correction.
 _MANY_CHECKS = 30

@@ -9,11 +9,11 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from torch_slide._core.arrays import as_scipy, as_tensor
-from torch_slide._core.checks import require
-from torch_slide._sources import as_matrix
-from torch_slide.checks.learning import Checked, encoded
+from torch_slide._core.validation import require
+from torch_slide.audit.learning import Checked, encoded
 from torch_slide.data import Scaler
 from torch_slide.data._extremes import clip_extremes
+from torch_slide.selection.sources import as_matrix
 from torch_slide.solver.matrix.blocks import Matrix
 from torch_slide.solver.matrix.precision import result_dtype
 

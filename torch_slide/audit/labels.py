@@ -7,22 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slide import fitting
-from torch_slide._core.checks import check_positive, require, resolve_eps
 from torch_slide._core.progress import Report, between, progress_bar
-from torch_slide._task import Settings, Task
+from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.audit import inputs
+from torch_slide.audit.beliefs import Logits
 from torch_slide.audit.evidence import doubt
 from torch_slide.audit.findings import Verdict, findings
+from torch_slide.audit.learning import Checked, by_question, learn, read_checks, require_positions
 from torch_slide.audit.result import LabelAudit
-from torch_slide.checks import Checked, learn, read_checks
-from torch_slide.checks.beliefs import Logits
-from torch_slide.checks.learning import by_question, require_positions
-from torch_slide.checks.truth import Truth
+from torch_slide.audit.truth import Truth
+from torch_slide.selection import fitting
 from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.folds import split_rows, whole_seed
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.search import search
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.shards import Shards
 
 # With a given C: a slide this wide still learns from the rows just across the boundary.

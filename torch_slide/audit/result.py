@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_slide._core.checks import require
-from torch_slide.checks import AccuracyCurve, Estimate
-from torch_slide.checks.queries import Queue
+from torch_slide._core.validation import require
+from torch_slide.audit.estimates import AccuracyCurve, Estimate
+from torch_slide.audit.queries import Queue
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,20 +8,26 @@ import pandas as pd
 import torch
 
 from torch_slide._core.progress import Report, between, progress_bar
-from torch_slide._task import Settings, Task
 from torch_slide.audit import inputs
+from torch_slide.audit.annotators import consensus
 from torch_slide.audit.ballots import read_votes
+from torch_slide.audit.beliefs import Beliefs
+from torch_slide.audit.experts import bounded
 from torch_slide.audit.findings import Verdict, findings
+from torch_slide.audit.learning import (
+    Checked,
+    Lesson,
+    by_question,
+    geometry_of,
+    read_checks,
+    require_positions,
+)
 from torch_slide.audit.result import LabelAudit
-from torch_slide.checks import Checked, read_checks
-from torch_slide.checks.annotators import consensus
-from torch_slide.checks.beliefs import Beliefs
-from torch_slide.checks.experts import bounded
-from torch_slide.checks.learning import Lesson, by_question, geometry_of, require_positions
-from torch_slide.checks.truth import Question, infer
+from torch_slide.audit.truth import Question, infer
 from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.search import search
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.shards import Shards
 
 # How often a head is tuned: on the majority, and then on the consensus that it helped to find.

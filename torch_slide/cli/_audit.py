@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.files import write_atomically
+from torch_slide._core.messages import counted, listing, quote
+from torch_slide._core.progress import report
 from torch_slide.cli._audit_arguments import ROUND
 from torch_slide.cli._common import (
     check_folds,
@@ -22,19 +24,17 @@ from torch_slide.cli._common import (
     read_training_data,
     solver_features,
 )
-from torch_slide.cli._corrected import check_corrected, write_corrected
-from torch_slide.cli._findings import Findings
 from torch_slide.cli._output import tell, tell_about, warn_about, write_csv
 from torch_slide.cli._progress import showing_progress
-from torch_slide.cli._report import write_report
-from torch_slide.cli._sheet import read_answers, read_checked
-from torch_slide.cli._suspects import contents, csv_bytes, sheet_columns, show_table
 from torch_slide.cli._votes import Votes
 from torch_slide.cli._warnings import in_users_terms, warn_of_chance
-from torch_slide.data._progress import report
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Rows
 from torch_slide.data._training import TrainingData
+from torch_slide.io.rows import Rows
+from torch_slide.review.corrected import check_corrected, write_corrected
+from torch_slide.review.findings import Findings
+from torch_slide.review.report import write_report
+from torch_slide.review.sheet import read_answers, read_checked
+from torch_slide.review.suspects import contents, csv_bytes, sheet_columns, show_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -16,11 +16,11 @@ from torch_slide.cli._progress import showing_progress
 from torch_slide.data import Scaler
 from torch_slide.data._encoders import ColumnChoices
 from torch_slide.data._filling import filled, medians
-from torch_slide.data._readers.folders import is_data_name
-from torch_slide.data._readers.mapped import MappedRows, spans
-from torch_slide.data._readers.options import ReadOptions
 from torch_slide.data._scaling import fit_scaler, scaled, unit_scaler
 from torch_slide.data._training import TrainingData, load_training_data
+from torch_slide.io.folders import is_data_name
+from torch_slide.io.mapped import MappedRows, spans
+from torch_slide.io.options import ReadOptions
 
 _KINDS = ("drop", "numeric", "categorical", "text", "image")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")

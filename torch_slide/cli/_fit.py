@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import replace
 
+from torch_slide._core.progress import report
 from torch_slide.cli._common import (
     check_folds,
     check_kernel,
@@ -21,11 +22,10 @@ from torch_slide.cli._fit_report import (
 )
 from torch_slide.cli._output import tell, warn_about
 from torch_slide.cli._progress import showing_progress
-from torch_slide.cli._sheet import read_checked
 from torch_slide.cli._streams import drop_unwritten_output, printable
 from torch_slide.cli._warnings import in_users_terms, warn_of_chance, warn_of_leaked_rows
-from torch_slide.data._progress import report
 from torch_slide.data._training import TrainingData
+from torch_slide.review.sheet import read_checked
 
 
 def run(arguments: Namespace) -> None:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from torch_slide.data._readers.messages import counted, listing, quote
+from torch_slide._core.messages import counted, listing, quote
 from torch_slide.data._training import TrainingData
-from torch_slide.model_file import Model
+from torch_slide.model.model import Model
 
 if TYPE_CHECKING:
     from torch_slide.cli._repeats import Repeats
     from torch_slide.cli._score import Score
-    from torch_slide.fitting import Result
+    from torch_slide.selection.fitting import Result
 
 Line = tuple[str, str]
 

@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from torch_slide.cli._streams import printable, say
-from torch_slide.data._readers.rows import Rows
+from torch_slide.io.rows import Rows
 
 # Where a formula would start: in a cell, or after a character at which some spreadsheets split one.
 # A plain number, or a lone sign, is harmless.

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from torch_slide import plot
 from torch_slide._core.files import write_atomically
-from torch_slide._solving import Questions
-from torch_slide._task import Settings, Task
-from torch_slide.fitting import Result
+from torch_slide.selection.fitting import Result
+from torch_slide.selection.solving import Questions
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver import solve
 from torch_slide.solver.matrix.blocks import read
 from torch_slide.solver.smoothed.method import solve_all

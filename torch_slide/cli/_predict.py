@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from torch_slide.cli._common import check_device, read_options
 from torch_slide.cli._output import tell, tell_about, write_csv
 from torch_slide.cli._progress import showing_progress
-from torch_slide.data._cells import TEXT, category
 from torch_slide.data._columns import texts_of
 from torch_slide.data._tags import tag_cells
-from torch_slide.model_file import NO_PROBABILITIES, Model, load_model
-from torch_slide.model_file._predictions import Block
+from torch_slide.io.cells import TEXT, category
+from torch_slide.model.model import NO_PROBABILITIES, Model, load_model
+from torch_slide.model.predictions import Block
 
 # More output than this waits on the disk.
 _HELD_CHARACTERS = 2**20

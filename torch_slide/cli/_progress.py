@@ -6,8 +6,8 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from torch_slide._core.progress import Listener, listening
 from torch_slide.cli._streams import printable, say
-from torch_slide.data._progress import Listener, listening
 
 _SECONDS_PER_LINE = 5.0
 # Less time than this gives no estimate of what is left, and needs none.

@@ -10,15 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_slide.checks import AccuracyCurve
-from torch_slide.data._progress import tracked
-from torch_slide.data._readers.mapped import spans
+from torch_slide._core.progress import tracked
+from torch_slide.audit.estimates import AccuracyCurve
 from torch_slide.data._training import Split
-from torch_slide.fitting import Result
-from torch_slide.model_file import Model
-from torch_slide.model_file._predictions import LEAST_ROWS
-from torch_slide.model_file._thresholds import Thresholds
+from torch_slide.io.mapped import spans
+from torch_slide.model.model import Model
+from torch_slide.model.predictions import LEAST_ROWS
+from torch_slide.model.thresholds import Thresholds
 from torch_slide.selection.choice import Choice, best_of
+from torch_slide.selection.fitting import Result
 
 _Z = NormalDist().inv_cdf(0.975)
 # The accuracies for which a model file holds a threshold of confidence.

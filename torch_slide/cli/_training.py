@@ -12,21 +12,21 @@ import torch
 from numpy.typing import NDArray
 
 from torch_slide._core.arrays import as_tensor
-from torch_slide._sources import as_matrix
-from torch_slide._task import Settings, Task
+from torch_slide._core.progress import report
 from torch_slide.cli._common import can_cross_validate, solver_features, solver_rows
 from torch_slide.cli._repeats import Repeats, count_repeats
 from torch_slide.data import Scaler
 from torch_slide.data._filling import filled
-from torch_slide.data._progress import report
 from torch_slide.data._scaling import scaled
 from torch_slide.data._training import TrainingData
-from torch_slide.fitting import Result, fit, tune
 from torch_slide.kernel import LANDMARKS, KernelFeatures
-from torch_slide.model_file import Model
-from torch_slide.model_file._kernel import Kernel
+from torch_slide.model.kernel import Kernel
+from torch_slide.model.model import Model
+from torch_slide.selection.fitting import Result, fit, tune
 from torch_slide.selection.folds import split_rows
 from torch_slide.selection.plan import Plan
+from torch_slide.selection.sources import as_matrix
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.blocks import Matrix
 from torch_slide.solver.matrix.shards import Shards
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import LABEL_NAMES, TEXT, category, distinct, name_key
+from torch_slide._core.messages import listing, quote
 from torch_slide.data._labels import find_classes, has_label, resolve_column
 from torch_slide.data._lists import are_tags
 from torch_slide.data._names import column_names
-from torch_slide.data._readers.messages import listing, quote
-from torch_slide.data._readers.rows import Matrix, Rows, Table
 from torch_slide.data._training import TrainingData
+from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, name_key
+from torch_slide.io.rows import Matrix, Rows, Table
 
 # Why these columns are no features, as `Table.unused` has it.
 _VOTES, _NOT_VOTES = "the annotators' votes", "labels that --votes does not name"

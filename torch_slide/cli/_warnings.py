@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_slide._core.messages import listing, quote
 from torch_slide.data._pitfalls import warn_if_unlearned
-from torch_slide.data._readers.messages import listing, quote
 from torch_slide.data._training import TrainingData
 
 _INDICES = re.compile(

@@ -2,6 +2,6 @@
 
 from torch_slide.data._catalogue import DATASETS, Dataset, load_dataset
 from torch_slide.data._prepare import Scaler, flip_labels
-from torch_slide.data._readers.libsvm import read_libsvm
+from torch_slide.io.libsvm import read_libsvm
 
 __all__ = ["DATASETS", "Dataset", "Scaler", "flip_labels", "load_dataset", "read_libsvm"]

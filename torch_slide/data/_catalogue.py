@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._readers.csv import parse_csv
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.libsvm import read_libsvm
-from torch_slide.data._readers.options import ReadOptions
-from torch_slide.data._readers.text import TextFile
+from torch_slide.io.csv import parse_csv
+from torch_slide.io.layout import Hints
+from torch_slide.io.libsvm import read_libsvm
+from torch_slide.io.options import ReadOptions
+from torch_slide.io.text import TextFile
 
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases/voting-records/"

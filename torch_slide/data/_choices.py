@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from torch_slide._core.messages import quote
+from torch_slide._core.progress import announce, tracked
 from torch_slide.data._column_kinds import IDENTIFIERS, AnyColumn, describe
 from torch_slide.data._embeddings import EmbeddingColumn
 from torch_slide.data._images import image_folder, names_images
 from torch_slide.data._names import column_names
 from torch_slide.data._pretrained import ImageColumn, SentenceColumn
-from torch_slide.data._progress import announce, tracked
-from torch_slide.data._readers.messages import quote
-from torch_slide.data._readers.rows import Table
 from torch_slide.embedding import IMAGE_ENCODER
+from torch_slide.io.rows import Table
 
 GROUPS = "groups"
 _UNUSED = {"drop": "as asked", "group": GROUPS}

@@ -7,7 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import (
+from torch_slide._core.messages import listing, quote
+from torch_slide.data._columns import Column, numbers, plain_numbers, texts_of
+from torch_slide.data._embeddings import EmbeddingColumn
+from torch_slide.data._ngrams import NgramColumn, words_per_text
+from torch_slide.data._pretrained import PretrainedColumn, SentenceColumn
+from torch_slide.io import limits
+from torch_slide.io.cells import (
     NO_CATEGORY,
     NO_NUMBER,
     category,
@@ -16,13 +22,7 @@ from torch_slide.data._cells import (
     near_twins,
     quantity,
 )
-from torch_slide.data._columns import Column, numbers, plain_numbers, texts_of
-from torch_slide.data._embeddings import EmbeddingColumn
-from torch_slide.data._ngrams import NgramColumn, words_per_text
-from torch_slide.data._pretrained import PretrainedColumn, SentenceColumn
-from torch_slide.data._readers import limits
-from torch_slide.data._readers.messages import listing, quote
-from torch_slide.data._readers.rows import DATES, ROW_NUMBERS, Table
+from torch_slide.io.rows import DATES, ROW_NUMBERS, Table
 
 AnyColumn = Column | EmbeddingColumn | NgramColumn | PretrainedColumn
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import (
+from torch_slide._core.messages import quote
+from torch_slide.data._gaps import Gaps
+from torch_slide.io.cells import (
     NO_CATEGORY,
     NO_NUMBER,
     category,
@@ -16,9 +18,7 @@ from torch_slide.data._cells import (
     places_among,
     quantity,
 )
-from torch_slide.data._gaps import Gaps
-from torch_slide.data._readers.messages import quote
-from torch_slide.data._readers.rows import Table
+from torch_slide.io.rows import Table
 
 
 @dataclass(frozen=True)

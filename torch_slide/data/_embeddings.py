@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import NO_NUMBER, is_number
+from torch_slide._core.messages import counted, quote
 from torch_slide.data._lists import number_texts
-from torch_slide.data._readers.messages import counted, quote
-from torch_slide.data._readers.rows import Table
+from torch_slide.io.cells import NO_NUMBER, is_number
+from torch_slide.io.rows import Table
 
 _NUMBERS = re.compile(r"(?i:(?:[-+]?(?:[0-9]++\.?|\.[0-9])[0-9]*+(?:e[-+]?[0-9]++)?|nan|\.\.\.) )+")
 # So many whole numbers are pixels or counts; fewer may be a telephone number or ticked boxes.

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide.data._cells import name_key
+from torch_slide._core.messages import listing, quote
+from torch_slide._core.progress import tracked
 from torch_slide.data._choices import GROUPS, ColumnChoices, describe_columns
 from torch_slide.data._column_kinds import IDENTIFIERS, AnyColumn
 from torch_slide.data._columns import Column, category_codes, numbers, texts_of
@@ -21,11 +22,10 @@ from torch_slide.data._names import column_names, find_column
 from torch_slide.data._ngrams import NgramColumn
 from torch_slide.data._numbered import DENSE_SHARE, MatrixEncoder
 from torch_slide.data._pretrained import ImageColumn, PretrainedColumn, SentenceColumn
-from torch_slide.data._progress import tracked
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.mapped import MappedRows, narrowed
-from torch_slide.data._readers.messages import listing, quote
-from torch_slide.data._readers.rows import ROW_NUMBERS, Matrix, Table
+from torch_slide.io.cells import name_key
+from torch_slide.io.layout import Hints
+from torch_slide.io.mapped import MappedRows, narrowed
+from torch_slide.io.rows import ROW_NUMBERS, Matrix, Table
 
 # Pickled models look for both encoders here.
 __all__ = ["ColumnChoices", "Encoder", "MatrixEncoder", "TableEncoder"]

@@ -6,12 +6,12 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import distinct, label_number, name_key
 from torch_slide.data._encoders import Encoder, TableEncoder
 from torch_slide.data._gaps import Gaps
 from torch_slide.data._pretrained import ImageColumn
-from torch_slide.data._readers.rows import Matrix, Table
 from torch_slide.data._tags import flags_as_cells
+from torch_slide.io.cells import distinct, label_number, name_key
+from torch_slide.io.rows import Matrix, Table
 
 # Few cells can make many features, as paths and categories do. This many take 32 MiB.
 _MOST_FEATURES = 2**22

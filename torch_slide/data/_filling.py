@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide.data._readers.mapped import MappedRows, sample_rows
+from torch_slide.io.mapped import MappedRows, sample_rows
 
 
 def medians(X: Any) -> NDArray[np.float64]:

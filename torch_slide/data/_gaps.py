@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Rows
+from torch_slide._core.messages import counted, listing, quote
+from torch_slide.io.rows import Rows
 
 # In fewer rows than this, a column may well be empty by chance.
 _LEAST_ROWS = 5

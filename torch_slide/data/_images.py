@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide.data._columns import texts_of
-from torch_slide.data._readers.rows import Table
 from torch_slide.embedding.images import is_image_name
+from torch_slide.io.rows import Table
 
 # Cells that are looked at, to tell paths from other text and to find their folder.
 _SAMPLE = 50

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import (
+from torch_slide._core.messages import counted, listing, quote
+from torch_slide.data._names import column_names, find_column
+from torch_slide.io import limits
+from torch_slide.io.cells import (
     LABEL_NAMES,
     NO_LABEL,
     category,
@@ -18,10 +21,7 @@ from torch_slide.data._cells import (
     places_among,
     typed_labels,
 )
-from torch_slide.data._names import column_names, find_column
-from torch_slide.data._readers import limits
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Rows, Table
+from torch_slide.io.rows import Rows, Table
 
 # A column with more gaps than this is not taken for the labels unless the user names it.
 _MOST_UNLABELLED = 0.1

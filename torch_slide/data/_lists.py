@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import NO_LABEL, category, clean, distinct
+from torch_slide.io.cells import NO_LABEL, category, clean, distinct
 
 # What stands around the items: 'tensor(', 'np.float32(', "device='cuda:0'", 'shape=(3,)'.
 _CALL = r"\b[A-Za-z][\w.]*+\(|\b[a-z_]++=(?:<[^>]*>|'[^']*'|\([^)]*\)|[^,)]*)"

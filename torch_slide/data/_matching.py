@@ -7,7 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import (
+from torch_slide._core.messages import counted, listing, quote
+from torch_slide.data._column_kinds import AnyColumn, is_frame_index, numbers_rows
+from torch_slide.data._columns import Column, numbers, plain_numbers
+from torch_slide.data._embeddings import EmbeddingColumn
+from torch_slide.data._lists import are_tags
+from torch_slide.data._names import column_names, find_columns
+from torch_slide.io.cells import (
     LABEL_NAMES,
     NO_LABEL,
     category,
@@ -15,13 +21,7 @@ from torch_slide.data._cells import (
     name_key,
     places_among,
 )
-from torch_slide.data._column_kinds import AnyColumn, is_frame_index, numbers_rows
-from torch_slide.data._columns import Column, numbers, plain_numbers
-from torch_slide.data._embeddings import EmbeddingColumn
-from torch_slide.data._lists import are_tags
-from torch_slide.data._names import column_names, find_columns
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Matrix, Table
+from torch_slide.io.rows import Matrix, Table
 
 Cells = dict[str | None, NDArray[Any]]
 

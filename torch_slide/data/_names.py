@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from torch_slide.data._cells import name_key
-from torch_slide.data._readers.messages import quote
-from torch_slide.data._readers.rows import Table
+from torch_slide._core.messages import quote
+from torch_slide.io.cells import name_key
+from torch_slide.io.rows import Table
 
 
 def column_names(table: Table) -> list[str]:

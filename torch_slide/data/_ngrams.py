@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide.data._progress import tracked
+from torch_slide._core.progress import tracked
 
 # Scripts that put no spaces between words: Thai to Myanmar, Khmer, kana and Han. Each character
 # counts as a word.

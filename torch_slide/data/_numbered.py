@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torch_slide._core.messages import counted, listing
 from torch_slide.data._columns import Column, numbers
 from torch_slide.data._names import column_names
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.libsvm import shift_evidence
-from torch_slide.data._readers.messages import counted, listing
-from torch_slide.data._readers.rows import Matrix, Table
+from torch_slide.io.layout import Hints
+from torch_slide.io.libsvm import shift_evidence
+from torch_slide.io.rows import Matrix, Table
 
 # Below this share of non-zeros, features stay sparse.
 DENSE_SHARE = 0.1

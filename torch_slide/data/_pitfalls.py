@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torch_slide._core.messages import counted, listing, quote
 from torch_slide.data._columns import Column
 from torch_slide.data._encoders import Encoder, TableEncoder
 from torch_slide.data._extremes import clip_to, extreme_columns
-from torch_slide.data._readers.mapped import MappedRows
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Rows
 from torch_slide.data._scaling import embeddings, is_in_one_unit
+from torch_slide.io.mapped import MappedRows
+from torch_slide.io.rows import Rows
 
 # A column gives the labels away if rows that are neighbours in it differ in their labels less than
 # this often, against rows paired by chance. The most telling vote in `vote` has about 0.17.

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._progress import report
-from torch_slide.data._readers.messages import quote
+from torch_slide._core.messages import quote
+from torch_slide._core.progress import report
 from torch_slide.embedding._batches import Embedded, embed_in_batches
 from torch_slide.embedding._cache import cache_folder
 from torch_slide.embedding._format_2 import Format2TextEncoder

@@ -16,7 +16,7 @@ from torch_slide.data._columns import Column
 from torch_slide.data._encoders import Encoder, TableEncoder, is_embedding
 from torch_slide.data._ngrams import NgramColumn
 from torch_slide.data._prepare import Scaler
-from torch_slide.data._readers.mapped import sample_rows
+from torch_slide.io.mapped import sample_rows
 
 # Fewer numbered columns than this are taken for measurements; embeddings are seldom so narrow.
 LEAST_WIDTH = 32

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import NO_LABEL, TEXT, category, distinct, name_key
+from torch_slide._core.messages import listing, quote
 from torch_slide.data._labels import find_classes, match_classes
 from torch_slide.data._lists import are_tags, tag_lists
 from torch_slide.data._names import column_names
-from torch_slide.data._readers.messages import listing, quote
-from torch_slide.data._readers.rows import Rows, Table
+from torch_slide.io.cells import NO_LABEL, TEXT, category, distinct, name_key
+from torch_slide.io.rows import Rows, Table
 
 _FLAGS = {
     **dict.fromkeys(("1", "true", "yes", "y", "x"), 1.0),

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._cells import category, distinct
+from torch_slide._core.messages import counted, listing, quote
 from torch_slide.data._encoders import ColumnChoices
 from torch_slide.data._labels import guess_label_column, has_label, resolve_column
 from torch_slide.data._lists import are_tags, tag_lists
 from torch_slide.data._names import column_names
-from torch_slide.data._readers.messages import counted, listing, quote
-from torch_slide.data._readers.rows import Matrix, Table
 from torch_slide.data._tags import flags_as_cells, named_like_tags, warn_of_unused_tags
+from torch_slide.io.cells import category, distinct
+from torch_slide.io.rows import Matrix, Table
 
 
 def find_labels(

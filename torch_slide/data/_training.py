@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide.data._cells import name_key
+from torch_slide._core.messages import FilePath, counted, listing, quote
 from torch_slide.data._columns import Column
 from torch_slide.data._encoders import (
     ColumnChoices,
@@ -29,12 +29,6 @@ from torch_slide.data._labels import (
 from torch_slide.data._names import column_names
 from torch_slide.data._pitfalls import warn_of_leaks, without_extremes
 from torch_slide.data._pretrained import ImageColumn, PretrainedColumn
-from torch_slide.data._readers.layout import Hints
-from torch_slide.data._readers.mapped import sample_rows
-from torch_slide.data._readers.messages import FilePath, counted, listing, quote
-from torch_slide.data._readers.options import ReadOptions
-from torch_slide.data._readers.rows import Matrix, Table
-from torch_slide.data._readers.sources import read_splits
 from torch_slide.data._scaling import LEAST_WIDTH, is_in_one_unit
 from torch_slide.data._tags import (
     find_tags,
@@ -44,6 +38,12 @@ from torch_slide.data._tags import (
     warn_of_other_tags,
 )
 from torch_slide.data._targets import find_groups, find_labels, labelled_rows
+from torch_slide.io.cells import name_key
+from torch_slide.io.layout import Hints
+from torch_slide.io.mapped import sample_rows
+from torch_slide.io.options import ReadOptions
+from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.sources import read_splits
 
 # An array of up to this many numbers, 1 GiB in double precision, can be scaled in memory.
 _MOST_SCALED = 2**27

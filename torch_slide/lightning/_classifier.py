@@ -12,9 +12,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from torch_slide._core.checks import require
 from torch_slide._core.private import initial_hyperparameters, is_finding_lr
-from torch_slide._refit import DEFAULT_C, DEFAULT_MULTI_CLASS
+from torch_slide._core.validation import require
 from torch_slide.data import Scaler
 from torch_slide.data._scaling import unit_scaler
 from torch_slide.head import SlideADMMLinear
@@ -28,6 +27,7 @@ from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
 from torch_slide.lightning._refit import FitsItsHead, RefitHead
 from torch_slide.lightning._schedule import Cosine
 from torch_slide.loss import SlideLoss
+from torch_slide.selection.refit import DEFAULT_C, DEFAULT_MULTI_CLASS
 
 _FORMAT_KEY, _FORMAT = "torch_slide_format", 2
 _PROBLEM_KEY = "torch_slide_multi_class"

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.model_selection import train_test_split
 from torch import Tensor
 
-from torch_slide._core.checks import require, valid_binary
+from torch_slide._core.validation import require, valid_binary
 from torch_slide.data import Scaler, flip_labels, load_dataset
 from torch_slide.data._scaling import LEAST_WIDTH, is_in_one_unit
 from torch_slide.lightning._batches import Batches

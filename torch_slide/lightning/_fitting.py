@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
 from torch_slide._core.progress import progress_bar
-from torch_slide._task import Settings, Task
-from torch_slide.fitting import tune
+from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
 from torch_slide.kernel import KernelFeatures
+from torch_slide.selection.fitting import tune
 from torch_slide.selection.plan import Plan
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.shards import Shards
 
 LEAD = 0.01  # the share of the rows by which a joint solve must beat one-vs-rest to replace it

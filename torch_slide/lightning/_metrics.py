@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import AUROC, Accuracy, F1Score, Metric, Recall
 
-from torch_slide._core.checks import BINARY_RULE, require, valid_binary, valid_classes
+from torch_slide._core.validation import BINARY_RULE, require, valid_binary, valid_classes
 from torch_slide.lightning._batches import unpadded_length
 
 

@@ -11,7 +11,7 @@ from dataclasses import asdict
 from importlib.resources import files
 from string import Template
 
-from torch_slide.data._progress import tracked
+from torch_slide._core.progress import tracked
 from torch_slide.review._content import Review
 from torch_slide.review._thumbnails import thumbnail
 

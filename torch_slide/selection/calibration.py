@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
-from torch_slide._task import Task
+from torch_slide.selection.task import Task
 from torch_slide.solver.matrix.blocks import slices
 
 # The prior of the log of the temperature times the mean gap between a row's two best scores. It

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._feature_maps import FeatureMap
-from torch_slide._task import Settings, Task, plane_scores
+from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import Split
+from torch_slide.selection.task import Settings, Task, plane_scores
 from torch_slide.solver.matrix.blocks import blocks, read
 
 

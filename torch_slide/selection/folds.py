@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
-from torch_slide._task import Task
+from torch_slide._core.validation import require
 from torch_slide.selection.repeats import copy_limit, group_repeats, merged, sketch
+from torch_slide.selection.task import Task
 from torch_slide.solver.inputs import check_tensor
 
 Fold = tuple[np.ndarray, np.ndarray]  # training rows, held-out rows

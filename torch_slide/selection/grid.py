@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
 from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import silent
-from torch_slide._feature_maps import FeatureMap, fit_scaler, scaled
-from torch_slide._task import Task, plane_scores
+from torch_slide._core.validation import require
 from torch_slide.selection.choice import FoldModels, Table, best_of
+from torch_slide.selection.feature_maps import FeatureMap, fit_scaler, scaled
 from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scoring import score_fold
+from torch_slide.selection.task import Task, plane_scores
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.inputs import gather
 from torch_slide.solver.matrix.blocks import read

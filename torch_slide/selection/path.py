@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.progress import Report, between
-from torch_slide._solving import Questions
-from torch_slide._task import Settings, Task
 from torch_slide.selection.choice import FoldModels, Table
 from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scoring import Score, Scorer
+from torch_slide.selection.solving import Questions
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.smoothed.descent import is_anchor, stages, widths
 from torch_slide.solver.smoothed.method import batches, part_of
 

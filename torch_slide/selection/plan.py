@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_slide._core.checks import check_positive, require, resolve_eps
 from torch_slide._core.progress import Report, silent
-from torch_slide._task import Settings
+from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.kernel import KERNELS
 from torch_slide.selection.folds import Folds
 from torch_slide.selection.scoring import Scoring
+from torch_slide.selection.task import Settings
 
 
 @dataclass(frozen=True)

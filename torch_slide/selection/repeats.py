@@ -10,7 +10,7 @@ import math
 import numpy as np
 import torch
 
-from torch_slide._task import plane_scores
+from torch_slide.selection.task import plane_scores
 from torch_slide.solver.matrix.blocks import Matrix, blocks, read
 from torch_slide.solver.matrix.precision import result_dtype
 

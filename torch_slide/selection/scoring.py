@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
 from torch_slide._core.classes import ABSENT, sum_by_class
-from torch_slide._task import Task
+from torch_slide._core.validation import require
 from torch_slide.selection.folds import Split
+from torch_slide.selection.task import Task
 
 Scoring = str | Callable[[Tensor, Tensor, Tensor], float] | None
 

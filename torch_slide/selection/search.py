@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 
 from torch_slide._core.progress import between
-from torch_slide._feature_maps import FeatureMap
-from torch_slide._solving import in_memory
-from torch_slide._task import Task
 from torch_slide.selection.calibration import calibrate
 from torch_slide.selection.choice import Choice, Table
+from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import split_rows
 from torch_slide.selection.grid import search_grid
 from torch_slide.selection.path import search_path
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scoring import against_guessing, standard_error
+from torch_slide.selection.solving import in_memory
+from torch_slide.selection.task import Task
 from torch_slide.solver.matrix.blocks import BLOCK
 from torch_slide.solver.matrix.precision import full_products, no_autocast
 

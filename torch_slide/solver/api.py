@@ -6,8 +6,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_slide._core.checks import require
 from torch_slide._core.private import under_transform
+from torch_slide._core.validation import require
 from torch_slide.solver.driver import run
 from torch_slide.solver.gradient import differentiate
 from torch_slide.solver.inputs import Callback, Init, Inputs, Number, Options, gather

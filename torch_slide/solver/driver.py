@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import torch
 
-from torch_slide._core.checks import require
+from torch_slide._core.messages import warn
+from torch_slide._core.validation import require
 from torch_slide.solver.binary.methods import solve_accelerated, solve_binary
 from torch_slide.solver.inputs import Callback, Inputs, Options, check_values
 from torch_slide.solver.joint.method import solve_joint
@@ -13,7 +14,7 @@ from torch_slide.solver.matrix.features import Features, has_sparse_products
 from torch_slide.solver.matrix.precision import full_products, no_autocast, working_dtype
 from torch_slide.solver.matrix.shards import Shards
 from torch_slide.solver.smoothed.method import solve_smoothed
-from torch_slide.solver.solution import Outputs, warn
+from torch_slide.solver.solution import Outputs
 
 # A method solves P problems. It gets X as an operator, and the other inputs as ``(P, k)``, where k
 # counts rows, features or is 1. All values are checked but the labels, whose rule is the method's.

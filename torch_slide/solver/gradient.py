@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import to_signs
+from torch_slide._core.validation import to_signs
 from torch_slide.solver.binary.free_bias import to_middle
 from torch_slide.solver.inputs import Inputs
 from torch_slide.solver.matrix.features import BLOCK

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import (
+from torch_slide._core.validation import (
     check_positive,
     require,
     resolve_eps,

@@ -1,7 +1,5 @@
 """What a solve returns, and what it warns of."""
 
-import inspect
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,19 +8,6 @@ from torch import Tensor
 
 from torch_slide._core.deferred import Deferring
 from torch_slide._core.private import register_dataclass_pytree
-
-
-class SlideWarning(UserWarning):
-    """A solve did not converge, or its result does not tell the classes apart."""
-
-
-def warn(message: str) -> None:
-    """Give a ``SlideWarning`` at the caller's own line, whatever frames of torch lie between."""
-    frame, level = inspect.currentframe(), 1
-    inside = "torch", "torch_slide", "functools"
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SlideWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,8 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_slide._core.checks import require
 from torch_slide._core.trainers import join_run
+from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._quiet import hide_idle_warnings
 from torch_slide.lightning._refit.heads import Heads, fingerprint, holding

@@ -15,7 +15,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_slide._core.checks import require
+from torch_slide._core.validation import require
 from torch_slide.lightning._refit.rows import where
 
 REMEDY = "give RefitHead(features=lambda module, batch: (features, labels))"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
+from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
 from torch_slide.solver.matrix.shards import Shards
 

@@ -10,8 +10,9 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from torch_slide._core.checks import require
+from torch_slide._core.messages import warn
 from torch_slide._core.private import before_batch_transfer
+from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._refit.diagnosis import why_unreadable
 from torch_slide.lightning._refit.isolation import undisturbed
@@ -19,7 +20,6 @@ from torch_slide.lightning._refit.passes import Pass, one_pass
 from torch_slide.lightning._refit.replay import REMEDY, read_pair, read_step
 from torch_slide.lightning._refit.rows import Reservoir, Rows, from_gradients, labelled, merged
 from torch_slide.solver.matrix.shards import Shards
-from torch_slide.solver.solution import warn
 
 Features = Callable[[Any, Any], tuple[Tensor, ...]]
 STREAM_ROWS = 10_000  # a stream is read as far as training has come, and for at least so many rows

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import BINARY_RULE, require, to_signs, valid_binary
+from torch_slide._core.validation import BINARY_RULE, require, to_signs, valid_binary
 from torch_slide.solver.binary.accelerated import accelerated
 from torch_slide.solver.binary.paper import paper
 from torch_slide.solver.binary.problem import FEW_ROWS, Problem

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require
+from torch_slide._core.validation import require
 from torch_slide.solver.matrix.blocks import BLOCK, Matrix, blocks, read, slices
 from torch_slide.solver.matrix.features import Sparse
 from torch_slide.solver.matrix.precision import precise_dtype

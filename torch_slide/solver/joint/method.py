@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import require, valid_classes
 from torch_slide._core.classes import sum_by_class
+from torch_slide._core.validation import require, valid_classes
 from torch_slide.solver.inputs import Callback, Inputs, Options
 from torch_slide.solver.joint.admm import SMOOTHING, State, rounds
 from torch_slide.solver.joint.basis import Basis

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_slide._core.checks import BINARY_RULE, require, valid_binary
 from torch_slide._core.classes import sum_by_class
 from torch_slide._core.progress import Report, between, silent
+from torch_slide._core.validation import BINARY_RULE, require, valid_binary
 from torch_slide.solver.inputs import Callback, Inputs, Options
 from torch_slide.solver.joint import hinge
 from torch_slide.solver.joint.basis import Basis, block_scores

@@ -1,0 +1,78 @@
+"""Which rows to check next: those whose answers teach most about the doubtful rows.
+
+Rows are taken one by one. Each is the one that most lowers the variance of the mistakes' pattern,
+summed over all rows by their doubt (an A-optimal design). So they are doubtful, typical and varied.
+Some rows are drawn at random instead, which keeps the model from being sure and wrong unnoticed,
+and the intervals narrow. The choice uses no unknown answer, so it does not bias the fit.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_slide.audit.experts import sample
+from torch_slide.audit.truth import Truth
+
+# The rows that the design chooses among, and how many it chooses. Later ones are drawn by doubt.
+_POOL, _DESIGNED = 600, 150
+# One row in so many is drawn at random.
+_RANDOM = 4
+# The earlier checks that the design allows for.
+_EARLIER = 1000
+# No row is beyond doubt.
+_LEAST_DOUBT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Queue:
+    """The unchecked rows, ready to be put in order."""
+
+    rows: Tensor  # in a random order that favours doubt; the first P are the pool
+    shuffled: Tensor  # places in `rows`, in an order that favours none
+    covariance: Tensor  # (P, P): of the pattern, after the earlier checks
+    information: Tensor  # (P,): what an answer tells about a row's logits
+    importance: Tensor  # (P,): the doubt of the rows that each stands for
+
+    @classmethod
+    def of(cls, truths: Sequence[Truth], seed: int) -> "Queue":
+        checked, weights = truths[0].checks.rows, truths[0].question.geometry.weights
+        spread = torch.stack([1 - t.beliefs.probabilities.square().sum(1) for t in truths])
+        information = spread.mean(0) / 2 + _LEAST_DOUBT
+        chances = (information.sqrt() * (weights > 0)).index_fill(0, checked, 0)
+        random = torch.Generator().manual_seed((seed + len(checked)) % 2**63)
+        waits = torch.empty_like(chances).exponential_(generator=random) / chances
+        rows = waits.argsort()[: int(chances.count_nonzero())]
+
+        pool, earlier = rows[:_POOL], sample(checked, 1, _EARLIER)
+        both, places = torch.cat([earlier, pool]).unique(return_inverse=True)
+        prior = sum(truth.question.kernel(both)(both) for truth in truths) / len(truths)
+        prior, n = torch.as_tensor(prior)[places][:, places], len(earlier)
+        # A checked row was in doubt when it was chosen, like the pool's rows now.
+        noise = prior.new_ones(n).diag() / information[pool].mean().nan_to_num(1)
+        explained = prior[n:, :n] @ torch.linalg.solve(prior[:n, :n] + noise, prior[:n, n:])
+        importance = (information * weights / chances)[pool]
+        shuffled = torch.randperm(len(rows), generator=random, device="cpu")
+        return cls(rows, shuffled, prior[n:, n:] - explained, information[pool], importance)
+
+    @torch.autocast("cpu", enabled=False)
+    def first(self, count: int) -> Tensor:
+        """The next ``count`` rows, or all that are left. More rows extend the same list."""
+        taken: dict[int, None] = {}
+        designed, drawn = self._designed(), iter(self.shuffled.tolist())
+        for turn in range(1, min(count, len(self.rows)) + 1):
+            places = designed if turn % _RANDOM else drawn
+            taken[next(place for place in places if place not in taken)] = None
+        return self.rows[list(taken)]
+
+    def _designed(self) -> Iterator[int]:
+        covariance = self.covariance.clone()
+        for _ in range(min(_DESIGNED, len(covariance))):
+            variance = covariance.diagonal() + 1 / self.information
+            best = int((covariance.square() @ self.importance / variance).argmax())
+            yield best
+            shared = covariance[best].clone()
+            covariance.addr_(shared, shared, alpha=-1 / float(variance[best]))
+            covariance[best] = 0  # it has nothing more to tell
+        yield from range(len(self.rows))

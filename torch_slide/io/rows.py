@@ -1,0 +1,108 @@
+"""Rows as they were read, before any encoding: a table of cells, or a matrix of numbers."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.messages import file_error
+from torch_slide.io import limits
+
+# Why a column is no feature.
+ROW_NUMBERS = "row identifiers"
+DATES = "dates or times; turn them into numbers to use them"
+
+Item = TypeVar("Item")
+
+
+@dataclass(kw_only=True, eq=False)
+class Rows:
+    """Where rows came from, and what the user should hear about reading them."""
+
+    name: str
+    lines: NDArray[np.int64]  # each row's first line in the file, or else its position
+    in_file: bool = True
+    labels: NDArray[Any] | None = None  # as text, where they are no column of a table
+    no_labels: str | None = None  # why `labels` is None, if there is more to say
+    declared: frozenset[str] = frozenset()  # values by the file's word, even such as 'NA'
+    identifiers: dict[str, NDArray[Any]] = field(default_factory=dict)  # that came beside arrays
+    beside: dict[str, NDArray[Any]] = field(default_factory=dict)  # other arrays of a value a row
+    folder: str | None = None  # if the rows are the images in one
+    notes: list[str] = field(default_factory=list)  # what was skipped, encoded, filled or dropped
+    warnings: list[str] = field(default_factory=list)  # what may make predictions worse
+
+    @property
+    def unit(self) -> str:
+        """What `lines` count."""
+        return "line" if self.in_file else "row"
+
+    def take(self, kept: NDArray[np.bool_] | slice) -> Self:
+        """Only the `kept` rows."""
+        return replace(
+            self,
+            lines=self.lines[kept],
+            labels=None if self.labels is None else self.labels[kept],
+            identifiers={name: cells[kept] for name, cells in self.identifiers.items()},
+            beside={name: cells[kept] for name, cells in self.beside.items()},
+        )
+
+    def error(self, row: int | None, cause: str) -> ValueError:
+        """The error for a fault in one row, or in the whole."""
+        if row is None or self.in_file:
+            return file_error(self.name, None if row is None else int(self.lines[row]), cause)
+        return ValueError(f"{self.name}, row {self.lines[row]}: {cause}")
+
+
+@dataclass(kw_only=True, eq=False)
+class Table(Rows):
+    """Columns `(m,)` of text cells or of numbers, and embeddings `(m, width)`."""
+
+    columns: list[NDArray[Any]]
+    header: list[str] | None = None
+    categorical: set[int] = field(default_factory=set)  # the places that the file declares so
+    unused: dict[int, str] = field(default_factory=dict)  # places that it shows are no features
+    classes: Collection[str] = ()  # of the model that the rows were read for, as text
+    decimal: str | None = "."  # None where the file does not show its decimal mark
+    strict_decimal: bool = False  # the user named the mark, so no column may use the other
+
+    def take(self, kept: NDArray[np.bool_] | slice) -> Self:
+        return replace(super().take(kept), columns=[cells[kept] for cells in self.columns])
+
+
+@dataclass(kw_only=True, eq=False)
+class Matrix(Rows):
+    """Numbered features: column j of the CSR matrix `X` is the feature written as index j."""
+
+    X: Any
+    base_option: str = "--index-base"  # by which the user states the next field
+    index_base: int | None = None  # None where nothing but the indices tells
+
+    def take(self, kept: NDArray[np.bool_] | slice) -> Self:
+        return replace(super().take(kept), X=self.X[kept])
+
+    @property
+    def uses_zero(self) -> bool:
+        """Whether any row has the index 0."""
+        return bool((self.X.indices == 0).any())
+
+
+def line_cells(row: Sequence[Any]) -> int:
+    """What a numbered line counts for in a block: a long text takes the room of many cells."""
+    return 1 + len(row[-1]) // limits.CELL_BYTES
+
+
+def in_blocks(
+    items: Iterable[Item], cells_in: Callable[[Item], int], cells: int
+) -> Iterator[Iterator[Item]]:
+    """Runs of the `items`, of about so many `cells` each. Finish one before taking the next."""
+    total = 0
+
+    def block_number(item: Item) -> int:
+        nonlocal total
+        before, total = total, total + cells_in(item)
+        return before // cells
+
+    return (block for _, block in groupby(items, block_number))

@@ -1,0 +1,1 @@
+"""From raw data to a fitted model, and that model's evaluation, export and stored formats."""

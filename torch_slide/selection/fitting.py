@@ -1,0 +1,153 @@
+"""A task in, one result out. Every front calls ``fit`` or ``tune``, and stores what they give."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_slide._core.classes import ABSENT
+from torch_slide._core.progress import Report, between, silent
+from torch_slide.audit.estimates import Assessment
+from torch_slide.audit.learning import Checked, learn, read_checks
+from torch_slide.selection.choice import Choice
+from torch_slide.selection.diagnostics import warn_of_result
+from torch_slide.selection.feature_maps import FeatureMap
+from torch_slide.selection.folds import sample_size
+from torch_slide.selection.plan import Plan
+from torch_slide.selection.search import search
+from torch_slide.selection.solving import solve_task
+from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.tuning import Tuning
+from torch_slide.solver import Solution
+from torch_slide.solver.matrix.precision import no_autocast
+
+# The fields of Settings that a search chooses.
+CHOSEN = "C", "v", "start", "method", "multi_class", "smoothing", "shrinkage", "temperature"
+# A search takes about as long as this many solves on its sample, which tells how far the work is.
+SEARCH_SOLVES = 4
+
+
+@dataclass(frozen=True)
+class Result:
+    """A model of all rows, and how it came about."""
+
+    task: Task  # the rows as given
+    feature_map: FeatureMap
+    settings: Settings
+    solution: Solution  # for the mapped rows, before the temperature
+    choice: Choice | None  # None if nothing was searched
+    assessment: Assessment | None = None  # only with checked rows; the task then has the new labels
+
+    @property
+    def planes(self) -> tuple[Tensor, Tensor]:
+        """The solution's weights ``(outputs, n)`` and biases ``(outputs,)``."""
+        return torch.atleast_2d(self.solution.weight), torch.atleast_1d(self.solution.bias)
+
+    def unscaled(self) -> tuple[Tensor, Tensor]:
+        """The planes of the rows as given, or of the kernel's features."""
+        return self.feature_map.unscaled(*self.planes)
+
+    def calibrated(self) -> tuple[Tensor, Tensor]:
+        """The :meth:`unscaled` planes times the temperature: their scores are logits."""
+        (weight, bias), temperature = self.unscaled(), self.settings.temperature
+        return temperature * weight, (temperature * bias).where(bias.abs() != -ABSENT, bias)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """What a search chooses, as arguments of the head."""
+        return {name: getattr(self.settings, name) for name in CHOSEN}
+
+    def tuning(self) -> Tuning:
+        """The record of the search that a head keeps."""
+        assert self.choice is not None
+        table, settings, task = self.choice.table, self.settings, self.task
+        temperature = self.choice.settings.temperature  # that of the folds' models
+        features, scores = self.feature_map, table.fold_scores[table.best[0]]
+        chosen = float(settings.C), float(settings.v), table.score, settings.temperature
+        tuning = Tuning(
+            table.Cs, table.vs, scores, *chosen, scores.new_empty(0), self.params, self.assessment
+        )
+
+        def out_of_fold() -> Tensor:
+            logits = table.models.out_of_fold(features.unscaled_rows(task))
+            return logits.mul_(temperature)
+
+        return tuning.defer("out_of_fold", task.X.shape[0] * task.outputs, out_of_fold)
+
+
+@torch.no_grad()
+def fit(
+    task: Task,
+    settings: Settings,
+    *,
+    scale: bool = False,
+    kernel: str = "linear",
+    gamma: float | None = None,
+    report: Report = silent,
+) -> Result:
+    """Solve the problem that ``settings`` pose."""
+    task = task.on_able_device()
+    task.require_fittable()
+    return _solve(task, FeatureMap.fit(task, scale, kernel, gamma), settings, None, report)
+
+
+@torch.no_grad()
+def tune(task: Task, plan: Plan, checked: Checked | None = None) -> Result:
+    """Choose the problem on held-out folds, and solve it on all rows.
+
+    With ``checked`` rows, a first search helps to find the true labels, and the model is of those.
+    """
+    task, lesson, assessment = task.on_able_device(), None, None
+    checks = read_checks(task, checked)
+    if len(checks[0].rows) > 0:
+        plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
+        first = search(task, replace(plan, report=between(plan.report, 0, 0.4)))
+        lesson = learn(task, first, checks, plan.seed)
+        task, plan = lesson.relabelled(), replace(plan, report=between(plan.report, 0.5, 1))
+    searched = SEARCH_SOLVES * min(1, sample_size(task) / max(1, task.X.shape[0]))
+    share = searched / (searched + 1)
+    choice = search(task, replace(plan, report=between(plan.report, 0, share)))
+    if lesson is not None:
+        # The new labels were made to agree with the features, and would flatter the calibration.
+        assessment = lesson.assess(choice)
+        choice = choice._replace(
+            settings=choice.settings._replace(temperature=assessment.temperature)
+        )
+    report = between(plan.report, share, 1)
+    result = _solve(task, choice.feature_map, choice.settings, choice, report)
+    return replace(result, assessment=assessment)
+
+
+def _solve(
+    task: Task, features: FeatureMap, settings: Settings, choice: Choice | None, report: Report
+) -> Result:
+    mapped = features.apply(task)
+    result = Result(task, features, settings, solve_task(mapped, settings, report), choice)
+    if choice is not None and settings.smoothing:
+        temperature = settings.temperature / _growth(mapped, result, choice)
+        result = replace(result, settings=settings._replace(temperature=temperature))
+    if settings.warn:
+        warn_of_result(mapped, result.planes, settings, choice)
+    report(1)
+    return result
+
+
+def _growth(mapped: Task, result: Result, choice: Choice) -> float:
+    """How much wider the model's scores spread than those of the folds, which were calibrated.
+
+    The folds stop short of convergence, and with a narrow v the weights grow until the end.
+    """
+    basis, weight = mapped.basis, result.planes[0]
+    folds = choice.table.models.weight
+    if (scaler := result.feature_map.scaler) is not None:
+        scale = torch.from_numpy(scaler.scale)
+        folds = folds / scale.masked_fill(scale == 0, 1)
+    weights = torch.cat([weight[None], folds.to(weight)])
+    with no_autocast(weight.device):
+        theta = basis.from_planes(weights, torch.zeros_like(weights[..., 0]))
+        spreads = (theta.square() * basis.squares)[..., :-1].sum((1, 2)).sqrt()
+    growth = float(spreads[0] / spreads[1:].mean())
+    return growth if 0 < growth < math.inf else 1.0
