@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_slide.data._embeddings import EmbeddingColumn
-from torch_slide.data._lists import are_tags, tag_lists
+from torch_slide.data.columns import EmbeddingColumn
+from torch_slide.data.tags import are_tags, tag_lists
 from torch_slide.io.cells import TEXT
 from torch_slide.io.layout import Hints
 from torch_slide.io.options import ReadOptions

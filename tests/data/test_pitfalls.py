@@ -62,7 +62,7 @@ def test_whole_numbers_that_measure_are_kept(load, values):
     ],
 )
 def test_codes_are_categories_and_units_are_not(load, cells, names):
-    assert load(beside(cells * 50)).encoder.feature_names[:-2] == names
+    assert load(beside(cells * 50)).featurizer.feature_names[:-2] == names
 
 
 @pytest.mark.parametrize(

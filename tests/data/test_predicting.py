@@ -27,9 +27,9 @@ def predict(load, save):
 
     def predict(train, content, **options):
         data = load(train.to_csv(index=False) if isinstance(train, pd.DataFrame) else train)
-        hints = replace(data.encoder.hints, labels=set(map(str, data.classes)))
+        hints = replace(data.featurizer.hints, labels=set(map(str, data.classes)))
         blocks = list(sources.read_blocks(save(content, "new"), ReadOptions(**options), hints))
-        parts = [data.encoder.encode(rows) for rows in blocks]
+        parts = [data.featurizer.encode(rows) for rows in blocks]
         return blocks, np.vstack([X.toarray() if sparse.issparse(X) else X for X in parts])
 
     return predict

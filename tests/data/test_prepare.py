@@ -5,8 +5,8 @@ from scipy import sparse
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from torch_slide.data import Scaler, flip_labels
-from torch_slide.data._filling import filled, medians
 from torch_slide.data._scaling import fit_scaler
+from torch_slide.data.featurizers import filled, medians
 
 
 def test_dense_scaling_is_min_max_by_the_training_rows():
@@ -68,7 +68,7 @@ def test_gaps_are_filled_with_medians(form):
 
 def scales(load, frame):
     data = load(frame.assign(label=np.arange(len(frame)) % 2).to_csv(index=False))
-    return fit_scaler(data.train.X, data.encoder).scale
+    return fit_scaler(data.train.X, data.featurizer).scale
 
 
 def test_an_embedding_keeps_its_proportions_and_measurements_do_not(load):

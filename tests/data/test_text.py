@@ -7,8 +7,8 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 
 from benchmarks.ngrams import predict_by_command, predict_by_peer
 from recipes.sst2 import read_sst2
-from torch_slide.data._ngrams import NgramColumn, terms_of
 from torch_slide.data._scaling import fit_scaler, scaled
+from torch_slide.data.ngrams import NgramColumn, terms_of
 from torch_slide.io.layout import Hints
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.sources import read_rows
@@ -53,15 +53,15 @@ def test_few_short_texts_with_wrong_labels_do_not_make_a_constant_model(data_dir
 def test_text_is_learned_from_and_identifiers_are_not(load):
     frame = pd.DataFrame({"ticket": [f"T-{k * 37}" for k in range(60)], "body": TEXTS})
     frame = frame.assign(mail=[f"user{k}@example.org" for k in range(60)], label=LABELS)
-    assert [column.name for column in load(frame.to_csv()).encoder.columns] == ["body"]
-    assert "mail:user7" in load(frame.to_csv(), text=["mail"]).encoder.feature_names
+    assert [column.name for column in load(frame.to_csv()).featurizer.columns] == ["body"]
+    assert "mail:user7" in load(frame.to_csv(), text=["mail"]).featurizer.feature_names
 
 
 @pytest.mark.parametrize("form", ["{} {}", "__label__{} {}", "{}\t{}", "{1}\t{0}", '{},"{}"'])
 def test_a_label_and_a_sentence_a_line_need_no_header(load, form):
     data = load("\n".join(form.format(*row) for row in zip(LABELS, TEXTS, strict=True)))
     assert data.classes[data.train.y].tolist() == LABELS
-    assert data.encoder.columns[0].terms == NgramColumn.fit("", TEXTS).terms
+    assert data.featurizer.columns[0].terms == NgramColumn.fit("", TEXTS).terms
 
 
 def test_scaling_keeps_the_weights_of_words_and_centres_the_numbers_beside_them(load):
@@ -69,7 +69,7 @@ def test_scaling_keeps_the_weights_of_words_and_centres_the_numbers_beside_them(
         pd.DataFrame({"year": RNG.integers(2000, 2020, 60), "body": TEXTS, "y": LABELS}).to_csv()
     )
     X = data.train.X
-    found = scaled(X, fit_scaler(X, data.encoder)).toarray()
+    found = scaled(X, fit_scaler(X, data.featurizer)).toarray()
     assert (found[:, 0].min(), found[:, 0].max()) == pytest.approx((-1, 1))
     np.testing.assert_array_equal(found[:, 1:], X[:, 1:].toarray())
 

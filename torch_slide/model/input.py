@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_slide.data._column_kinds import AnyColumn
-from torch_slide.data._columns import Column
-from torch_slide.data._embeddings import EmbeddingColumn
-from torch_slide.data._encoders import Encoder, MatrixEncoder, TableEncoder
-from torch_slide.data._ngrams import NgramColumn
-from torch_slide.data._pretrained import ImageColumn, PretrainedColumn, SentenceColumn
+from torch_slide._core.messages import OptionError, option
+from torch_slide.data.columns import Column, EmbeddingColumn
+from torch_slide.data.detection import AnyColumn
+from torch_slide.data.featurizers import Featurizer, MatrixFeaturizer, TableFeaturizer
+from torch_slide.data.ngrams import NgramColumn
+from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, SentenceColumn
 from torch_slide.model.storage import check, read_array
 
 # A column of numbers or categories has no kind, as in format 1.
@@ -24,11 +24,15 @@ _KINDS = {
 _ADDED = {"tags": (), "identifiers": (), "library": "transformers"}
 
 
-def describe_input(encoder: Encoder) -> dict[str, Any]:
+def describe_input(featurizer: Featurizer) -> dict[str, Any]:
     """What to store."""
-    if isinstance(encoder, MatrixEncoder):
-        return {"kind": "numbered"} | {k: v for k, v in vars(encoder).items() if v is not None}
-    return {"kind": "table", **_stored(encoder), "columns": list(map(_describe, encoder.columns))}
+    if isinstance(featurizer, MatrixFeaturizer):
+        return {"kind": "numbered"} | {k: v for k, v in vars(featurizer).items() if v is not None}
+    return {
+        "kind": "table",
+        **_stored(featurizer),
+        "columns": list(map(_describe, featurizer.columns)),
+    }
 
 
 def _describe(column: AnyColumn) -> dict[str, Any]:
@@ -43,17 +47,19 @@ def _stored(part: Any) -> dict[str, Any]:
     }
 
 
-def least_format(encoder: Encoder) -> int:
+def least_format(featurizer: Featurizer) -> int:
     """The first format that can hold this input."""
-    if isinstance(encoder, MatrixEncoder):
-        return 1 if encoder.counts is None else 2
-    kinds = set(map(type, encoder.columns))
-    if ImageColumn in kinds or any(_ADDED.keys() & _stored(p) for p in (encoder, *encoder.columns)):
+    if isinstance(featurizer, MatrixFeaturizer):
+        return 1 if featurizer.counts is None else 2
+    kinds = set(map(type, featurizer.columns))
+    if ImageColumn in kinds or any(
+        _ADDED.keys() & _stored(p) for p in (featurizer, *featurizer.columns)
+    ):
         return 3
-    return 1 if encoder.label is not None and kinds == {Column} else 2
+    return 1 if featurizer.label is not None and kinds == {Column} else 2
 
 
-def read_input(stored: dict[str, Any]) -> Encoder:
+def read_input(stored: dict[str, Any]) -> Featurizer:
     """The reverse of `describe_input`, with every part checked."""
     if stored["kind"] == "numbered":
         return _read_numbered(stored)
@@ -65,10 +71,10 @@ def read_input(stored: dict[str, Any]) -> Encoder:
     check(label is None or label in names, "label")
     check({*tags, *identifiers} <= set(names), "input")
     has_header, dense = bool(stored["has_header"]), bool(stored["dense"])
-    return TableEncoder(names, has_header, label, columns, dense, tags, identifiers)
+    return TableFeaturizer(names, has_header, label, columns, dense, tags, identifiers)
 
 
-def _read_numbered(stored: dict[str, Any]) -> MatrixEncoder:
+def _read_numbered(stored: dict[str, Any]) -> MatrixFeaturizer:
     indices = read_array(stored, "indices", None)
     base, width = int(stored["index_base"]), int(stored["width"])
     check(base in (0, 1) and (np.diff(indices) > 0).all(), "indices")
@@ -77,7 +83,7 @@ def _read_numbered(stored: dict[str, Any]) -> MatrixEncoder:
     if stored.get("counts") is not None:
         counts = read_array(stored, "counts", len(indices)).astype(np.int64)
         check((counts >= 0).all(), "counts")
-    return MatrixEncoder(indices.astype(np.int64), base, width, bool(stored["dense"]), counts)
+    return MatrixFeaturizer(indices.astype(np.int64), base, width, bool(stored["dense"]), counts)
 
 
 def _read_column(stored: dict[str, Any]) -> AnyColumn:
@@ -106,18 +112,19 @@ def _texts(stored: Any) -> tuple[str, ...]:
     return tuple(stored)
 
 
-def with_pretrained(encoder: Encoder, name: str | None, device: str | None) -> Encoder:
-    """The `encoder`, with its pretrained model taken from `name` and run on `device`."""
-    if isinstance(encoder, TableEncoder) and any(
-        isinstance(each, PretrainedColumn) for each in encoder.columns
+def with_pretrained(featurizer: Featurizer, name: str | None, device: str | None) -> Featurizer:
+    """The `featurizer`, with its pretrained model taken from `name` and run on `device`."""
+    if isinstance(featurizer, TableFeaturizer) and any(
+        isinstance(each, PretrainedColumn) for each in featurizer.columns
     ):
         columns = (
             replace(each, encoder=name or each.encoder, device=device)
             if isinstance(each, PretrainedColumn)
             else each
-            for each in encoder.columns
+            for each in featurizer.columns
         )
-        return replace(encoder, columns=tuple(columns))
+        return replace(featurizer, columns=tuple(columns))
     if name is not None:
-        raise ValueError("the model has no pretrained encoder, so --encoder does not apply")
-    return encoder
+        cause = f"the model has no pretrained encoder, so {option('encoder')} does not apply"
+        raise OptionError(cause)
+    return featurizer

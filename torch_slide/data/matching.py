@@ -8,11 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import counted, listing, quote
-from torch_slide.data._column_kinds import AnyColumn, is_frame_index, numbers_rows
-from torch_slide.data._columns import Column, numbers, plain_numbers
-from torch_slide.data._embeddings import EmbeddingColumn
-from torch_slide.data._lists import are_tags
-from torch_slide.data._names import column_names, find_columns
+from torch_slide.data.columns import (
+    Column,
+    EmbeddingColumn,
+    column_names,
+    find_columns,
+    numbers,
+    plain_numbers,
+)
+from torch_slide.data.detection import AnyColumn, is_frame_index, numbers_rows
+from torch_slide.data.tags import are_tags
 from torch_slide.io.cells import (
     LABEL_NAMES,
     NO_LABEL,
@@ -30,7 +35,7 @@ _SAMPLE = 50
 
 
 class TrainingColumns(Protocol):
-    """What matching needs to know of a `TableEncoder`."""
+    """What matching needs to know of a `TableFeaturizer`."""
 
     @property
     def names(self) -> Sequence[str]: ...

@@ -1,0 +1,281 @@
+"""What each training column holds, as the user says or as its cells show."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.messages import listing, option, quote
+from torch_slide._core.progress import announce, tracked
+from torch_slide.data.columns import (
+    Column,
+    EmbeddingColumn,
+    column_names,
+    column_option,
+    numbers,
+    plain_numbers,
+    texts_of,
+)
+from torch_slide.data.ngrams import NgramColumn, words_per_text
+from torch_slide.data.pretrained import (
+    ImageColumn,
+    PretrainedColumn,
+    SentenceColumn,
+    image_folder,
+    names_images,
+)
+from torch_slide.embedding import IMAGE_ENCODER
+from torch_slide.io import limits
+from torch_slide.io.cells import (
+    NO_CATEGORY,
+    NO_NUMBER,
+    category,
+    distinct,
+    is_date,
+    near_twins,
+    quantity,
+)
+from torch_slide.io.rows import DATES, ROW_NUMBERS, Table
+
+GROUPS = "groups"
+_UNUSED = {"drop": "as asked", "group": GROUPS}
+
+AnyColumn = Column | EmbeddingColumn | NgramColumn | PretrainedColumn
+
+IDENTIFIERS = "identifiers or names"
+
+# Where more than this share is not like the numbers, a column may be other than faulty numbers:
+# a scale like 2, 3, '5more' if it takes few values, or codes like 4711, 'A/5 21' if the words vary.
+_WORD_SHARE = 0.1
+# Text that takes more values than this, most of them once only, is identifiers or prose.
+_FEW_CATEGORIES = 20
+# Words a cell, on average, of phrases that are more than identifiers, and of sentences.
+_PHRASE, _SENTENCE = 1.5, 4
+_IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
+_FRAME_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|__index_level_[0-9]+__")
+# Letters that follow digits directly make a code, as in 2A, unless they are one of these units.
+_CODE = re.compile(r"[0-9]+(-?[^\W\d_]+[0-9]?)")
+_UNIT = re.compile(r"[kcmµ]?[gmls][23]?|[kKMGT]i?[Bb]|[kMG]?Hz|k?Wh?|lbs?|oz|ft|in|mi|min|hrs?|h|k")
+# Measurements that should repeat this often by chance, and never do, are keys.
+_EXPECTED_REPEATS = 7
+# A counter that skips or starts again still takes its usual step this often.
+_STEADY_SHARE = 0.8
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnChoices:
+    """What the user may state about a training table. Columns go by name or by number."""
+
+    label: str | None = None
+    tags: Sequence[str] = ()  # in place of `label`, several columns of 0 and 1
+    group: str | None = None  # rows that share its value are held out together
+    # The columns of each kind: "drop", "numeric", "categorical", "text" and "image".
+    kinds: Mapping[str, list[str]] = field(default_factory=dict)
+    encoder: str | None = None  # a pretrained model, for the images or else for the text
+    device: str | None = None  # on which it runs
+
+
+def describe_columns(
+    table: Table, places: Sequence[int], kinds: Mapping[int, str], choices: ColumnChoices
+) -> dict[int, AnyColumn | str]:
+    """For each of the `places`, how to encode that column, or the reason to drop it.
+
+    File names are often only identifiers. They stand for their images if the user says so, if
+    nothing else is left to learn from, or if the encoder has no text to embed.
+    """
+    names = column_names(table)
+    images = [place for place in places if kinds.get(place) == "image"]
+    paths = [p for p in places if p not in kinds and names_images(table.columns[p])]
+    text_encoder = None if images else choices.encoder
+    found: dict[int, AnyColumn | str] = dict.fromkeys(paths, IDENTIFIERS)
+    for place in tracked("Looking at the columns", places):
+        if (kind := kinds.get(place)) in _UNUSED:
+            found[place] = _UNUSED[kind]
+        elif place not in (*images, *paths):
+            found[place] = describe(table, place, names[place], kind, text_encoder, choices.device)
+    used = {type(column) for column in found.values()} - {str}
+    present = [place for place in paths if image_folder(table, table.columns[place]) is not None]
+    if not images and (not used or (choices.encoder and SentenceColumn not in used)):
+        images = (present or paths)[:1]
+    elif present and not images and EmbeddingColumn not in used:
+        name = names[present[0]]
+        table.warnings.append(
+            f"column {quote(name)} names images, which were left out; pass "
+            f"{column_option('image', name)} to learn from them, or {column_option('drop', name)}"
+        )
+    return found | {place: _image_column(table, place, choices) for place in images}
+
+
+def _image_column(table: Table, place: int, choices: ColumnChoices) -> ImageColumn:
+    name, cells = column_names(table)[place], table.columns[place]
+    if cells.ndim > 1 or image_folder(table, cells) is None:
+        raise table.error(
+            None,
+            f"the images in column {quote(name)}, such as {quote(cells[:1][0])}, cannot be found; "
+            "give paths that start from the table's folder or from the current one",
+        )
+    if choices.encoder is None:
+        other = f"{option('encoder')} names another"
+        announce(f"Embedding images with {IMAGE_ENCODER}, fetched once ({other})")
+    return ImageColumn.fit(name, choices.encoder or IMAGE_ENCODER, choices.device)
+
+
+def describe(
+    table: Table,
+    place: int,
+    name: str,
+    kind: str | None = None,
+    encoder: str | None = None,
+    device: str | None = None,
+) -> AnyColumn | str:
+    """How to encode a training column, or the reason to drop it.
+
+    Args:
+        kind: "numeric", "categorical" or "text", if the user said so.
+        encoder, device: The pretrained model for text, and where to run it.
+    """
+    cells = table.columns[place]
+    if cells.ndim == 2 and kind in ("categorical", "text"):
+        cause = f"column {quote(name)} is an embedding; {option(kind)} does not apply"
+        raise table.error(None, cause)
+    if kind is None and place in table.unused:
+        return table.unused[place]
+    if kind is None and is_frame_index(table, place):
+        return ROW_NUMBERS
+    if kind in (None, "numeric") and (embedding := EmbeddingColumn.find(name, cells)):
+        return embedding
+    if kind is None and place in table.categorical:
+        kind = "categorical"
+    if kind in (None, "numeric") and (found := _as_numbers(table, place, name, kind)):
+        return found
+
+    texts, codes = distinct(cells)
+    counts = zip(texts, np.bincount(codes).tolist(), strict=True)
+    present = {t: n for t, n in counts if t.lower() not in NO_CATEGORY or t in table.declared}
+    if not present:
+        return "empty"
+    if len(texts) == 1:
+        return "constant"
+    if kind is None and sum(present.values()) == 1:
+        return "filled in one row only"
+    kind = kind or _kind_of_words(present)
+    if kind == "text" and encoder is not None:
+        return SentenceColumn.fit(name, encoder, device)
+    if kind == "text":
+        return NgramColumn.fit(name, texts_of(cells))
+    return _as_categories(table, name, present) if kind == "categorical" else IDENTIFIERS
+
+
+def is_frame_index(table: Table, place: int) -> bool:
+    """Whether pandas wrote the column as its index, which repeats in resampled or joined rows."""
+    if table.unused.get(place) == ROW_NUMBERS:
+        return True
+    name, cells = table.header[place] if table.header else None, table.columns[place]
+    if (
+        name is None
+        or cells.ndim > 1
+        or not (_FRAME_INDEX.fullmatch(name) or (not name and not place))
+    ):
+        return False
+    return name.startswith("_") or all(map(str.isdigit, distinct(cells)[0]))
+
+
+def _as_numbers(table: Table, place: int, name: str, kind: str | None) -> Column | str | None:
+    """A column of numbers or the reason to drop it; None if it holds words."""
+    cells, column = table.columns[place], Column(name)
+    if (values := plain_numbers(table, cells)) is None:
+        texts, codes = distinct(cells)
+        counts = zip(texts, np.bincount(codes).tolist(), strict=True)
+        present = {text: count for text, count in counts if text.lower() not in NO_NUMBER}
+        if not kind and 2 * sum(n for t, n in present.items() if is_date(t)) > sum(
+            present.values()
+        ):
+            return DATES
+        unit, is_numeric = _usual_unit(present)
+        if not is_numeric and not kind:
+            return None
+        column = Column(name, unit=unit)
+        ways = " or ".join(column_option(way, name) for way in ("categorical", "drop"))
+        remedy = f"correct it, or pass {ways}"
+        values = numbers(table, cells, column, remedy)
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return "empty"
+    if (known == known[0]).all() and np.isfinite(known[0]):
+        # A flag that is 1 or blank says something; filling the blanks would erase it.
+        is_flag = len(known) < len(values) and known[0] == 1 and not column.unit
+        return Column(name, ("1",)) if is_flag else "constant"
+    # Row numbers give the labels away in a file that is sorted by class.
+    is_named_key = bool(table.header and _IDENTIFIER.fullmatch(table.header[place]))
+    is_key = not kind and not column.unit and numbers_rows(values, is_named_key=is_named_key)
+    return ROW_NUMBERS if is_key else column
+
+
+def _usual_unit(present: Mapping[str, int]) -> tuple[str, bool]:
+    """The commonest unit of the cells, and whether they are numbers, perhaps with a few faults."""
+    units, endings, words = Counter[str](), Counter[str](), 0
+    for text, count in present.items():
+        if read := quantity(text, ".") or quantity(text, ","):
+            units[read[1]] += count
+            if (code := _CODE.fullmatch(text)) and not _UNIT.fullmatch(code[1]):
+                endings[code[1]] += count
+        else:
+            words += 1
+    total = sum(present.values())
+    unit, alike = units.most_common(1)[0] if units else ("", 0)
+    is_scale = len(present) <= _FEW_CATEGORIES and total - alike > _WORD_SHARE * total + 2
+    # Codes vary their letters, or have a dash before them. One or two odd cells are slips.
+    is_lettered = endings.total() > 2 and (total - alike > 2 or f"-{unit}" in endings)
+    is_codes = is_lettered or words > max(_FEW_CATEGORIES, _WORD_SHARE * total)
+    return unit, 2 * units.total() > total and not is_scale and not is_codes
+
+
+def numbers_rows(values: NDArray[np.float64], *, is_named_key: bool) -> bool:
+    """Whether the values count or identify the rows, in any order, rather than measure them."""
+    if not np.isfinite(values).all() or (values != values.round()).any():
+        return False
+    rows, different = len(values), len(np.unique(values))
+    repeats = rows**2 / (2 * (np.ptp(values) + 1))  # among values drawn evenly from their range
+    if different == rows and (is_named_key or repeats >= _EXPECTED_REPEATS):
+        return True
+    if different <= max(_FEW_CATEGORIES, rows / 5):
+        return False
+    steps, counts = np.unique(np.diff(values), return_counts=True)
+    return bool(counts[steps != 0].max() >= _STEADY_SHARE * rows)
+
+
+def _kind_of_words(present: Mapping[str, int]) -> str:
+    """One of "categorical", "text" and "identifiers"."""
+    is_many = len(present) > _FEW_CATEGORIES
+    mostly_once = 2 * sum(count == 1 for count in present.values()) > sum(present.values())
+    if not is_many and not mostly_once:
+        return "categorical"
+    words = words_per_text(list(present))
+    if words >= _SENTENCE:
+        return "text"
+    if not is_many or not mostly_once:
+        return "categorical"
+    are_names = 2 * sum(text.istitle() for text in present) > len(present)
+    # The names of people seldom share a word; those of products do.
+    vocabulary = {word for text in present for word in text.split()}
+    is_varied = 4 * len(vocabulary) > len(present)
+    return "text" if words >= _PHRASE and not (are_names and is_varied) else IDENTIFIERS
+
+
+def _as_categories(table: Table, name: str, present: Mapping[str, int]) -> Column:
+    categories = sorted(set(map(category, present)))
+    if len(categories) > limits.MAX_CATEGORIES:
+        cause = (
+            f"column {quote(name)} has {len(categories):,} categories, above the limit, "
+            f"{limits.MAX_CATEGORIES:,}; group them, or pass {column_option('drop', name)}"
+        )
+        raise table.error(None, cause)
+    if twins := near_twins(categories):
+        table.warnings.append(
+            f"column {quote(name)} has categories that are spelled almost alike, and kept apart: "
+            f"{listing(map(quote, twins))}"
+        )
+    return Column(name, tuple(categories))

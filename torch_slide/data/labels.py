@@ -1,0 +1,132 @@
+"""Which column holds the labels, and which classes they are."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.messages import counted, listing, option, quote
+from torch_slide.data.columns import column_names
+from torch_slide.io import limits
+from torch_slide.io.cells import (
+    LABEL_NAMES,
+    NO_LABEL,
+    category,
+    distinct,
+    label_number,
+    name_key,
+    near_twins,
+    places_among,
+    typed_labels,
+)
+from torch_slide.io.rows import Rows, Table
+
+# A column with more gaps than this is not taken for the labels unless the user names it.
+_MOST_UNLABELLED = 0.1
+# With more classes than this, each must have a few rows on average, or they are measurements.
+_FEW_CLASSES = 10
+_ROWS_PER_CLASS = 3
+# Rows that show whether a column looks like labels.
+_SAMPLE = 500
+
+
+def guess_label_column(table: Table) -> int:
+    """The column named like a label; else the last or the first, if that is beyond doubt."""
+    names = column_names(table)
+    if len(names) < 2:
+        cause = f"has one column only; it needs labels and features (or pass {option('separator')})"
+        raise table.error(None, cause)
+    keys = [name_key(name) for name in names]
+    named = [place for place, key in enumerate(keys) if key in LABEL_NAMES]
+    # 'y' beside 'x' is a coordinate, and beside 'class' too.
+    named = [p for p in named if keys[p] != "y" or (len(named) == 1 and "x" not in keys)]
+    if len(named) == 1:
+        return named[0]
+    first, last = (_likeness_to_labels(table.columns[place], table.declared) for place in (0, -1))
+    if not named and last and (table.header is not None or last > first):
+        return len(names) - 1
+    # Labels often stand before the text or the embedding that they are about.
+    if not named and first > last and (table.header is None or (len(names) == 2 and first == 2)):
+        return 0
+    if not named and "tags" in keys:
+        return keys.index("tags")
+    choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
+    cause = (
+        f"cannot tell which column holds the labels; pass {option('label')} with one of {choices}"
+    )
+    raise table.error(None, cause)
+
+
+def other_label_columns(table: Table, label: int) -> list[str]:
+    """The other columns that could be labels: the first and the last, then those of few values."""
+    last = len(table.columns) - 1
+    ranked = []
+    for place, (name, cells) in enumerate(zip(column_names(table), table.columns, strict=True)):
+        if place != label and _likeness_to_labels(cells[:: 1 + len(cells) // _SAMPLE]) == 2:
+            ranked.append((place not in (0, last), len(distinct(cells)[0]), place, name))
+    return [name for *_, name in sorted(ranked)]
+
+
+def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> int:
+    """2 for words or a few whole numbers, 1 for many whole numbers, 0 for what cannot be labels."""
+    if cells.ndim > 1:
+        return 0
+    labelled = has_label(cells, declared)
+    labels = typed_labels(cells[labelled])
+    classes = len(set(labels.tolist()))
+    is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
+    if not is_complete or labels.dtype.kind == "f" or not 2 <= classes <= len(labels) / 2:
+        return 0
+    return 2 if labels.dtype == object or classes <= _FEW_CLASSES else 1
+
+
+def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np.bool_]:
+    """Which cells hold a label, rather than a mark for 'missing' that is not `declared` a class."""
+    texts, codes = distinct(cells)
+    return np.array([t in declared or t.lower() not in NO_LABEL for t in texts], dtype=bool)[codes]
+
+
+def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The sorted classes, and each row's place among them."""
+    classes, codes = np.unique(typed_labels(cells), return_inverse=True)
+    count = len(classes)
+    if count < 2:
+        found = f"every row has the label {quote(classes[0])}" if count else "no row has a label"
+        raise rows.error(None, f"{found}; a classifier needs rows of two classes or more")
+    if count > limits.MAX_CLASSES or (
+        count > _FEW_CLASSES and _ROWS_PER_CLASS * count > len(codes)
+    ):
+        cause = (
+            f"has {count:,} different labels in {len(codes):,} rows, too many for classes (the "
+            f"limit is {limits.MAX_CLASSES:,}); check {option('label')}, or group the values"
+        )
+        raise rows.error(None, cause)
+    names = [str(name) for name in classes]
+    if alike := listing(map(quote, near_twins(names))):
+        rows.warnings.append(f"labels that are spelled almost alike are different classes: {alike}")
+    if lone := [quote(names[code]) for code in np.flatnonzero(np.bincount(codes) == 1)]:
+        rows.warnings.append(f"only one row has the label {listing(lone)}")
+    return classes, codes
+
+
+def match_classes(
+    rows: Rows, cells: NDArray[Any], classes: NDArray[Any], fate: str = "counted as wrong"
+) -> NDArray[np.intp]:
+    """Each test label's place among the training classes, or -1. A warning gives its `fate`."""
+    texts, codes = distinct(cells)
+    if classes.dtype == object:
+        found = np.array(places_among(classes.tolist(), texts), dtype=np.intp)
+        alike = places_among(list(map(category, classes)), map(category, texts))
+        found = np.where(found < 0, alike, found)
+    else:
+        places = {name: place for place, name in enumerate(classes.tolist())}
+        found = np.array([places.get(label_number(text), -1) for text in texts], dtype=np.intp)
+    new = listing(quote(text) for text, place in zip(texts, found, strict=True) if place < 0)
+    if (found < 0).all():
+        cause = f"has none of the training labels, {listing(map(quote, classes))}"
+        raise rows.error(None, f"{cause}; it has {new or 'no labels'}")
+    if new:
+        wrong = counted(int((found[codes] < 0).sum()), "row")
+        rows.warnings.append(f"{fate} {wrong} with labels not seen in training: {new}")
+    return found[codes]
