@@ -18,7 +18,7 @@ from torch_slide.io.layout import Hints
 from torch_slide.io.mapped import IN_MEMORY, MappedRows, spans
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.python import from_sparse
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.tensors import Arrays
 from torch_slide.io.values import as_column
 
@@ -45,7 +45,7 @@ _IDENTIFIERS = re.compile(
 
 def read_arrays(
     source: str, arrays: Arrays, options: ReadOptions, hints: Hints
-) -> Iterable[Table | Matrix]:
+) -> Iterable[Table | SparseRows]:
     """The splits or, if every row is to be predicted, the blocks of the first."""
     if hints.block_cells < sys.maxsize:
         return _blocks(source, arrays, options)
@@ -54,7 +54,7 @@ def read_arrays(
 
 def _splits(
     source: str, arrays: Arrays, options: ReadOptions, hints: Hints
-) -> list[Table | Matrix]:
+) -> list[Table | SparseRows]:
     """The rows and, if the file also names test features and labels, the test rows."""
     features = _find_features(source, arrays, options)
     if arrays[features].dtype.names:
@@ -72,7 +72,7 @@ def _splits(
     return splits
 
 
-def _blocks(source: str, arrays: Arrays, options: ReadOptions) -> Iterator[Table | Matrix]:
+def _blocks(source: str, arrays: Arrays, options: ReadOptions) -> Iterator[Table | SparseRows]:
     """The rows to predict, a block at a time and without labels."""
     features = _find_features(source, arrays, options)
     X = arrays[features]
@@ -204,14 +204,14 @@ def _beside(arrays: Arrays, features: str) -> list[str]:
     ]
 
 
-def _rows(source: str, arrays: Arrays, features: str, labels: str | None) -> Table | Matrix:
+def _rows(source: str, arrays: Arrays, features: str, labels: str | None) -> Table | SparseRows:
     X = arrays[features]
     if X.dtype.kind not in "biufSU":
         cause = f"{quote(features)} has the type {X.dtype}; the features must be real"
         raise file_error(source, None, cause)
     if 0 in X.shape:
         raise file_error(source, None, f"the features {_shown(arrays, features)} are empty")
-    rows: Table | Matrix
+    rows: Table | SparseRows
     if sparse.issparse(X):
         rows = from_sparse(source, X, first=1)
     else:

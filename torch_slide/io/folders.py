@@ -18,7 +18,7 @@ from torch_slide.io.arrays import read_arrays
 from torch_slide.io.cells import TEXT, clean
 from torch_slide.io.layout import Hints
 from torch_slide.io.options import ReadOptions
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.shards import join_arrays, join_tables, table_blocks
 
 _IMAGES, _ARRAYS, _TABLES = "a folder of images", "a file of arrays", "a Parquet file"
@@ -34,14 +34,14 @@ _PARTS = {
 
 def read_folder(
     folder: str, options: ReadOptions, hints: Hints
-) -> tuple[str, Iterable[Table | Matrix], list[str]]:
+) -> tuple[str, Iterable[Table | SparseRows], list[str]]:
     """What kind of source the folder is, its rows, and notes.
 
     The rows come as from a file: all of them in blocks, if they are to be predicted; else the
     training rows and then, if the folder sets some apart, the test rows.
     """
     kind, files, notes = _survey(folder)
-    rows: Iterable[Table | Matrix]
+    rows: Iterable[Table | SparseRows]
     if kind == _ARRAYS:
         rows = read_arrays(folder, join_arrays(folder, files), options, hints)
     elif kind == _IMAGES and hints.every_row:

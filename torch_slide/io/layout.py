@@ -1,14 +1,12 @@
 """Find a table in the first lines of a file: its separator, its header and its first row."""
 
 import re
-import sys
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import pairwise
 
 from torch_slide._core.messages import file_error
-from torch_slide.io.cells import NO_NUMBER, is_number, name_key, quantity
+from torch_slide.io.cells import NO_NUMBER, is_number, quantity
+from torch_slide.io.options import Hints
 from torch_slide.io.records import Record, head_records
 
 # In order of preference: commas also occur inside numbers and text, the others seldom do.
@@ -17,23 +15,6 @@ _SEPARATORS = "\t;|,"
 _SNIFFED_COLUMNS = 200
 # A row of data may read 1, 2, 3, ... by chance, but hardly for longer than this.
 _CHANCE_RUN = 6
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What is known in advance, from a model or from the options."""
-
-    names: Collection[str] = ()  # of columns, as `name_key` gives them
-    values: Collection[str] = ()  # that occur in rows
-    width: int = 0  # the most columns that a file without a header can have
-    only_text: bool = False  # the model reads one column of text, so a line may be a whole row
-    label: str | None = None  # the user's name for the column or array of labels
-    labels: Collection[str] = ()  # the classes, as text
-    every_row: bool = False  # each row gets a prediction, even an empty one or one of totals
-    block_cells: int = sys.maxsize  # about how many cells to read at a time
-
-    def count_names(self, record: Record) -> int:
-        return len({name_key(cell) for cell in record.cells}.intersection(self.names))
 
 
 def find_separator(lines: list[str], hints: Hints) -> str:

@@ -18,7 +18,7 @@ from torch_slide._core.messages import FilePath, file_error, quote
 from torch_slide.io import limits
 from torch_slide.io.cells import TEXT, typed_labels
 from torch_slide.io.layout import Hints
-from torch_slide.io.rows import Matrix, in_blocks, line_cells
+from torch_slide.io.rows import SparseRows, in_blocks, line_cells
 from torch_slide.io.text import TextFile
 
 _ROW = re.compile(r"\s*+([^\s:]++(?!:))?(?:\s*+qid:\S++)?((?:\s*+[0-9]++:[^\s:_]++)*+)\s*+")
@@ -56,7 +56,7 @@ def read_libsvm(*paths: FilePath, encoding: str | None = None) -> list[tuple[Any
     return splits
 
 
-def _index_bases(matrices: Sequence[Matrix]) -> list[int]:
+def _index_bases(matrices: Sequence[SparseRows]) -> list[int]:
     """The index of each file's first feature."""
     if (model := next((matrix for matrix in matrices if matrix.uses_zero), None)) is None:
         return [1] * len(matrices)
@@ -94,7 +94,7 @@ def looks_like_libsvm(file: TextFile, skip: int) -> bool:
     return 2 * sum(bool(_LOOKS_LIKE_ROW.match(row)) for row in telling) >= max(len(telling), 1)
 
 
-def parse_libsvm(file: TextFile, skip: int, hints: Hints) -> Iterator[Matrix]:
+def parse_libsvm(file: TextFile, skip: int, hints: Hints) -> Iterator[SparseRows]:
     """Read the rows with their indices as written. A file may leave out all of its labels."""
     texts = ((number, line.partition("#")[0]) for number, line in file.numbered(skip))
     rows = (row for row in texts if row[1].strip())
@@ -103,7 +103,7 @@ def parse_libsvm(file: TextFile, skip: int, hints: Hints) -> Iterator[Matrix]:
     yield from (_matrix(file, block) for block in blocks)
 
 
-def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> Matrix:
+def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> SparseRows:
     indices, values, ends, lines = array("i"), array("d"), array("q", [0]), array("q")
     label_codes, codes = dict[str, int](), array("i")
     for number, text in rows:
@@ -124,7 +124,7 @@ def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> Matrix:
     columns = np.asarray(indices)
     shape = (len(lines), int(columns.max(initial=0)) + 1)
     X = sparse.csr_matrix((np.asarray(values), columns, np.asarray(ends)), shape=shape)
-    matrix = Matrix(name=file.name, lines=np.asarray(lines), X=X)
+    matrix = SparseRows(name=file.name, lines=np.asarray(lines), X=X)
     _check_entries(matrix)
     if list(label_codes) != [""]:
         for label, code in label_codes.items():
@@ -135,7 +135,7 @@ def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> Matrix:
     return matrix
 
 
-def _check_entries(matrix: Matrix) -> None:
+def _check_entries(matrix: SparseRows) -> None:
     X = matrix.X
     X.sort_indices()
     repeated = np.append(False, X.indices[1:] == X.indices[:-1])[: X.nnz]

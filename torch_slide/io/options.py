@@ -1,8 +1,12 @@
 """What the user may state about a file."""
 
+import sys
+from collections.abc import Collection
 from dataclasses import dataclass, fields
+from typing import Any
 
 from torch_slide._core.messages import FilePath
+from torch_slide.io.cells import name_key
 
 # The options that each kind of source takes, besides `labels`.
 _TAKEN = {
@@ -53,3 +57,20 @@ class ReadOptions:
         vain = [name for name in given if not self.applies(name, kind)]
         flags = ["no-header" if name == "header" and not self.header else name for name in vain]
         return [f"ignored --{f.replace('_', '-')}, which does not apply to {kind}" for f in flags]
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known in advance, from a model or from the options."""
+
+    names: Collection[str] = ()  # of columns, as `name_key` gives them
+    values: Collection[str] = ()  # that occur in rows
+    width: int = 0  # the most columns that a file without a header can have
+    only_text: bool = False  # the model reads one column of text, so a line may be a whole row
+    label: str | None = None  # the user's name for the column or array of labels
+    labels: Collection[str] = ()  # the classes, as text
+    every_row: bool = False  # each row gets a prediction, even an empty one or one of totals
+    block_cells: int = sys.maxsize  # about how many cells to read at a time
+
+    def count_names(self, record: Any) -> int:
+        return len({name_key(cell) for cell in record.cells}.intersection(self.names))

@@ -10,11 +10,11 @@ from torch_slide._core.messages import file_error, quote
 from torch_slide.io.cells import clean
 from torch_slide.io.layout import Hints
 from torch_slide.io.options import ReadOptions
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.values import as_column, from_tensor
 
 
-def from_python(data: Any, options: ReadOptions, hints: Hints) -> Table | Matrix:
+def from_python(data: Any, options: ReadOptions, hints: Hints) -> Table | SparseRows:
     """The rows of `data`, numbered from 0."""
     if hasattr(type(data), "detach"):
         data = from_tensor(data)
@@ -49,12 +49,14 @@ def frame_header(names: list[Any]) -> list[str] | None:
     return None if names == list(range(len(names))) else [clean(str(name)) for name in names]
 
 
-def from_sparse(name: str, X: Any, first: int) -> Matrix:
+def from_sparse(name: str, X: Any, first: int) -> SparseRows:
     """A SciPy sparse matrix, whose rows are numbered from `first`."""
     X = sparse.csr_matrix(X, dtype=np.float64)
     if not np.isfinite(X.data).all():
         raise file_error(name, None, "the sparse matrix holds NaN or infinity")
-    return Matrix(name=name, lines=first + np.arange(X.shape[0]), in_file=False, X=X, index_base=0)
+    return SparseRows(
+        name=name, lines=first + np.arange(X.shape[0]), in_file=False, X=X, index_base=0
+    )
 
 
 def _from_series(series: Any) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date, time
 from itertools import groupby
 from typing import Any, Self, TypeVar
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from torch_slide._core.messages import file_error
 from torch_slide.io import limits
+from torch_slide.io.cells import TEXT, clean
 
 # Why a column is no feature.
 ROW_NUMBERS = "row identifiers"
@@ -64,6 +66,7 @@ class Table(Rows):
     header: list[str] | None = None
     categorical: set[int] = field(default_factory=set)  # the places that the file declares so
     unused: dict[int, str] = field(default_factory=dict)  # places that it shows are no features
+    label_column: int | None = None  # the place that the file marks as the labels
     classes: Collection[str] = ()  # of the model that the rows were read for, as text
     decimal: str | None = "."  # None where the file does not show its decimal mark
     strict_decimal: bool = False  # the user named the mark, so no column may use the other
@@ -73,7 +76,7 @@ class Table(Rows):
 
 
 @dataclass(kw_only=True, eq=False)
-class Matrix(Rows):
+class SparseRows(Rows):
     """Numbered features: column j of the CSR matrix `X` is the feature written as index j."""
 
     X: Any
@@ -87,6 +90,9 @@ class Matrix(Rows):
     def uses_zero(self) -> bool:
         """Whether any row has the index 0."""
         return bool((self.X.indices == 0).any())
+
+
+Matrix = SparseRows  # TEMPORARY
 
 
 def line_cells(row: Sequence[Any]) -> int:
@@ -106,3 +112,41 @@ def in_blocks(
         return before // cells
 
     return (block for _, block in groupby(items, block_number))
+
+
+def cell_text(value: Any) -> str:
+    """A value as a CSV file would hold it."""
+    if isinstance(value, str):
+        return clean(value if value.isascii() else value.encode(errors="replace").decode())
+    if isinstance(value, bytes):
+        return clean(value.decode(errors="replace"))
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, np.ndarray):
+        return str(value.tolist())  # NumPy's own text leaves the middle out
+    return "" if value is None else str(value)
+
+
+def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
+    """Numbers `(m,)`, an embedding `(m, width)` with NaN for a missing row, or else text `(m,)`."""
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind in "fiu":
+            return values
+        values = list(values.astype(str) if values.dtype.kind in "mM" else values)
+    present = [value for value in values if value is not None]
+    if present and all(map(_may_be_vector, present)):
+        try:
+            vectors = np.array(present, dtype=np.float64)
+        except (ValueError, TypeError, OverflowError):
+            pass  # as text, so that the row at fault is named if the column is used
+        else:
+            if vectors.ndim == 2 and vectors.size and len(present) == len(values):
+                return vectors
+    return np.array([cell_text(value) for value in values], dtype=TEXT)
+
+
+def _may_be_vector(value: Any) -> bool:
+    """Strings keep their spelling: as numbers, the tags '007' and '1.10' would be 7 and 1.1."""
+    items = value.flat if isinstance(value, np.ndarray) else value
+    is_list = isinstance(value, list | tuple | np.ndarray)
+    return is_list and not isinstance(next(iter(items), None), str)

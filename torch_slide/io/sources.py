@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,28 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import FilePath, counted, file_error, listing, quote
-from torch_slide.data._catalogue import DATASETS, load_dataset
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io import limits
 from torch_slide.io.arff import looks_like_arff, parse_arff
 from torch_slide.io.arrays import labels_in, read_arrays
+from torch_slide.io.catalogue import DATASETS, load_dataset
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, decimal_marks, name_key
 from torch_slide.io.csv import parse_csv
-from torch_slide.io.folders import folder_arrays, labels_by_name, read_folder, read_image
+from torch_slide.io.folders import (
+    folder_arrays,
+    is_data_name,
+    labels_by_name,
+    read_folder,
+    read_image,
+)
 from torch_slide.io.grid import HEAD_ROWS
 from torch_slide.io.jsonl import looks_like_json, parse_json_lines
 from torch_slide.io.layout import Hints
 from torch_slide.io.libsvm import looks_like_libsvm, parse_libsvm
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.parquet import parse_parquet
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.python import from_python
+from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.sentences import parse_sentences
 from torch_slide.io.stored import StoredFile
 from torch_slide.io.tensors import load_arrays
@@ -42,15 +50,25 @@ _BLOCK_CELLS = 2**17
 
 def is_catalogue_name(source: FilePath) -> bool:
     """Whether `source` names a benchmark set. A file of the same name comes first."""
-    return source in DATASETS and not os.path.isfile(source)
+    return isinstance(source, str) and source in DATASETS and not os.path.isfile(source)
 
 
-def read_splits(source: FilePath, options: ReadOptions, hints: Hints) -> list[Table | Matrix]:
+def is_part_of(path: FilePath, data: Any) -> bool:
+    """Whether writing `path` would replace a file that is read as `data`."""
+    target = Path(path).resolve()
+    sources = [Path(each).resolve() for each in (data if isinstance(data, list) else [data])]
+    is_data = target.is_file() and is_data_name(target.name)
+    return any(each == target or (is_data and each in target.parents) for each in sources)
+
+
+def read_splits(source: FilePath, options: ReadOptions, hints: Hints) -> list[Table | SparseRows]:
     """The rows of `source` and then, if it has any, its test rows."""
+    if not isinstance(source, str | os.PathLike):
+        return [from_python(source, options, hints)]
     if is_catalogue_name(source):
         data = load_dataset(os.fspath(source))
         parts = [(data.X_train, data.y_train), (data.X_test, data.y_test)]
-        splits: list[Table | Matrix] = [
+        splits: list[Table | SparseRows] = [
             _from_split(data.name, X, y) for X, y in parts if y is not None
         ]
         splits[-1 if hints.every_row else 0].warnings += options.ignored("a benchmark set")
@@ -62,21 +80,23 @@ def read_splits(source: FilePath, options: ReadOptions, hints: Hints) -> list[Ta
     return splits
 
 
-def read_rows(source: FilePath, options: ReadOptions, hints: Hints) -> Table | Matrix:
+def read_rows(source: FilePath, options: ReadOptions, hints: Hints) -> Table | SparseRows:
     """Every row to predict: of a benchmark set, its test split."""
     splits = read_splits(source, options, replace(hints, every_row=True))
     return splits[-1 if is_catalogue_name(source) else 0]
 
 
-def read_blocks(source: FilePath, options: ReadOptions, hints: Hints) -> Iterator[Table | Matrix]:
+def read_blocks(
+    source: FilePath, options: ReadOptions, hints: Hints
+) -> Iterator[Table | SparseRows]:
     """The rows of `read_rows`, a block at a time. Each block has its own notes and warnings."""
-    if is_catalogue_name(source):
+    if is_catalogue_name(source) or not isinstance(source, str | os.PathLike):
         return iter([read_rows(source, options, hints)])
     hints = replace(hints, every_row=True, block_cells=_BLOCK_CELLS)
     return _read(source, options, hints)
 
 
-def _read(source: FilePath, options: ReadOptions, hints: Hints) -> Iterator[Table | Matrix]:
+def _read(source: FilePath, options: ReadOptions, hints: Hints) -> Iterator[Table | SparseRows]:
     name = os.fspath(source)
     if os.path.isdir(name):
         return _finished(name, *read_folder(name, options, hints), options, hints)
@@ -89,11 +109,13 @@ def _read(source: FilePath, options: ReadOptions, hints: Hints) -> Iterator[Tabl
     return _read_file(StoredFile(name), options, hints)
 
 
-def _read_file(file: StoredFile, options: ReadOptions, hints: Hints) -> Iterator[Table | Matrix]:
+def _read_file(
+    file: StoredFile, options: ReadOptions, hints: Hints
+) -> Iterator[Table | SparseRows]:
     """The blocks of rows; or, unless they are to be predicted, a file of arrays' splits."""
     if not file.size:
         raise file.error("is empty, and so has no rows")
-    blocks: Iterable[Table | Matrix]
+    blocks: Iterable[Table | SparseRows]
     notes: list[str] = []
     if (arrays := load_arrays(file)) is not None:
         kind, blocks = "a file of arrays", read_arrays(file.name, arrays, options, hints)
@@ -118,11 +140,11 @@ def _read_file(file: StoredFile, options: ReadOptions, hints: Hints) -> Iterator
 def _finished(
     name: str,
     kind: str,
-    blocks: Iterable[Table | Matrix],
+    blocks: Iterable[Table | SparseRows],
     notes: list[str],
     options: ReadOptions,
     hints: Hints,
-) -> Iterator[Table | Matrix]:
+) -> Iterator[Table | SparseRows]:
     """The blocks, checked, with the options that this `kind` of source takes."""
     ignored, rows, first = options.ignored(kind), None, None
     for rows in blocks:
@@ -144,7 +166,7 @@ def _finished(
 
 def _read_text(
     file: TextFile, options: ReadOptions, hints: Hints
-) -> tuple[str, Iterable[Table | Matrix]]:
+) -> tuple[str, Iterable[Table | SparseRows]]:
     is_open = options.separator is None
     if looks_like_json(file, options.skip):
         return "JSON Lines", parse_json_lines(file, options, hints)
@@ -212,7 +234,7 @@ def _check_table(table: Table) -> None:
 
 
 def _read_labels(
-    path: FilePath, rows: Table | Matrix, options: ReadOptions, hints: Hints
+    path: FilePath, rows: Table | SparseRows, options: ReadOptions, hints: Hints
 ) -> NDArray[Any]:
     """One label for each of `rows`: an array, the lines of a text file, or a table's column."""
     count = len(rows.lines)
@@ -289,9 +311,11 @@ def _lone_labels(file: StoredFile, options: ReadOptions, count: int) -> NDArray[
     return np.array([line.removeprefix('"').removesuffix('"') for line in lines], dtype=TEXT)
 
 
-def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> Matrix:
+def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> SparseRows:
     X = sparse.csr_matrix(X)
     # Counted from 1 like the set's own files, so that a model of either serves for both.
     X = sparse.csr_matrix((X.data, X.indices + 1, X.indptr), shape=(len(y), X.shape[1] + 1))
     lines = np.arange(1, len(y) + 1)
-    return Matrix(name=name, lines=lines, in_file=False, X=X, labels=y.astype(TEXT), index_base=1)
+    return SparseRows(
+        name=name, lines=lines, in_file=False, X=X, labels=y.astype(TEXT), index_base=1
+    )

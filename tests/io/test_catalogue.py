@@ -14,15 +14,16 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 
-from torch_slide.data import DATASETS, _catalogue, load_dataset
+from torch_slide.data import DATASETS, load_dataset
+from torch_slide.io import catalogue
 
 FILES = {"toy": b"+1 1:2 3:4\n-1 2:5\n-1 1:1\n", "toy.t": b"-1 1:7\n+1 2:8\n"}
 
 
 def register(monkeypatch, port):
-    files = _catalogue._File("toy", 2, 1), _catalogue._File("toy.t", 1, 1)
-    entry = _catalogue._Entry(3, files, f"http://127.0.0.1:{port}/")
-    monkeypatch.setitem(_catalogue._CATALOGUE, "toy", entry)
+    files = catalogue._File("toy", 2, 1), catalogue._File("toy.t", 1, 1)
+    entry = catalogue._Entry(3, files, f"http://127.0.0.1:{port}/")
+    monkeypatch.setitem(catalogue._CATALOGUE, "toy", entry)
     return entry.address
 
 
@@ -57,9 +58,9 @@ def site(tmp_path, monkeypatch):
             pass
 
     monkeypatch.delenv("TORCH_SLIDE_DATA", raising=False)
-    monkeypatch.setattr(_catalogue, "_PAUSES", [0] * len(_catalogue._PAUSES))
+    monkeypatch.setattr(catalogue, "_PAUSES", [0] * len(catalogue._PAUSES))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(_catalogue, "_cache_folder", lambda: site.cache)
+    monkeypatch.setattr(catalogue, "_cache_folder", lambda: site.cache)
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=site.folder)) as server:
         site.address = register(monkeypatch, server.server_port)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -99,7 +100,7 @@ def test_a_wrong_download_is_not_cached(site, content):
 
 
 def test_a_pinned_checksum_catches_one_changed_value(site, monkeypatch):
-    monkeypatch.setitem(_catalogue._SHA256, "toy", hashlib.sha256(FILES["toy"]).hexdigest())
+    monkeypatch.setitem(catalogue._SHA256, "toy", hashlib.sha256(FILES["toy"]).hexdigest())
     load_dataset("toy")
     (site.cache / "toy").write_bytes(FILES["toy"].replace(b":5", b":5.5"))
     with pytest.raises(ValueError, match=f"checksum. Replace it with {site.address}toy"):
@@ -130,7 +131,7 @@ def test_a_fault_that_stays_is_given_up_on(site):
 
 @pytest.mark.parametrize("fault", ["silent", "stalled"])
 def test_a_server_that_falls_silent_is_given_up_on(site, monkeypatch, fault):
-    monkeypatch.setattr(_catalogue, "_TIMEOUT", 0.05)
+    monkeypatch.setattr(catalogue, "_TIMEOUT", 0.05)
     site.faults += [fault] * 20
     with pytest.raises(OSError, match=r"toy \(no answer for 0.05 seconds\)"):
         load_dataset("toy")

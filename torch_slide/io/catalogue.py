@@ -1,0 +1,205 @@
+"""The paper's benchmark sets, by name."""
+
+import hashlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide.io.csv import parse_csv
+from torch_slide.io.layout import Hints
+from torch_slide.io.libsvm import read_libsvm
+from torch_slide.io.options import ReadOptions
+from torch_slide.io.text import TextFile
+
+_LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
+_UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases/voting-records/"
+_FOLDER_VARIABLE = "TORCH_SLIDE_DATA"
+_EMBEDDED = "breast-cancer"
+# Seconds before each new try of a download: brief, since someone who is offline waits them all.
+_PAUSES = (0.5, 1.0, 2.0)
+# Seconds that a server may stay silent, before or during its reply.
+_TIMEOUT = 30.0
+
+_Split = tuple[NDArray[np.float64], NDArray[np.int64]]
+_Parsed = tuple[NDArray[np.float64], NDArray[np.bool_]]  # features, and which rows are positive
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Dense unscaled features and -1/+1 labels. The test split is None where a set has none."""
+
+    name: str
+    X_train: NDArray[np.float64]
+    y_train: NDArray[np.int64]
+    X_test: NDArray[np.float64] | None = None
+    y_test: NDArray[np.int64] | None = None
+
+
+def _read_numbered(path: Path, features: int) -> _Parsed:
+    ((X, labels),) = read_libsvm(path)
+    if labels.dtype == object or X.shape[1] > features:
+        raise ValueError(f"{path} does not hold numeric labels and {features} features")
+    X.resize(X.shape[0], features)  # a split need not use the last feature
+    return X.toarray(), labels > 0
+
+
+def _read_votes(path: Path, features: int) -> _Parsed:
+    (table,) = parse_csv(TextFile(path), ReadOptions(separator=",", header=False), Hints())
+    cells = np.column_stack(table.columns)
+    votes = (cells[:, 1:] == "y").astype(np.float64) - (cells[:, 1:] == "n")
+    return votes, cells[:, 0] == "democrat"
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    negatives: int
+    positives: int
+
+
+@dataclass(frozen=True)
+class _Entry:
+    features: int
+    files: tuple[_File, ...]  # the training split, then the test split
+    address: str = _LIBSVM
+    reader: Callable[[Path, int], _Parsed] = _read_numbered
+
+
+# Only where the published bytes are known. Every file is also checked by shape and class counts.
+_SHA256 = {
+    "a9a": "f5d5ffd8d865ff41328e7ee043e4b020816914ff6843ff15b98905ddbedce906",
+    "a9a.t": "1f448a153f0320399a7e40836eb207655b0bde0f21fc941cc472193daa9f5de9",
+    "cod-rna": "65b7cc0689fc29bba5db8b50fab0b6446d985f4bf8f6f5dd474f7df8b2f1ab6c",
+    "cod-rna.t": "58cff16df896436b06343df78ccaef37a6979d819abbcadbec3cb16b93938df6",
+    "ijcnn1.bz2": "450dee8470b168e47b9fae1fc160396b8a809c675737837fce3acd51dcdc0481",
+    "ijcnn1.t.bz2": "acd1db430684fdd3f0c768ecc49aa8e749d0004fc117611220c2aa576a7b6a24",
+    "leu.bz2": "2f7dc1c8ea4343b17038e27ff777dad0a87d79a5fa29de54765055cc841cb75b",
+    "leu.t.bz2": "582161e3d5112f6c1604d262413acca5e33cad1b3f522c681faeb369e8b4a271",
+}
+_CATALOGUE = {
+    "leukemia": _Entry(7129, (_File("leu.bz2", 11, 27), _File("leu.t.bz2", 14, 20))),
+    "vote": _Entry(16, (_File("house-votes-84.data", 168, 267),), _UCI, _read_votes),
+    "splice": _Entry(60, (_File("splice", 483, 517), _File("splice.t", 1044, 1131))),
+    "phishing": _Entry(68, (_File("phishing", 4898, 6157),)),
+    "adult": _Entry(123, (_File("a9a", 24720, 7841), _File("a9a.t", 12435, 3846))),
+    "ijcnn1": _Entry(22, (_File("ijcnn1.bz2", 45137, 4853), _File("ijcnn1.t.bz2", 82989, 8712))),
+    "cod-rna": _Entry(8, (_File("cod-rna", 39690, 19845), _File("cod-rna.t", 181078, 90539))),
+}
+
+DATASETS = (_EMBEDDED, *_CATALOGUE)
+
+
+def load_dataset(name: str = _EMBEDDED) -> Dataset:
+    """Load a set named in `DATASETS`.
+
+    Each file is taken from the folder in `TORCH_SLIDE_DATA`, which is never written to, or else
+    from the user's cache, to which it is downloaded once. breast-cancer ships with scikit-learn.
+
+    Raises:
+        ValueError: for an unknown name, or a file that is not the published one.
+        OSError: when a file is missing and cannot be downloaded.
+    """
+    if name == _EMBEDDED:
+        from sklearn.datasets import load_breast_cancer
+
+        X, y = load_breast_cancer(return_X_y=True)
+        return Dataset(name, X, 2 * y.astype(np.int64) - 1)
+    if name not in _CATALOGUE:
+        raise ValueError(f"unknown data set {name!r}; choose from {', '.join(DATASETS)}")
+    entry = _CATALOGUE[name]
+    splits: list[NDArray[Any]] = []
+    for file in entry.files:
+        path = _find(file) or _download(entry, file)
+        status = path.stat()
+        splits += _read_once(entry, file, path, (status.st_mtime_ns, status.st_size))
+    return Dataset(name, *(part.copy() for part in splits))
+
+
+def _cache_folder() -> Path:
+    import pooch
+
+    return pooch.os_cache("torch-slide")
+
+
+def _find(file: _File) -> Path | None:
+    folder = os.environ.get(_FOLDER_VARIABLE)
+    if folder and (path := Path(folder).expanduser() / file.name).is_file():
+        return path
+    return path if (path := _cache_folder() / file.name).is_file() else None
+
+
+def _download(entry: _Entry, file: _File) -> Path:
+    """Fetch into the cache, and try again after a fault that may pass."""
+    print(f"Downloading {entry.address + file.name}", file=sys.stderr)
+    pauses = list(_PAUSES)
+    while True:
+        try:
+            return _fetch(entry, file)
+        except (OSError, ValueError) as error:
+            reason, may_pass = _diagnose(error)
+            if not (may_pass and pauses):
+                missing = [entry.address + each.name for each in entry.files if not _find(each)]
+                folder = os.environ.get(_FOLDER_VARIABLE) or _cache_folder()
+                raise OSError(
+                    f"could not download {file.name} ({reason}). Save {' and '.join(missing)} in "
+                    f"{folder}, or in another folder that you name in {_FOLDER_VARIABLE}"
+                ) from error
+        print(f"Trying again ({reason})", file=sys.stderr)
+        time.sleep(pauses.pop(0))
+
+
+def _fetch(entry: _Entry, file: _File) -> Path:
+    """One try. Only a file that passed the checks gets its name in the cache."""
+    import pooch
+
+    cache = _cache_folder()
+    cache.mkdir(parents=True, exist_ok=True)
+    # A temporary file would be for its owner alone; one in a temporary folder follows the umask.
+    with tempfile.TemporaryDirectory(dir=cache) as folder:
+        scratch = Path(folder, file.name)
+        download = pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT)
+        download(entry.address + file.name, str(scratch), None)
+        _read(entry, file, scratch)
+        return scratch.replace(cache / file.name)
+
+
+def _diagnose(error: OSError | ValueError) -> tuple[str, bool]:
+    """Why a try failed, and whether another might not."""
+    if not isinstance(error, OSError):  # which is also how a cut-off reply of no stated size looks
+        return "what came is not the published file", True
+    if not hasattr(error, "response"):  # not from the network, but from the disk
+        return error.strerror or type(error).__name__, False
+    if error.response is None:
+        is_silent = "timed out" in str(error)  # during the reply, that is a ConnectionError
+        return f"no answer for {_TIMEOUT:g} seconds" if is_silent else type(error).__name__, True
+    status = error.response.status_code
+    return f"HTTP status {status}", status >= 500 or status in (408, 429)  # a timeout, a rate limit
+
+
+@lru_cache(maxsize=16)
+def _read_once(entry: _Entry, file: _File, path: Path, version: tuple[int, int]) -> _Split:
+    """`_read`, remembered for as long as the file's time and size, `version`, stay the same."""
+    try:
+        return _read(entry, file, path)
+    except ValueError as error:
+        raise ValueError(f"{error}. Replace it with {entry.address + file.name}") from None
+
+
+def _read(entry: _Entry, file: _File, path: Path) -> _Split:
+    expected = _SHA256.get(file.name)
+    if expected and hashlib.sha256(path.read_bytes()).hexdigest() != expected:
+        raise ValueError(f"{path} does not have the published SHA-256 checksum")
+    X, positive = entry.reader(path, entry.features)
+    found = (X.shape[1], int((~positive).sum()), int(positive.sum()))
+    if found != (published := (entry.features, file.negatives, file.positives)):
+        raise ValueError(f"{path} has (features, negatives, positives) {found}, not {published}")
+    return X, np.where(positive, 1, -1)
