@@ -235,7 +235,7 @@ def test_the_interval_is_wilsons(run, loans):
 def test_single_precision_keeps_small_differences_between_large_numbers(run, monkeypatch, kernel):
     X, y = make_blobs(200, 3, cluster_std=0.5, random_state=0)
     np.savez("blobs.npz", X=(X := X + 1e9), y=y)
-    monkeypatch.setattr("torch_slide.cli._training._MANY_NUMBERS", 0)
+    monkeypatch.setattr("torch_slide.model.solving._MANY_NUMBERS", 0)
     run(f"fit blobs.npz -o single --kernel {kernel}")
     assert load_model("single").predict(X).tolist() == y.tolist()
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import torch_slide
-from torch_slide.cli import _fit
+from torch_slide.cli import _commands
 from torch_slide.data import DATASETS
 from torch_slide.io import limits
 
@@ -85,7 +85,7 @@ def test_the_unforeseen_gives_no_traceback(run, monkeypatch, error, status, mess
     def fail(*args):
         raise error
 
-    monkeypatch.setattr(_fit, "read_training_data", fail)
+    monkeypatch.setattr(_commands, "read_to_fit", fail)
     (line,) = run(f"{FIT} -o model", status=status).err.splitlines()
     assert message in line
 
@@ -138,7 +138,7 @@ def test_a_file_past_a_limit_is_refused_within_4_gb(spawn, content, message):
 def test_a_fit_killed_while_writing_leaves_the_earlier_model_whole(spawn):
     # The kernel kills the process as it writes a file's 101st byte, wherever that file is.
     before = (
-        "import signal, sys, torch_slide.cli._training; sys.dont_write_bytecode = True\n"
+        "import signal, sys, torch_slide.model.solving; sys.dont_write_bytecode = True\n"
         "signal.signal(signal.SIGXFSZ, signal.SIG_DFL)\n" + limit("CORE", 0) + limit("FSIZE", 100)
     )
     earlier = contents()

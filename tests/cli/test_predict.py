@@ -22,7 +22,7 @@ def small_blocks(monkeypatch):
         monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
         monkeypatch.setattr("torch_slide.model.predictions.LEAST_ROWS", 1)
         monkeypatch.setattr("torch_slide.data._encoding._MOST_FEATURES", cells // 2)
-        monkeypatch.setattr("torch_slide.cli._predict._HELD_CHARACTERS", cells)
+        monkeypatch.setattr("torch_slide.cli._commands._HELD_CHARACTERS", cells)
 
     return shrink
 

@@ -6,10 +6,14 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
-from torch_slide.cli._arguments import build_parser
-from torch_slide.cli._streams import drop_unwritten_output, say
+from torch_slide import __version__
+from torch_slide._core.messages import naming_flags
+from torch_slide._core.output import say
+from torch_slide.cli import _arguments, _audit_arguments
+from torch_slide.cli._console import drop_unwritten_output
 
 __all__ = ["main"]
 
@@ -33,10 +37,35 @@ def main(argv: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             say(f"torch-slide: warning: {' '.join(str(message).splitlines())}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), naming_flags():
         warnings.showwarning = show_once
-        module = f"torch_slide.cli._{arguments.command}"
-        return _report_errors(lambda: import_module(module).run(arguments))
+        return _report_errors(lambda: resolve_name(f"{__name__}.{arguments.run}")(arguments))
+
+
+def build_parser() -> _arguments.Parser:
+    """The parser. Abbreviated options are off, so that a new option cannot break a script."""
+    parser = _arguments.Parser(
+        prog="torch-slide",
+        description="Train a classifier that resists wrong labels, and find those labels.",
+        epilog="example: torch-slide fit breast-cancer --output model.json",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _arguments.add_commands(commands)
+    getattr(_audit_arguments, "add_commands", _add_audit)(commands)  # TEMPORARY
+    # Listed here for the help alone: `main` hands its arguments to Lightning's own parser.
+    commands.add_parser("train", help="run a Lightning recipe, as in: torch-slide train ijcnn1")
+    return parser
+
+
+def _add_audit(commands: Any) -> None:  # TEMPORARY
+    summary = "list the rows whose labels look wrong; as CSV, unless to a terminal"
+    audit = _arguments.add_command(commands, "audit", summary, "_audit:run")
+    _arguments.add_data(audit)
+    _audit_arguments.add_audit_arguments(audit, _arguments.at_least(1))
+    _arguments.add_training(audit, "the histogram of out-of-fold margins")
+    _arguments.add_reading(audit)
 
 
 def _report_errors(command: Callable[[], object]) -> int:

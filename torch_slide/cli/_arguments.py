@@ -3,16 +3,13 @@
 import argparse
 import math
 from collections.abc import Callable
-from typing import NoReturn
-
-from torch_slide import __version__
-from torch_slide.cli._audit_arguments import add_audit_arguments, add_checked_argument
+from typing import Any, NoReturn
 
 _DATA = (
     "a table (CSV, TSV, xlsx, Parquet, JSON Lines, ARFF), arrays (npz, npy, pt, safetensors), a "
     "LIBSVM file or lines of text, also compressed; a folder of images, or of npy or Parquet "
     "shards; - for standard input; or one of breast-cancer, leukemia, vote, splice, phishing, "
-    "adult, ijcnn1, cod-rna"
+    "adult, ijcnn1, cod-rna. Several files are read as one table"
 )
 _KINDS = {
     "--drop": "leave out",
@@ -24,27 +21,34 @@ _KINDS = {
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-class _Parser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """The parser. Abbreviated options are off, so that a new option cannot break a script."""
-    parser = _Parser(
-        prog="torch-slide",
-        description="Train a classifier that resists wrong labels, and find those labels.",
-        epilog="example: torch-slide fit breast-cancer --output model.json",
-        allow_abbrev=False,
+def add_command(commands: Any, name: str, summary: str, run: str) -> argparse.ArgumentParser:
+    """A subcommand. `run` is its "module:function" within cli, which is imported only to run."""
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=summary, allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    parser.set_defaults(run=run)
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes")
+    return parser
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    fit = command("fit", "train a model, report its held-out score, and save it")
-    fit.add_argument("data", metavar="DATA", type=_source, help=_DATA)
+def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that are options of `fit_model` and `audit_data`, as their keywords."""
+    from torch_slide.model.options import KEYWORDS
+
+    return {name: value for name, value in vars(arguments).items() if name in KEYWORDS}
+
+
+def add_commands(commands: Any) -> None:
+    """The commands that make a model or use one."""
+    fit = add_command(
+        commands, "fit", "train a model, report its held-out score, and save it", "_commands:fit"
+    )
+    add_data(fit)
     fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     fit.add_argument("--test", metavar="FILE", help="score on this file, not on held-out rows")
     fit.add_argument("--test-labels", metavar="FILE", help="its labels, if they come apart")
@@ -57,12 +61,17 @@ def build_parser() -> argparse.ArgumentParser:
         help="all classes in one problem, or each against the rest (default: ovr with -C or -v)",
     )
     fit.add_argument("--gamma", type=_positive, help="of the kernel (default: cross-validated)")
-    add_checked_argument(fit)
-    _add_training(fit, "the margins, the boundary, the search and convergence")
+    add_checked(fit)
+    add_training(fit, "the margins, the boundary, the search and convergence")
 
-    predict = command("predict", "write each row's predicted label, as CSV on standard output")
+    predict = add_command(
+        commands,
+        "predict",
+        "write each row's predicted label, as CSV on standard output",
+        "_commands:predict",
+    )
     predict.add_argument("model", metavar="MODEL", help="a file that fit wrote")
-    predict.add_argument("data", metavar="DATA", type=_source, help=_DATA)
+    add_data(predict)
     predict.add_argument(
         "--details", action="store_true", help="add lines, scores and probabilities"
     )
@@ -75,21 +84,33 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--encoder", metavar="NAME", help="the model's encoder, if it has moved")
     predict.add_argument("--device", help="where to run that encoder (default: cpu)")
 
-    audit = command("audit", "list the rows whose labels look wrong; as CSV, unless to a terminal")
-    audit.add_argument("data", metavar="DATA", type=_source, help=_DATA)
-    add_audit_arguments(audit, _at_least(1))
-    _add_training(audit, "the histogram of out-of-fold margins")
-
-    # Listed here for the help alone: `main` hands its arguments to Lightning's own parser.
-    command("train", "run a Lightning recipe, as in: torch-slide train ijcnn1")
-
-    for each in (fit, predict, audit):
-        each.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes")
-        _add_reading(each)
-    return parser
+    for each in (fit, predict):
+        add_reading(each)
 
 
-def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
+def add_data(parser: argparse.ArgumentParser) -> None:
+    """`arguments.paths` lists the paths, and `arguments.data` is the one path or else that list."""
+    parser.add_argument("paths", metavar="DATA", nargs="+", action=_Data, help=_DATA)
+
+
+class _Data(argparse.Action):
+    def __call__(self, _: Any, arguments: Any, values: Any, __: Any = None) -> None:
+        arguments.paths = ["/dev/stdin" if path == "-" else path for path in values]
+        arguments.data = arguments.paths if len(values) > 1 else arguments.paths[0]
+
+
+def add_checked(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--checked",
+        metavar="SHEET",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="sheets of rows that a person has checked, from audit --to-check or --report",
+    )
+
+
+def add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg, .pdf, .jpg)")
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add(
@@ -114,26 +135,22 @@ def _add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
         default="linear",
         help="default: linear; auto tries rbf too",
     )
-    add("--folds", metavar="N", type=_at_least(2), help="default: 3, or 5 for ovr")
-    add("--seed", metavar="N", type=_at_least(0), default=0, help="of the folds (default: 0)")
+    add("--folds", metavar="N", type=at_least(2), help="default: 3, or 5 for ovr")
+    add("--seed", metavar="N", type=at_least(0), default=0, help="of the folds (default: 0)")
     add("--no-scale", dest="scale", action="store_false", help="keep the features' own scale")
     add("--device", help="where to solve, such as cuda (default: cpu)")
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (found from the file unless given)").add_argument
     add("--encoding", metavar="NAME", help="such as cp1252, for a file that is not Unicode")
     add("--separator", metavar="CHAR", type=_separator, help="a character, 'tab' or 'space'")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark, '.' or ','")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
-    add("--skip", metavar="N", type=_at_least(0), default=0, help="ignore the first N lines")
+    add("--skip", metavar="N", type=at_least(0), default=0, help="ignore the first N lines")
     add("--index-base", type=int, choices=[0, 1], help="the first feature's index, in LIBSVM")
     add("--sheet", help="of a workbook, by name or by number from 1")
     add("--features", metavar="NAME", help="the array of features, in a file of several")
-
-
-def _source(text: str) -> str:
-    return "/dev/stdin" if text == "-" else text
 
 
 def _separator(text: str) -> str:
@@ -158,10 +175,16 @@ def _share(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a share such as 0.95 or 95%, got {text!r}")
 
 
-def _at_least(least: int) -> Callable[[str], int]:
+def at_least(least: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if text.isdecimal() and least <= int(text) < 2**31:
             return int(text)
         raise argparse.ArgumentTypeError(f"must be a whole number from {least} up, got {text!r}")
 
     return parse
+
+
+def build_parser() -> Any:  # TEMPORARY
+    from torch_slide import cli
+
+    return cli.build_parser()

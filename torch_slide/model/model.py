@@ -31,6 +31,7 @@ from torch_slide.model.input import (
 )
 from torch_slide.model.kernel import Kernel
 from torch_slide.model.predictions import Predictions
+from torch_slide.model.report import Report
 from torch_slide.model.storage import check, read_array, read_json, to_json
 from torch_slide.model.thresholds import Thresholds
 
@@ -44,7 +45,7 @@ NO_PROBABILITIES = (
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A classifier with all that it needs to read new data. Get one from `load_model`.
+    """A classifier with all that it needs to read new data. From `fit_model` or `load_model`.
 
     Attributes:
         classes: The sorted labels `(K,)`: integers, floats or strings. Or the tags.
@@ -52,6 +53,7 @@ class Model:
             to the scaled features. A kernel model has one weight for each landmark instead.
         scaler: The scaling of the n features.
         parameters: `C`, `v` and the other settings of the fit.
+        report: What `fit_model` read and chose, and the held-out score. The file does not keep it.
     """
 
     classes: NDArray[Any]
@@ -65,6 +67,7 @@ class Model:
     _calibration: float | None = field(default=None, repr=False)  # takes scores to logits
     _tags: bool = field(default=False, repr=False)
     _thresholds: Thresholds | None = field(default=None, repr=False)
+    report: Report | None = field(default=None, repr=False)
 
     @property
     def feature_names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""`torch-slide predict`."""
+"""The commands that make a model or use one. Each parses, calls and prints."""
 
 import shutil
 import sys
@@ -10,20 +10,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.cli._common import check_device, read_options
-from torch_slide.cli._output import tell, tell_about, write_csv
-from torch_slide.cli._progress import showing_progress
+from torch_slide._core.output import write_csv
+from torch_slide._core.progress import showing_progress
+from torch_slide.cli._arguments import keywords
+from torch_slide.cli._console import check_output, check_plot, show, tell, tell_about
 from torch_slide.data._columns import texts_of
 from torch_slide.data._tags import tag_cells
 from torch_slide.io.cells import TEXT, category
+from torch_slide.model.fitting import read_to_fit, train
 from torch_slide.model.model import NO_PROBABILITIES, Model, load_model
+from torch_slide.model.options import Options, check_device
 from torch_slide.model.predictions import Block
+from torch_slide.model.report import describe_data
 
 # More output than this waits on the disk.
 _HELD_CHARACTERS = 2**20
 
 
-def run(arguments: Namespace) -> None:
+def fit(arguments: Namespace) -> None:
+    options, shown = Options.of(**keywords(arguments)), not arguments.quiet
+    inputs = [*arguments.paths, arguments.labels, arguments.test, arguments.test_labels]
+    check_output(arguments.output, *inputs, *arguments.checked)
+    check_plot(arguments.plot, *inputs, *arguments.checked, arguments.output)
+    with showing_progress(shown):
+        data, checked = read_to_fit(arguments.data, options)
+    # Before the wait, so that a wrong guess about the file can be seen and stopped.
+    show(read := list(describe_data(data)))
+    with showing_progress(shown):
+        fitted = train(data, options, checked)
+    fitted.model.save(arguments.output)
+    show([*fitted.report.lines[len(read) :], ("Saved", arguments.output)])
+    if arguments.plot is not None:
+        with showing_progress(shown):
+            fitted.draw(arguments.plot)
+        show([("Plot", arguments.plot)])
+
+
+def predict(arguments: Namespace) -> None:
     model = load_model(arguments.model, encoder=arguments.encoder, device=arguments.device)
     if arguments.device is not None:
         check_device(arguments.device)
@@ -35,8 +58,10 @@ def run(arguments: Namespace) -> None:
     with tempfile.SpooledTemporaryFile(
         _HELD_CHARACTERS, "w+", encoding="utf-8", errors="backslashreplace", newline=""
     ) as held:
-        with showing_progress(arguments):
-            predictions = model._predictions(arguments.data, read_options(arguments))
+        with showing_progress(not arguments.quiet):
+            predictions = model._predictions(
+                arguments.data, Options.of(**keywords(arguments)).reading
+            )
             for block in predictions:
                 decided = ~np.isnan(block.scores.reshape(len(block.lines), -1)[:, 0])
                 if least is not None:

@@ -1,22 +1,43 @@
-"""The lines that `torch-slide fit` prints, each with a title or under the one before."""
+"""The report of a fit: what was read, what was chosen, and how well the model does."""
 
-from argparse import Namespace
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from torch_slide._core.messages import counted, listing, quote
+from torch_slide._core.estimate import Estimate
+from torch_slide._core.messages import counted, listing, option, quote
+from torch_slide._core.output import Line, titled
 from torch_slide.data._training import TrainingData
-from torch_slide.model.model import Model
+from torch_slide.model.evaluation import Evaluation
+from torch_slide.model.options import Options
 
 if TYPE_CHECKING:
-    from torch_slide.cli._repeats import Repeats
-    from torch_slide.cli._score import Score
+    from torch_slide.model.model import Model
+    from torch_slide.model.solving import Repeats
     from torch_slide.selection.fitting import Result
 
-Line = tuple[str, str]
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `fit_model` read and chose, and how well the model does. It prints as the command's.
+
+    Attributes:
+        held_out: The scores on the test rows if there were any, else on rows that the search's
+            folds held out. None with too few rows, or where checks replace it.
+        noise_rate, accuracy: With checked rows: the share of wrong labels in the data, and the
+            model's accuracy on true labels, each with a 90% interval.
+    """
+
+    lines: tuple[Line, ...]
+    held_out: Evaluation | None = None
+    noise_rate: Estimate | None = None
+    accuracy: Estimate | None = None
+
+    def __repr__(self) -> str:
+        return "\n".join(titled(self.lines))
 
 
 def describe_data(data: TrainingData) -> Iterator[Line]:
@@ -41,37 +62,32 @@ def describe_repeats(data: TrainingData, repeats: "Repeats") -> Iterator[Line]:
         yield "", f"{differing:,} with another label than the row repeated"
 
 
-def describe_fit(model: Model, result: "Result", arguments: Namespace) -> Iterator[Line]:
+def describe_fit(model: "Model", result: "Result", options: Options) -> Iterator[Line]:
     parameters = model.parameters
-    how = "chosen by cross-validation" if None in (arguments.C, arguments.v) else "as given"
+    how = "chosen by cross-validation" if None in (options.C, options.v) else "as given"
     names = [name for name in ("C", "v", "smoothing", "shrinkage") if parameters.get(name)]
     yield "Fit", ", ".join([*(f"{name} = {parameters[name]:.4g}" for name in names), how])
     if "gamma" in parameters:
         yield "", f"{parameters['kernel']} kernel, gamma = {parameters['gamma']:.4g}"
-    elif arguments.kernel == "auto":
+    elif options.kernel == "auto":
         yield "", "linear, with no kernel"
     if parameters["multi_class"] == "joint":
         what = "a problem for each tag" if model.has_tags else "all classes in one problem"
-        yield "", f"{what} (--multi-class joint)"
+        yield "", f"{what} ({option('multi_class', 'joint')})"
     given_up = result.solution.outlier_mask.reshape(-1, result.task.X.shape[0]).any(0)
     outliers = counted(int(given_up.sum()), "training row")
     state = "converged" if result.solution.converged.all() else "not converged"
-    yield "", f"{state}; gave up on {outliers} (torch-slide audit ranks the suspects)"
+    yield "", f"{state}; gave up on {outliers} (an audit ranks the suspects)"
 
 
-def describe_score(data: TrainingData, score: "Score | None") -> Iterator[Line]:
+def describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Line]:
     if score is None:
         yield "Held out", "no score: that takes three rows or more of each of two classes"
         return
-    low, high = score.interval
-    accuracy = f"accuracy {score.accuracy:.1%} (95% interval {low:.1%} to {high:.1%})"
-    if data.has_tags:
-        yield "Held out", f"{accuracy}, where a row needs all of its tags right"
-        yield "", "F1 {:.1%} over all tags, and {:.1%} as the mean of each tag's".format(*score.f1)
-    else:
-        yield "Held out", f"{accuracy}, balanced accuracy {score.balanced_accuracy:.1%}"
+    yield from score.summary("Held out")
     where = "the test data" if data.test else "the data, each unseen by the model that scored it"
     yield "", f"on {counted(len(score.given), 'row')} of {where}"
+    yield from score.caveat()
 
 
 def describe_checks(

@@ -1,0 +1,47 @@
+"""Text for people and for spreadsheets. No control character in the data reaches either."""
+
+import csv
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+# A line of a report: its title, or "" under the one before, and its text.
+Line = tuple[str, str]
+
+# The C0 and C1 controls, and the characters that reorder the text around them.
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# Where a formula would start: in a cell, or after a character at which some spreadsheets split one.
+# A plain number, or a lone sign, is harmless.
+_FORMULA = re.compile(
+    r"(?:^|(?<=[;\t\n]))(?![-+](?:[0-9.,]+(?:[eE][-+]?[0-9]+|%)?)?\Z)"
+    r"""(?=[\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])"""
+)
+
+
+def printable(text: str, keep: str = "") -> str:
+    """The text with its control characters spelled out, but for those to `keep`."""
+    return _CONTROL.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    """Write one line to standard error."""
+    print(printable(text), file=sys.stderr)
+
+
+def titled(lines: Iterable[Line]) -> Iterator[str]:
+    """The lines of a report, with their titles in a column."""
+    return (f"{title:<10}{printable(text)}".rstrip() for title, text in lines)
+
+
+def write_csv(columns: Mapping[str, Any], file: Any = None, *, header: bool = True) -> None:
+    """Write to `file`, or else to standard output."""
+    writer = csv.writer(sys.stdout if file is None else file, lineterminator="\n")
+    if header:
+        writer.writerow(map(inert, columns))
+    writer.writerows(zip(*(map(inert, cells.tolist()) for cells in columns.values()), strict=True))
+
+
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return _FORMULA.sub("'", printable(cell, keep="\t\n")) if isinstance(cell, str) else cell

@@ -1,0 +1,114 @@
+"""The pictures of `--plot`, drawn without a window system."""
+
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from torch_slide import plot
+from torch_slide._core.files import write_atomically
+from torch_slide._core.messages import FilePath
+from torch_slide.selection.fitting import Result
+from torch_slide.selection.solving import Questions
+from torch_slide.selection.task import Settings, Task
+from torch_slide.solver import solve
+from torch_slide.solver.matrix.blocks import read
+from torch_slide.solver.smoothed.method import solve_all
+
+if TYPE_CHECKING:
+    from torch_slide.audit import LabelAudit
+
+_PANEL_INCHES = 6.4, 4.4
+# Of more features or scores than this, a sample of the rows is drawn.
+_MOST_NUMBERS = 2**25
+
+
+def draw_audit(path: FilePath, audit: "LabelAudit") -> None:
+    _save(path, [partial(plot.plot_margins, audit.margins, audit.v, audit.eps)])
+
+
+def draw_fit(path: FilePath, classes: NDArray[Any], result: Result) -> None:
+    """Margins and convergence; the boundary too for two classes, and the scores of a search."""
+    rows, settings, v = _sample(result.task), result.settings, float(result.settings.v)
+    task = result.feature_map.apply(rows)
+    if settings.multi_class == "joint" and task.by_class:
+        margins = task.margins(*result.planes)[0]
+    else:  # the loss's zones are those of each class against the rest, so a row shows its worst
+        scores = task.scores(*result.planes)
+        margins = scores.where(task.targets.T, -scores).amin(1)
+    panels = [partial(plot.plot_margins, margins.cpu().numpy(), v)]
+    if task.outputs == 1:
+        labelled = read(rows.X), classes[task.labels[0].cpu().numpy()]
+        lift = result.feature_map.kernel
+        panels.append(partial(plot.plot_boundary, *labelled, *result.planes, v, lift=lift))
+    if result.choice is not None and (table := result.choice.table).criteria[..., 0].numel() > 1:
+        vs, Cs = np.meshgrid(table.vs, table.Cs, indexing="ij")
+        means = table.fold_scores.mean(-1).amax(0).numpy()
+        points = {"param_C": Cs.ravel(), "param_v": vs.ravel(), "mean_test_score": means.ravel()}
+        panels.append(partial(plot.plot_cv, points, chosen=result.params))
+    if len(history := _history(task, settings)) > 1:  # a solve that began at its end has no curve
+        panels.append(partial(plot.plot_convergence, history))
+    _save(path, panels)
+
+
+def _sample(task: Task) -> Task:
+    (m, n), is_dense = task.X.shape, task.X.layout == torch.strided
+    if (most := _MOST_NUMBERS // max(n * is_dense, task.outputs)) >= m:
+        return task
+    return task.select(
+        torch.randperm(m, generator=torch.Generator().manual_seed(0))[:most].sort()[0]
+    )
+
+
+def _history(task: Task, settings: Settings) -> list[Any]:
+    """The fit kept none, so it is solved again: of separate planes, the first."""
+    history: list[Any] = []
+    if not (is_joint := settings.multi_class == "joint" and task.by_class):
+        first = task.targets[:1].long(), task.weights[:1]
+        task = Task(task.X, *first, 2, 1, None, task.bias, task.shards)
+
+    def note(*step: Any) -> None:
+        history.append(step)
+
+    if settings.smoothing:
+        questions, every = (
+            Questions.of(task, settings.multi_class),
+            torch.ones_like(task.row_weights),
+        )
+        problem = questions.problem(settings, every[None])
+        if settings.shrinkage is not None:
+            problem = replace(
+                problem, anchor=questions.discriminant(every).anchor(settings.shrinkage)
+            )
+        solve_all(problem, settings.options(task.bias), callback=note)
+    else:
+        solve(
+            read(task.X),
+            task.labels[0],
+            settings.C,
+            settings.v,
+            sample_weight=task.weights[0],
+            method="joint" if is_joint else settings.method,
+            start=settings.start,
+            warn=False,
+            callback=note,
+        )
+    return history
+
+
+def _save(path: FilePath, panels: Sequence[Callable[..., Any]]) -> None:
+    columns = 2 if len(panels) == 4 else len(panels)
+    rows, (width, height) = len(panels) // columns, _PANEL_INCHES
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    for draw, ax in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
+        draw(ax=ax)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=Path(path).name.rpartition(".")[2].lower(), dpi=120)
+    write_atomically(path, picture.getvalue())
