@@ -14,8 +14,8 @@ from torch_slide._core.output import write_csv
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import keywords
 from torch_slide.cli._console import check_output, check_plot, show, tell, tell_about
-from torch_slide.data._columns import texts_of
-from torch_slide.data._tags import tag_cells
+from torch_slide.data.columns import texts_of
+from torch_slide.data.tags import tag_cells
 from torch_slide.io.cells import TEXT, category
 from torch_slide.model.fitting import read_to_fit, train
 from torch_slide.model.model import NO_PROBABILITIES, Model, load_model

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch_slide._core.messages import FilePath, listing, option
 from torch_slide._core.progress import report, showing_progress, tracked
 from torch_slide._core.terms import ChanceWarning
-from torch_slide.data._training import Split, TrainingData
+from torch_slide.data.training import EncodedRows, TrainingData
 from torch_slide.io.mapped import spans
 from torch_slide.model.evaluation import Evaluation
 from torch_slide.model.model import Model
@@ -154,7 +154,7 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
     return Fit(replace(model, report=summary), summary, result)
 
 
-def _score_on_test_rows(model: Model, test: Split) -> Evaluation:
+def _score_on_test_rows(model: Model, test: EncodedRows) -> Evaluation:
     """By the saved model itself, as `predict` would classify them."""
     width = max(len(model.weight), test.X.shape[1] if model._encoder.dense else 1)
     blocks = tracked("Scoring", list(spans((len(test.y), width), LEAST_ROWS)))

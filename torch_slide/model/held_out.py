@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_slide.data._training import TrainingData
+from torch_slide.data.training import TrainingData
 from torch_slide.model.evaluation import Evaluation
 from torch_slide.model.thresholds import Thresholds
 from torch_slide.selection.choice import Choice, best_of

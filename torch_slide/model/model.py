@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath
 from torch_slide.data import Scaler
-from torch_slide.data._encoders import Encoder
-from torch_slide.data._encoding import Encoding
-from torch_slide.data._filling import filled
 from torch_slide.data._scaling import scaled
+from torch_slide.data.blocks import BlockFeaturizer
+from torch_slide.data.featurizers import Featurizer, filled
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.python import from_python
 from torch_slide.io.sources import read_blocks
@@ -62,7 +61,7 @@ class Model:
     scaler: Scaler = field(repr=False)
     parameters: dict[str, Any]
     _fill: NDArray[np.float64] = field(repr=False)
-    _encoder: Encoder = field(repr=False)
+    _encoder: Featurizer = field(repr=False)
     _kernel: Kernel | None = field(default=None, repr=False)
     _calibration: float | None = field(default=None, repr=False)  # takes scores to logits
     _tags: bool = field(default=False, repr=False)
@@ -130,7 +129,7 @@ class Model:
             blocks = read_blocks(data, options, hints)
         else:
             blocks = iter([from_python(data, options, hints)])
-        return Predictions(blocks, Encoding(self._encoder), self._scores, len(self.weight))
+        return Predictions(blocks, BlockFeaturizer(self._encoder), self._scores, len(self.weight))
 
     def _gather(self, data: Any, options: dict[str, Any], answer: Callable[[Any], Any]) -> Any:
         predictions = self._predictions(data, ReadOptions(**options))

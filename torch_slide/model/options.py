@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from torch_slide._core.messages import OptionError, gist, option
-from torch_slide.data._choices import ColumnChoices
+from torch_slide.data.detection import ColumnChoices
 from torch_slide.io.options import ReadOptions
 
 _KINDS = ("drop", "numeric", "categorical", "text", "image")

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.data._encoders import TableEncoder
-from torch_slide.data._encoding import Encoding
+from torch_slide.data.blocks import BlockFeaturizer
+from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.io.mapped import spans
-from torch_slide.io.rows import Matrix, Rows, Table
+from torch_slide.io.rows import Rows, SparseRows, Table
 
 # Blocks may each have a remark of their own, such as a line that was skipped.
 _MOST_REMARKS = 20
@@ -28,8 +28,8 @@ class Predictions:
 
     def __init__(
         self,
-        blocks: Iterator[Table | Matrix],
-        encoding: Encoding,
+        blocks: Iterator[Table | SparseRows],
+        encoding: BlockFeaturizer,
         score: Callable[[Any], NDArray[np.float64]],
         planes: int,
     ) -> None:
@@ -43,14 +43,14 @@ class Predictions:
             self.remarks.name = block.name
             self.remarks.notes = _merged(self.remarks.notes, block.notes)
             self.remarks.warnings = _merged(self.remarks.warnings, block.warnings)
-        self.encoding.gaps.report(self.remarks)
+        self.encoding.missing.report(self.remarks)
 
-    def _score(self, rows: Table | Matrix) -> Iterator[Block]:
-        X, encoder = self.encoding.features(rows), self.encoding.encoder
+    def _score(self, rows: Table | SparseRows) -> Iterator[Block]:
+        X, encoder = self.encoding.features(rows), self.encoding.featurizer
         identifiers = self.encoding.identifiers(rows)
         for span in list(spans((X.shape[0], self.planes), LEAST_ROWS)) or [slice(0)]:
             scores = self.score(X[span])
-            if isinstance(encoder, TableEncoder):
+            if isinstance(encoder, TableFeaturizer):
                 scores[encoder.unreadable(X[span])] = np.nan
             yield Block(rows.lines[span], {n: c[span] for n, c in identifiers.items()}, scores)
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from torch_slide._core.estimate import Estimate
 from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide._core.output import Line, titled
-from torch_slide.data._training import TrainingData
+from torch_slide.data.training import TrainingData
 from torch_slide.model.evaluation import Evaluation
 from torch_slide.model.options import Options
 

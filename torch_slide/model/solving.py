@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torch_slide._core.arrays import as_tensor
 from torch_slide._core.progress import report
 from torch_slide.data import Scaler
-from torch_slide.data._filling import filled
 from torch_slide.data._scaling import scaled
-from torch_slide.data._training import TrainingData
+from torch_slide.data.featurizers import filled
+from torch_slide.data.training import TrainingData
 from torch_slide.kernel import LANDMARKS, KernelFeatures
 from torch_slide.model.kernel import Kernel
 from torch_slide.model.model import Model
@@ -113,7 +113,9 @@ class Training:
             parameters["gamma"], weight = float(kernel.gamma_), weight @ _array(kernel.whitening).T
         data, temperature = self.data, None if result.choice is None else settings.temperature
         planes = data.classes, weight, bias, self.scaler, parameters
-        return Model(*planes, self.fill, data.encoder, _kernel(kernel), temperature, data.has_tags)
+        return Model(
+            *planes, self.fill, data.featurizer, _kernel(kernel), temperature, data.has_tags
+        )
 
     def _plan(self, has_checks: bool) -> Plan:
         options, groups, rows = self.options, self.data.groups, len(self.data.train.y)

@@ -16,10 +16,10 @@ from scipy import sparse
 from torch_slide._core.messages import DataWarning, listing, option, quote, warn
 from torch_slide._core.terms import naming
 from torch_slide.data import Scaler
-from torch_slide.data._filling import filled, medians
-from torch_slide.data._pitfalls import warn_if_unlearned
 from torch_slide.data._scaling import fit_scaler, scaled, unit_scaler
-from torch_slide.data._training import TrainingData, load_training_data
+from torch_slide.data.diagnostics import warn_if_unlearned
+from torch_slide.data.featurizers import filled, medians
+from torch_slide.data.training import TrainingData, load_training_data
 from torch_slide.io.mapped import MappedRows, spans
 from torch_slide.io.rows import Rows
 from torch_slide.model.options import Options, check_device
@@ -45,7 +45,7 @@ def solver_features(data: TrainingData, options: Options) -> tuple[Any, NDArray[
     X = filled(data.train.X, fill)
     if not options.scale:
         return solver_rows(X), fill, unit_scaler(len(fill))
-    scaler = fit_scaler(X, data.encoder)
+    scaler = fit_scaler(X, data.featurizer)
     return solver_rows(scaled(X, scaler)), fill, scaler
 
 
@@ -107,7 +107,7 @@ def in_users_terms(data: TrainingData) -> AbstractContextManager[None]:
 def _names(data: TrainingData, kind: str, indices: Sequence[int]) -> str | None:
     if kind == "rows":
         return f"{data.train.rows.unit} {listing(data.train.rows.lines[list(indices)])}"
-    names = data.encoder.feature_names if kind == "columns" else data.classes
+    names = data.featurizer.feature_names if kind == "columns" else data.classes
     if max(indices, default=0) >= len(names):  # a kernel's features
         return None
     return f"{kind} {', '.join(quote(names[index]) for index in indices)}"
