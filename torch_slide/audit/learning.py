@@ -1,16 +1,14 @@
 """Checked rows for a Task: read them, relabel it, and assess the model of the new labels."""
 
-import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._core.validation import require
 from torch_slide.audit.beliefs import Logits, in_blocks
+from torch_slide.audit.checks import Checked, encoded, entries, read_checks, require_positions  # noqa: F401  # TEMPORARY
 from torch_slide.audit.estimates import (
     UNLIKE,
     AccuracyCurve,
@@ -27,76 +25,8 @@ from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.task import Task
 from torch_slide.solver.matrix.blocks import BLOCK
 
-# A row's position -> its true class, or its value for each tag.
-Checked = Mapping[int, Any]
-
 # The temperature is sought within 2 to the power of plus or minus this of the search's own.
 _TEMPERATURE_RANGE = 4.0
-
-
-def read_checks(task: Task, checked: Checked | None) -> list[Checks]:
-    """The checks of each of the task's questions, or an error that names the faulty entry."""
-    questions, m = task.labels.shape
-    answers: dict[int, list[int]] = {}
-    for key, answer in entries(checked):
-        try:
-            row = operator.index(key)
-        except TypeError:
-            raise TypeError(f"checked must be keyed by row positions, got {key!r}") from None
-        require(0 <= row < m, f"checked names row {row}, but the positions run from 0 to {m - 1}")
-        values = np.ravel(answer.tolist() if isinstance(answer, Tensor) else answer).tolist()
-        known = range(task.classes) if task.by_class else range(-1, 2)
-        if len(values) != questions or any(value not in known for value in values):
-            rule = f"a class index from 0 to {task.classes - 1}" if task.by_class else "0 or 1"
-            rule += f" for each of the {questions} tags" if questions > 1 else ""
-            raise ValueError(f"checked gives row {row} the label {answer!r}; it must be {rule}")
-        values = [max(0, int(value)) for value in values]
-        # Tensors as keys are distinct even if equal, and a Series may repeat its index.
-        require(answers.setdefault(row, values) == values, f"checked gives row {row} two answers")
-    require(not answers or task.shards.group is None, "checked rows need one process with all rows")
-    rows = torch.tensor(sorted(answers), dtype=torch.long, device="cpu")
-    labels = rows.new_tensor([answers[row] for row in rows.tolist()]).view(-1, questions)
-    return [Checks(rows, column) for column in labels.T.contiguous()]
-
-
-def entries(checked: Checked | None) -> list[tuple[Any, Any]]:
-    """The pairs of row and answer, of a dict or a pandas Series."""
-    if checked is not None and not hasattr(checked, "items"):
-        raise TypeError(
-            "checked must map row positions to true labels, as in dict(zip(rows, labels)), got "
-            f"{type(checked).__name__}"
-        )
-    return [] if checked is None else list(checked.items())
-
-
-def require_positions(checked: Checked | None, *tables: Any) -> None:
-    """Refuse a Series of checks whose index may be that of one of the user's pandas ``tables``."""
-    indices = [table.index for table in tables if hasattr(table, "iloc")]
-    require(
-        not hasattr(checked, "iloc") or all(list(i) == list(range(len(i))) for i in indices),
-        "checked is a Series, and the index of X or y is not 0, 1, 2, ..., so its keys could be "
-        "positions or index labels. Pass a dict by position: checked.to_dict() if they are "
-        "positions, else dict(zip(X.index.get_indexer(checked.index), checked))",
-    )
-
-
-def encoded(checked: Checked | None, classes: np.ndarray) -> dict[Any, int]:
-    """``checked`` with each label's index among ``classes`` in its place."""
-    codes = {label: code for code, label in enumerate(classes)}
-    found: dict[Any, int] = {}
-    for row, answer in entries(checked):
-        label = answer.item() if isinstance(answer, Tensor) and answer.numel() == 1 else answer
-        if not isinstance(label, Hashable) or label not in codes:
-            known = ", ".join(map(repr, classes[:10].tolist())) + ", ..." * (len(classes) > 10)
-            raise ValueError(
-                f"checked gives row {row} the label {answer!r}, which is none of the classes "
-                f"({known}); correct it, or leave the row out"
-            )
-        require(
-            found.setdefault(row, codes[label]) == codes[label],
-            f"checked gives row {row} two answers",
-        )
-    return found
 
 
 def held_out_logits(task: Task, choice: Choice) -> Callable[[Tensor], Tensor]:

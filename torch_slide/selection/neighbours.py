@@ -1,0 +1,149 @@
+"""Principal coordinates of the rows, and each row's nearest neighbours in time m log m.
+
+Few rows are all compared with each other. Many are split in halves again and again, along
+directions in which they spread, and are compared within the leaves of a few such trees. Every
+split is at the median, so a tree's leaves have one size and make one batch of products.
+"""
+
+import math
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torch_slide.solver.matrix.blocks import Matrix, blocks, read, slices
+from torch_slide.solver.matrix.features import Sparse
+
+# Coordinates kept. More did not find the true labels better, and cost in proportion.
+WIDTH = 128
+# Rows that the axes are found from, and passes over them: the leading axes need no more.
+_AXIS_ROWS, _PASSES = 2048, 2
+# A leaf holds at most this many rows for each coordinate, within these bounds.
+_LEAF_ROWS, _LEAST_LEAF, _MOST_LEAF = 4, 128, 512
+# The score of a pair that must not be neighbours. Others lie between -2 and 0.
+_NONE = -8.0
+
+
+def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
+    """``(m, r)`` in float32, with r at most ``WIDTH``: centred, and with a total variance of 1.
+
+    The axes are those of a sample of the rows of positive weight, found by subspace iteration.
+    """
+    random = torch.Generator().manual_seed(seed)
+    shuffled = torch.randperm(len(weights), generator=random, device="cpu")
+    sample = shuffled[weights.cpu()[shuffled] > 0][:_AXIS_ROWS].sort().values
+    rows = read(X, sample)
+    dense = rows.layout == torch.strided
+    mean = rows.mean(0) if dense else None
+    if dense and X.shape[1] <= WIDTH:
+        Z = torch.cat([block - mean for _, block in blocks(X)])
+    else:
+        axes = _leading_axes(rows - mean if dense else rows, random)
+        Z = torch.cat([_times(b - mean if dense else b, axes) for _, b in blocks(X, WIDTH)])
+    sample = sample.to(Z.device)
+    Z -= Z[sample].mean(0)
+    Z /= Z[sample].abs().max().clamp(min=torch.finfo(Z.dtype).tiny)  # or squares could overflow
+    spread = Z[sample].square().sum(1).mean().sqrt()
+    return Z.div_(spread.masked_fill(spread == 0, 1)).float()
+
+
+def _leading_axes(rows: Tensor, random: torch.Generator) -> Tensor:
+    """``(n, r)``, with orthonormal columns. Sparse ``rows`` are centred implicitly."""
+    sparse = None if rows.layout == torch.strided else Sparse.from_tensor(rows, rows.dtype)
+    images = torch.randn(rows.shape[0], WIDTH, generator=random, device="cpu")
+    images = images.to(rows.device, rows.dtype)
+    for turn in range(_PASSES + 1):
+        images = images - images.mean(0)
+        axes = rows.T @ images if sparse is None else sparse.transposed_times(images.T).T
+        axes = _orthonormal(axes)
+        images = _times(rows, axes) if turn < _PASSES else images
+    return axes
+
+
+def _orthonormal(vectors: Tensor) -> Tensor:
+    """A basis of the columns' span. The small decomposition is on the CPU, since MPS has none."""
+    vectors = vectors / vectors.abs().max().clamp(min=torch.finfo(vectors.dtype).tiny)
+    squares, turn = torch.linalg.eigh((vectors.T @ vectors).cpu().double())
+    kept = squares >= 1e-6 * squares[-1]  # the others are rounding
+    return vectors @ (turn[:, kept] / squares[kept].clamp(min=1e-12).sqrt()).to(vectors)
+
+
+def _times(rows: Tensor, axes: Tensor) -> Tensor:
+    if rows.layout == torch.strided:
+        return rows @ axes
+    return Sparse.from_tensor(rows, rows.dtype).times(axes.T).T
+
+
+def nearest_neighbours(
+    Z: Tensor, k: int, groups: Tensor | None = None, seed: int = 0, *, trees: int = 4
+) -> tuple[Tensor, Tensor]:
+    """``(m, k)`` twice: the cosines of each row's neighbours, largest first, and their indices.
+
+    Args:
+        Z: ``(m, r)`` rows of length 1.
+        k: The number of neighbours. Where there are fewer, the cosine is -inf and the index 0.
+        groups: ``(m,)`` integers. Rows of one group are not each other's neighbours.
+        seed: Seeds the trees.
+        trees: More find more of the true neighbours, and cost in proportion.
+    """
+    m, random = len(Z), torch.Generator().manual_seed(seed)
+    size = max(min(max(_LEAF_ROWS * Z.shape[1], _LEAST_LEAF), _MOST_LEAF), 4 * k)
+    depth, trees = (0, 1) if m <= trees * size else (math.ceil(math.log2(m / size)), trees)
+    size = math.ceil(m / 2**depth)
+    rows = torch.arange(size * 2**depth, device=Z.device)  # those from m on only fill the leaves
+    Z, shifts = F.pad(Z.float(), (0, 0, 0, len(rows) - m)), (rows >= m).float() * _NONE - 1
+    # Two rows with an equal entry in one of these are of one group, or were compared already.
+    apart = [] if groups is None else [F.pad(groups.to(rows), (0, len(rows) - m)).int()]
+    # The cosines less 1, which keeps the digits that tell near rows apart.
+    best, found = Z.new_full((len(rows), k), _NONE), rows.new_zeros(len(rows), k)
+    for _ in range(trees):
+        leaves = _leaves(Z, depth, random)
+        for part in slices(len(leaves), 8 * size * size):  # small blocks stay in the cache
+            members = leaves[part]
+            points = Z[members]
+            scores = torch.baddbmm(shifts[members][:, None], points, points.mT)
+            scores.diagonal(0, 1, 2).fill_(_NONE)
+            for numbers in apart:
+                scores.masked_fill_(
+                    numbers[members][:, :, None] == numbers[members][:, None], _NONE
+                )
+            at = members.flatten()
+            values, places = _largest(scores.flatten(0, 1), min(k, size))
+            new = members.gather(1, places.view(len(members), -1)).view_as(places)
+            best[at], places = _largest(torch.cat([best.index_select(0, at), values], 1), k)
+            found[at] = torch.cat([found.index_select(0, at), new], 1).gather(1, places)
+        apart.append(leaves.flatten().argsort().int() // size)
+    none = best[:m] < _NONE / 2
+    return (best[:m] + 1).masked_fill_(none, -math.inf), found[:m].masked_fill_(none, 0)
+
+
+def _largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """``scores.topk(k)``, to three digits or more. It overwrites the float32 ``scores``.
+
+    NumPy selects values six times as fast as it or torch selects indices, so on the CPU each
+    value carries its column in its last bits.
+    """
+    if not scores.is_cpu:
+        return scores.topk(k)
+    mask = 2 ** (scores.shape[1] - 1).bit_length() - 1
+    columns = torch.arange(scores.shape[1], dtype=torch.int32, device="cpu")
+    scores.view(torch.int32).bitwise_and_(~mask).bitwise_or_(columns)
+    scores.numpy().partition(-k, 1)
+    values = torch.from_numpy(np.sort(scores.numpy()[:, -k:], 1)).flip(1)
+    return values, (values.view(torch.int32) & mask).long()
+
+
+def _leaves(Z: Tensor, depth: int, random: torch.Generator) -> Tensor:
+    """``(2**depth, rows)``: the indices in each leaf of a random tree."""
+    nodes = torch.arange(len(Z), device=Z.device)[None]
+    for _ in range(depth):
+        points = Z[nodes]
+        some = points[:, :: math.ceil(nodes.shape[1] / _LEAST_LEAF)]
+        some = some - some.mean(1, keepdim=True)
+        # Two steps of the power method favour the long axes, and still leave the trees unlike.
+        mix = torch.randn(len(some), 1, some.shape[1], generator=random, device="cpu").to(Z)
+        directions = mix @ some @ some.mT @ some
+        order = (directions @ points.mT)[:, 0].argsort(1)
+        nodes = nodes.gather(1, order).view(2 * len(nodes), -1)
+    return nodes
