@@ -42,6 +42,7 @@ stored_path(
     "torch_slide.checks.estimates",
     **dict.fromkeys(["AccuracyCurve", "Assessment", "Estimate"], "audit.estimates"),
 )
+stored_path("torch_slide.checks.queries", Queue="audit.queries")
 
 
 def __dir__() -> list[str]:
