@@ -8,8 +8,8 @@ import pytest
 
 from torch_slide.cli._arguments import build_parser
 from torch_slide.cli._common import read_training_data
-from torch_slide.review.fingerprints import fingerprints
-from torch_slide.review.sheet import read_checked
+from torch_slide.data.fingerprints import fingerprints
+from torch_slide.data.sheets import read_checked
 
 ANSWERS = {3: "late", 8: "paid", 21: "paid", 40: "late", 77: "late"}
 CODES = {row: int(label == "paid") for row, label in ANSWERS.items()}

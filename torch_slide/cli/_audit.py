@@ -5,7 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,14 +26,14 @@ from torch_slide.cli._common import (
 )
 from torch_slide.cli._output import tell, tell_about, warn_about, write_csv
 from torch_slide.cli._progress import showing_progress
-from torch_slide.cli._votes import Votes
 from torch_slide.cli._warnings import in_users_terms, warn_of_chance
 from torch_slide.data._training import TrainingData
+from torch_slide.data.sheets import check_sheets, read_checked, refuse_to_overwrite
+from torch_slide.data.votes import Votes
 from torch_slide.io.rows import Rows
 from torch_slide.review.corrected import check_corrected, write_corrected
 from torch_slide.review.findings import Findings
 from torch_slide.review.report import write_report
-from torch_slide.review.sheet import read_answers, read_checked
 from torch_slide.review.suspects import contents, csv_bytes, sheet_columns, show_table
 
 if TYPE_CHECKING:
@@ -88,9 +88,7 @@ def _check_arguments(arguments: Namespace) -> None:
         _check_not_precious(path, arguments.data)
         taken.append(path)
     check_plot(arguments.plot, *taken)
-    for sheet in arguments.checked:  # before the data is read and embedded, which can take long
-        if os.path.isfile(sheet) or not os.path.exists(sheet):  # a pipe can be read only once
-            read_answers(sheet)
+    check_sheets(arguments.checked)
 
 
 def _check_not_precious(path: str, data: str) -> None:
@@ -101,14 +99,7 @@ def _check_not_precious(path: str, data: str) -> None:
         os.path.join(os.path.realpath(data), "")
     ):
         raise ValueError(f"{path} is part of {data} and would be lost; name a new file")
-    answers = []
-    with suppress(ValueError, ImportError):
-        answers = [] if path.lower().endswith((".html", ".htm")) else read_answers(path)
-    if answers:
-        raise ValueError(
-            f"{path} holds {counted(len(answers), 'answer')} that would be lost; name a new file, "
-            f"and pass --checked {path}"
-        )
+    refuse_to_overwrite(path)
 
 
 @contextmanager
@@ -146,7 +137,7 @@ def _read(arguments: Namespace) -> tuple[Rows, TrainingData, "DataFrame | None"]
 
 def _audit(arguments: Namespace, data: TrainingData, votes: "DataFrame | None") -> Findings:
     train = data.train
-    checked = read_checked(arguments.checked, data)
+    checked = read_checked(arguments.checked, data).labels
     warn_about(train.rows)
     with showing_progress(arguments), in_users_terms(data):
         # torch takes seconds to load, so a faulty file is refused first.

@@ -48,3 +48,11 @@ def add_checked_argument(parser: ArgumentParser) -> None:
         default=[],
         help="sheets of rows that a person has checked, from audit --to-check or --report",
     )
+
+
+def add_review_arguments(parser: ArgumentParser, count: Callable[[str], int]) -> None:
+    """`count` parses a whole number from 1."""
+    add = parser.add_argument
+    add("--answers", metavar="SHEET", help="where the answers go (default: DATA.checked.csv)")
+    add("--port", metavar="N", type=count, help="to listen on (default: a free one)")
+    add("--no-browser", dest="browser", action="store_false", help="only print the address")

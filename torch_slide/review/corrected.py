@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, import_extra
 from torch_slide.cli._output import inert
-from torch_slide.cli._votes import vote_columns
 from torch_slide.data._encoders import TableEncoder
 from torch_slide.data._names import column_names
+from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import TEXT
 from torch_slide.io.rows import Rows, Table
 from torch_slide.review.findings import Findings

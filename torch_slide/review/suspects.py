@@ -17,10 +17,10 @@ from torch_slide.data._columns import Column
 from torch_slide.data._encoders import TableEncoder, is_text
 from torch_slide.data._pretrained import ImageColumn
 from torch_slide.data._training import TrainingData
+from torch_slide.data.fingerprints import fingerprints
 from torch_slide.io.cells import TEXT
 from torch_slide.io.rows import Matrix
 from torch_slide.review.findings import Findings
-from torch_slide.review.fingerprints import fingerprints
 
 # Of more features than this, as of an embedding spread over columns, only the first few are shown.
 _MOST_FEATURES, _FIRST_FEATURES = 50, 5

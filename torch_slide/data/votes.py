@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import listing, quote
-from torch_slide.data._labels import find_classes, has_label, resolve_column
-from torch_slide.data._lists import are_tags
-from torch_slide.data._names import column_names
-from torch_slide.data._training import TrainingData
+from torch_slide.data.columns import column_names, resolve_column
+from torch_slide.data.labels import find_classes, has_label
+from torch_slide.data.tags import are_tags
+from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, name_key
 from torch_slide.io.rows import Matrix, Rows, Table
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.cli._votes import vote_columns
 from torch_slide.data._encoders import TableEncoder
 from torch_slide.data._images import image_paths
 from torch_slide.data._pretrained import ImageColumn
-from torch_slide.data._training import TrainingData
+from torch_slide.data.training import TrainingData
+from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import NO_LABEL, TEXT, quantity
 from torch_slide.io.rows import Matrix
 
