@@ -10,17 +10,22 @@ if TYPE_CHECKING:
     from torch_slide.head import SlideADMMLinear
     from torch_slide.kernel import KernelFeatures
     from torch_slide.loss import SlideLoss
+    from torch_slide.model.fitting import fit_model
+    from torch_slide.model.model import Model, load_model
     from torch_slide.solver import Solution, solve
 
 __version__ = "0.3.0"
 __all__ = [
     "KernelFeatures",
+    "Model",
     "SlideADMMLinear",
     "SlideLoss",
     "SlideSVC",
     "SlideSVCCV",
     "Solution",
     "embed",
+    "fit_model",
+    "load_model",
     "solve",
 ]
 
@@ -33,6 +38,9 @@ _HOMES = {
     "SlideSVCCV": "estimator",
     "Solution": "solver",
     "embed": "embedding",
+    "fit_model": "model.fitting",
+    "load_model": "model.model",
+    "Model": "model.model",
     "solve": "solver",
 }
 __getattr__ = lazy_names(__name__, _HOMES)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_slide.embedding._loading import Encoder
+from torch_slide.embedding.encoder import Encoder
 
 SIZES = {
     "hidden_size": 32,

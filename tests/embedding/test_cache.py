@@ -2,12 +2,15 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
+import numpy as np
 import pytest
 import torch
 
 from torch_slide import embed
-from torch_slide.embedding._loading import Encoder
+from torch_slide.embedding.cache import Cache
+from torch_slide.embedding.encoder import Encoder
 
 pytestmark = pytest.mark.slow  # importing transformers takes seconds
 
@@ -77,13 +80,38 @@ def test_the_cache_can_be_moved_or_turned_off(dino, photos, cache, tmp_path, mon
     assert [file.parent.name for file in tmp_path.rglob("*.sqlite")] == ["elsewhere"]
 
 
-def test_a_faulty_cache_is_named_and_costs_only_time(dino, photos, cache):
+def test_a_cache_that_cannot_be_written_is_named_and_costs_only_time(dino, photos):
+    with pytest.warns(UserWarning, match=f"cannot use the cache.*{photos[0].name}"):
+        assert torch.equal(embed(photos, dino, cache=photos[0]), embed(photos, dino))
+
+
+@pytest.mark.filterwarnings("error")
+def test_damage_is_noticed_and_mended(dino, photos, cache, batches):
     expected = embed(photos, dino)
     (file,) = cache.iterdir()
+    sound = expected[3].numpy().tobytes()
+    file.write_bytes(file.read_bytes().replace(sound, sound[::-1]))
+    torch.testing.assert_close(embed(photos, dino), expected)
+    assert batches == [10, 1]
     file.write_bytes(b"damaged" * 100)
-    for folder in cache, photos[0]:
-        with pytest.warns(UserWarning, match=f"cannot use the cache.*{file.name}"):
-            assert torch.equal(embed(photos, dino, cache=folder), expected)
+    for _ in range(3):
+        assert torch.equal(embed(photos, dino), expected)
+    assert batches[2:] == [10, 10]
+
+
+def test_the_least_recently_used_vectors_go_at_the_limit(cache, monkeypatch):
+    monkeypatch.setenv("TORCH_SLIDE_CACHE_GB", "0.001")
+    keys = [bytes([k, j]) for k in range(40) for j in range(32)]
+    with closing(Cache(cache, b"encoder")) as stored:
+        for start in range(0, len(keys), 32):
+            stored.put(dict.fromkeys(keys[start : start + 32], np.ones(384, np.float32)))
+            assert len(stored.get(keys[:5])) == 5
+        assert not stored.get(keys[5:100])
+        assert len(stored.get(keys[-200:])) == 200
+    assert 0.7e6 < sum(file.stat().st_size for file in cache.iterdir()) <= 1e6
+    monkeypatch.setenv("TORCH_SLIDE_CACHE_GB", "2GB")
+    with pytest.raises(ValueError, match="number of gigabytes"):
+        Cache(cache, b"encoder")
 
 
 def test_runs_may_share_the_cache_at_the_same_time(dino, photos, batches, recwarn):

@@ -2,12 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.functional import normalize
 
 from torch_slide import embed
-from torch_slide.data._pretrained import ImageColumn
+from torch_slide.data.pretrained import ImageColumn
+from torch_slide.embedding.encoder import load_encoder
+from torch_slide.embedding.export import network_of
+from torch_slide.embedding.vision import Format3ImageEncoder, ImageEncoder
 
 Image = pytest.importorskip("PIL.Image", reason="needs the images extra")
 pytestmark = pytest.mark.slow  # importing transformers takes seconds
@@ -22,7 +26,7 @@ def test_paths_and_pictures_get_the_models_own_preprocessing(transformers, dino,
     model = transformers.AutoModel.from_pretrained(dino)
     expected = normalize(model(pixels(transformers, dino, photos)).pooler_output)
     assert torch.pdist(expected).min() > 0.01
-    for items in photos, map(str, photos), map(Image.open, photos):
+    for items in photos, map(str, photos), map(Image.open, photos), map(Path.read_bytes, photos):
         found = embed(items, dino, batch_size=4, cache=False)
         torch.testing.assert_close(found, expected)
         assert not found.is_inference()
@@ -54,6 +58,48 @@ def test_the_image_half_of_clip(transformers, sizes, save_vision, photos):
     folder = save_vision(model)
     both = model(torch.tensor([[1, 2]]), pixels(transformers, folder, photos))
     torch.testing.assert_close(embed(photos, folder), both.image_embeds)
+
+
+def test_a_classifier_on_clips_image_half(transformers, sizes, save_vision, photos):
+    vision = sizes | {"image_size": 28, "patch_size": 14, "initializer_factor": 5.0}
+    config = transformers.CLIPConfig(text_config=sizes, vision_config=vision)
+    model = transformers.CLIPForImageClassification(config).eval()
+    folder = save_vision(model)
+    expected = model.vision_model(pixels(transformers, folder, photos))[0].mean(1)
+    torch.testing.assert_close(embed(photos, folder), normalize(expected))
+
+
+def test_a_model_with_no_class_token_gives_its_classifiers_input(
+    transformers, sizes, save_vision, photos
+):
+    config = transformers.IJepaConfig(**sizes, image_size=28, patch_size=14)
+    model = transformers.IJepaForImageClassification(config).eval()
+    folder = save_vision(model)
+    model.classifier = torch.nn.Identity()
+    values = pixels(transformers, folder, photos)
+    torch.testing.assert_close(embed(photos, folder), normalize(model(values).logits))
+    released = load_encoder(Format3ImageEncoder, folder, None)
+    found = torch.tensor(released.vectors(list(map(released.decode, photos))))
+    torch.testing.assert_close(found, normalize(model.ijepa(values)[0][:, 0]))
+
+
+def test_a_masked_autoencoder_sees_every_patch(transformers, sizes, save_vision, photos):
+    config = transformers.ViTMAEConfig(**sizes, image_size=28, patch_size=7, initializer_range=0.3)
+    model = transformers.ViTMAEModel(config).eval()
+    folder = save_vision(model)
+    model.config.mask_ratio = 0.0
+    expected = model(pixels(transformers, folder, photos))[0][:, 0]
+    torch.testing.assert_close(embed(photos, folder), normalize(expected))
+
+
+def test_the_network_alone_gives_the_embeddings(dino, photos):
+    network = network_of(load_encoder(ImageEncoder, dino, None))
+    assert network.preprocessing() == {"shortest_edge": 32, "filter": "BICUBIC", "crop": [28, 28]}
+    picture = Image.open(photos[2]).crop((2, 2, 30, 30))  # this one is 32 pixels high
+    square = Image.open(photos[2]).crop((0, 0, 32, 32))
+    found = network(torch.tensor(np.asarray(picture))[None])
+    torch.testing.assert_close(found, embed([square], dino), atol=1e-5, rtol=0)
+    torch.testing.assert_close(network(**network.inputs(photos)), embed(photos, dino))
 
 
 def test_a_model_that_lacks_weights_is_refused(transformers, sizes, save_vision, photos):

@@ -2,6 +2,7 @@
 
 import io
 import os
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,15 @@ def shown(source):
 @pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp", "a.tiff"])
 @pytest.mark.parametrize(
     ("orientation", "stored"),
-    [(2, np.fliplr(GREY)), (3, np.rot90(GREY, 2)), (6, np.rot90(GREY)), (8, np.rot90(GREY, -1))],
+    [
+        (4, np.flipud(GREY)),
+        (5, GREY.T),
+        (7, np.rot90(GREY, 2).T),
+        (2, np.fliplr(GREY)),
+        (3, np.rot90(GREY, 2)),
+        (6, np.rot90(GREY)),
+        (8, np.rot90(GREY, -1)),
+    ],
 )
 def test_exif_rotation_is_followed(name, orientation, stored):
     exif = Image.Exif()
@@ -30,6 +39,19 @@ def test_exif_rotation_is_followed(name, orientation, stored):
     Image.fromarray(stored).save(name, exif=exif, lossless=True)
     for source in name, Image.open(io.BytesIO(Path(name).read_bytes())):
         assert np.abs(shown(source)[..., 0] - GREY).max() <= 3
+
+
+def test_bad_exif_data_loses_no_picture():
+    def entry(tag, kind, count, value):
+        return struct.pack("<HHI4s", tag, kind, count, value)
+
+    # A resolution that is text, beside a sound orientation.
+    entries = entry(274, 3, 1, b"\6") + entry(282, 2, 3, b"72")
+    mistyped = b"Exif\0\0II*\0\x08\0\0\0\2\0" + entries + bytes(4)
+    Image.fromarray(np.rot90(GREY)).save("a.jpg", exif=mistyped)
+    Image.fromarray(GREY).save("b.png", exif=b"Exif\0\0garbage")
+    for name in "a.jpg", "b.png":
+        assert np.abs(shown(name)[..., 0] - GREY).max() <= 3
 
 
 @pytest.mark.parametrize(

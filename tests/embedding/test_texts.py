@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import socket
+import ssl
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +15,14 @@ from safetensors.torch import save_file
 from torch.nn.functional import cosine_similarity, normalize
 
 from torch_slide import embed
-from torch_slide.data._pretrained import SentenceColumn
+from torch_slide.data.pretrained import SentenceColumn
 from torch_slide.embedding import TEXT_ENCODER
+from torch_slide.embedding.encoder import load_encoder
+from torch_slide.embedding.export import network_of
+from torch_slide.embedding.text import Format2TextEncoder, Format3TextEncoder, TextEncoder
 from torch_slide.model_file import load_model
 
-pytestmark = [
-    pytest.mark.slow,  # importing transformers takes seconds
-    pytest.mark.filterwarnings("ignore:.*cut . of"),
-]
+pytestmark = pytest.mark.slow  # importing transformers takes seconds
 POOLINGS = ["cls_token", "mean_tokens", "max_tokens", "mean_sqrt_len_tokens"]
 POOLINGS += ["weightedmean_tokens", "lasttoken"]
 DENSE = {"in_features": 32, "out_features": 8, "bias": False}
@@ -69,6 +72,7 @@ def publish(bert, tmp_path):
 
 def test_each_pooling_is_sentence_transformers_own(library, publish, texts):
     """One folder and one cache serve all, so no variant may be mistaken for an earlier one."""
+    texts = [text for text in texts if len(text.split()) < 10]
     variants = [{"pooling": pooling} for pooling in [*POOLINGS, "cls_token+max_tokens"]]
     for variant in [*variants, {"limit": 32}, {"dense": True}, {"prompt": "query: "}]:
         folder = publish(**variant)
@@ -77,11 +81,12 @@ def test_each_pooling_is_sentence_transformers_own(library, publish, texts):
         torch.testing.assert_close(found, normalize(expected).cpu(), msg=str(variant))
 
 
-def test_a_plain_model_is_the_mean_of_its_first_tokens(transformers, bert, texts):
+def test_a_plain_model_is_the_mean_of_its_tokens(transformers, bert, texts):
+    texts = [text for text in texts if len(text.split()) < 100]
     tokenizer = transformers.AutoTokenizer.from_pretrained(bert)
     model = transformers.AutoModel.from_pretrained(bert)
     for text, found in zip(texts, embed(pd.Series(texts), bert), strict=True):
-        tokens = tokenizer(text, truncation=True, max_length=512, return_tensors="pt")
+        tokens = tokenizer(text, return_tensors="pt")
         torch.testing.assert_close(found, normalize(model(**tokens)[0].mean(1))[0])
 
 
@@ -92,18 +97,45 @@ def test_the_encoder_half_of_t5(transformers, bert, publish, texts, tmp_path):
     names = ["input_ids", "attention_mask"]
     tokenizer = transformers.AutoTokenizer.from_pretrained(bert, model_input_names=names)
     tokenizer.save_pretrained("t5")
-    tokens = tokenizer(texts[1], truncation=True, max_length=16, return_tensors="pt")
-    found = embed(texts, publish(source="t5"))[1]
+    tokens = tokenizer(texts[3], return_tensors="pt")
+    found = embed(texts, publish(source="t5"))[3]
     torch.testing.assert_close(found, normalize(model(**tokens)[0].mean(1))[0])
 
 
-@pytest.mark.parametrize(("prompt", "cut"), [("", 2), ("query: ", 3)])
-def test_cut_texts_are_counted_also_from_the_cache(publish, prompt, cut):
-    folder = publish(limit=16, prompt=prompt)  # two of the tokens mark the ends
-    texts = [":" * words for words in (15, 14, 12, 15, 1)]
-    for _ in range(2):
-        with pytest.warns(UserWarning, match=f"cut {cut} of 5 texts .* 16 tokens"):
-            embed(texts, folder)
+@pytest.mark.parametrize("prompt", ["", "query: "])
+def test_a_long_text_is_the_mean_of_pieces_that_fit(publish, texts, prompt):
+    folder = publish(limit=16, prompt=prompt)
+    encoder = load_encoder(TextEncoder, folder, None)
+    for text in texts[1], ":" * 100, ":" * 15:
+        pieces = encoder.pieces(text)
+        assert "".join(pieces) == text
+        assert 7 < max(map(len, encoder.tokenizer([prompt + p for p in pieces])["input_ids"])) <= 16
+        expected = normalize(embed(pieces, folder).mean(0), dim=0)
+        torch.testing.assert_close(embed(["the", text], folder)[1], expected)
+    assert encoder.pieces(":" * 12) == [":" * 12]
+
+
+def test_format_3_keeps_cutting_long_texts(library, publish, texts):
+    folder = publish()
+    expected = library.SentenceTransformer(folder).encode(texts, normalize_embeddings=True)
+    found = load_encoder(Format3TextEncoder, folder, None).vectors(texts)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_model_that_lacks_weights_is_refused(bert, tmp_path):
+    folder = shutil.copytree(bert, tmp_path / "deeper")
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | {"num_hidden_layers": 2}))
+    with pytest.raises(OSError, match=r"deeper for texts .*lacks weights"):
+        embed(["the invoice"], folder)
+
+
+@pytest.mark.parametrize("kind", [TextEncoder, Format3TextEncoder, Format2TextEncoder])
+def test_the_network_alone_gives_the_embeddings(publish, texts, kind):
+    encoder = load_encoder(kind, publish(dense=True, prompt="query: "), None)
+    network = network_of(encoder)
+    found = network(**network.inputs(texts)).detach()
+    np.testing.assert_allclose(found, encoder.vectors(texts), atol=1e-5)
 
 
 def test_odd_texts_stay_texts(bert):
@@ -149,8 +181,27 @@ TICKETS += ["the invoice is wrong. " * 52 + "my screen broke and the app crashes
 
 
 def test_the_default_encoder_on_a_short_and_a_long_text(minilm):
-    expected = minilm.encode(TICKETS, convert_to_tensor=True)
-    assert cosine_similarity(embed(TICKETS), expected).min() > 0.99999
+    found, cut = embed(TICKETS), minilm.encode(TICKETS, convert_to_tensor=True)
+    assert cosine_similarity(found, cut)[0] > 0.99999
+    its_end = embed(["my screen broke and the app crashes."])[0]
+    assert found[1] @ its_end > cut[1] @ its_end + 0.2
+
+
+def test_a_cached_encoder_loads_without_asking_the_hub(minilm, monkeypatch):
+    asked = []
+
+    def refuse(self, address):
+        asked.append(address)
+        raise KeyboardInterrupt  # which no library catches to try again
+
+    class Fresh(TextEncoder):
+        """Not yet in memory."""
+
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+    monkeypatch.setattr(ssl.SSLSocket, "send", refuse)  # on a connection that is still open
+    with suppress(KeyboardInterrupt):
+        load_encoder(Fresh, TEXT_ENCODER, None)
+    assert asked == []
 
 
 def test_a_model_file_of_format_2_scores_as_in_its_release(minilm):

@@ -1,16 +1,16 @@
 """Texts and images as the embeddings of a pretrained model, cached on disk."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from torch_slide.embedding._batches import BATCH_SIZE, embed_in_batches
-from torch_slide.embedding._cache import cache_folder
-from torch_slide.embedding._loading import load_encoder
-from torch_slide.embedding._text import TEXT_ENCODER, TextEncoder
-from torch_slide.embedding._vision import IMAGE_ENCODER, ImageEncoder
+from torch_slide._core.messages import DataWarning, warn
+from torch_slide.embedding.batches import embed_in_batches
+from torch_slide.embedding.cache import cache_folder
+from torch_slide.embedding.encoder import BATCH_SIZE, load_encoder
 from torch_slide.embedding.images import is_image, is_image_name
+from torch_slide.embedding.text import TEXT_ENCODER, TextEncoder
+from torch_slide.embedding.vision import IMAGE_ENCODER, ImageEncoder
 
 if TYPE_CHECKING:
     import torch
@@ -30,19 +30,18 @@ def embed(
     """Embed texts or images with a pretrained model.
 
     Args:
-        items: Texts, or images as paths or PIL images. Strings are taken for paths if most of
-            them end like an image file.
+        items: Texts, or images as paths, bytes or PIL images. Strings are taken for paths if most
+            of them end like an image file. A long text is embedded in pieces, which are averaged.
         encoder: A model's name on the Hugging Face hub, or its folder. The default is
             all-MiniLM-L6-v2 for texts, and DINOv2-small for images.
         batch_size: How many items go through the model at once.
-        device: Where the model runs. The default is the CPU.
+        device: Where the model runs. The default is the CPU. A GPU works in half precision.
         cache: Whether to keep the embeddings on disk, or the folder to keep them in.
         progress: Whether to show a bar. The default shows it on a terminal or in a notebook.
 
     Returns:
         A float32 tensor `(len(items), width)` on the CPU, with rows of unit length. An image that
-        cannot be read gets a row of NaN, and a warning names it. Another counts the texts that
-        were cut at the model's length limit.
+        cannot be read gets a row of NaN, and a warning names it.
     """
     if isinstance(items, str | bytes | os.PathLike) or is_image(items):
         raise TypeError(
@@ -69,7 +68,7 @@ def embed(
 
         embedded = embed_in_batches(model, items, cache_folder(cache), show, batch_size)
     for warning in embedded.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning, DataWarning)
     return torch.from_numpy(embedded.vectors)
 
 
@@ -77,7 +76,7 @@ def _kind_of(items: list[Any]) -> type[TextEncoder] | type[ImageEncoder]:
     if not items:
         raise ValueError("items is empty, so there is nothing to embed")
     for position, item in enumerate(items):
-        if not isinstance(item, str | os.PathLike) and not is_image(item):
+        if not isinstance(item, str | bytes | os.PathLike) and not is_image(item):
             raise TypeError(
                 f"item {position} is of type {type(item).__name__}, not a text, a path or a PIL "
                 "image; leave out missing values, and turn pixels into images with Image.fromarray"

@@ -1,7 +1,9 @@
 """Image files as upright RGB pictures. Pillow is loaded on first use, and torch never."""
 
+import io
 import os
 import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from torch_slide._core.messages import gist, import_extra
@@ -16,6 +18,10 @@ _SUFFIXES = (
 )
 # The value of white in deep grey images: floats up to 1, and 8, 12 or 16 bits.
 _WHITES = (1, 255, 4095, 65535)
+# EXIF's tag, and what makes an image with each of its values upright.
+_ORIENTATION = 274
+_TURNS = {2: "FLIP_LEFT_RIGHT", 3: "ROTATE_180", 4: "FLIP_TOP_BOTTOM", 5: "TRANSPOSE"}
+_TURNS |= {6: "ROTATE_270", 7: "TRANSVERSE", 8: "ROTATE_90"}
 
 
 class UnreadableImage(ValueError):
@@ -34,7 +40,7 @@ def is_image(item: Any) -> bool:
 
 
 def open_image(source: Any, at_least: int | None = None) -> "Image":
-    """A file or PIL image as a new RGB image, turned as its EXIF data says.
+    """A file, its bytes or a PIL image as a new RGB image, turned as its EXIF data says.
 
     Args:
         at_least: The caller needs only this many pixels a side, so a JPEG may be decoded smaller.
@@ -46,11 +52,10 @@ def open_image(source: Any, at_least: int | None = None) -> "Image":
     try:
         if is_image(source):
             return _upright_rgb(source)
-        require_file(source)
         pillow.init()
         formats = [name for name in pillow.ID if name != "EPS"]  # a program for Ghostscript to run
         # Given a name, Pillow maps an uncompressed TIFF into memory, and garbles a rotated one.
-        with open(source, "rb") as file, pillow.open(file, formats=formats) as image:
+        with open_file(source) as file, pillow.open(file, formats=formats) as image:
             if at_least is not None:
                 image.draft(None, (at_least, at_least))
             return _upright_rgb(image)
@@ -62,18 +67,24 @@ def open_image(source: Any, at_least: int | None = None) -> "Image":
         raise UnreadableImage(getattr(error, "strerror", None) or gist(error)) from error
 
 
-def require_file(path: Any) -> None:
-    """Refuse anything but an ordinary file: reading a pipe or a device might never end."""
-    if not os.path.isfile(path):
-        raise UnreadableImage("not a file" if os.path.exists(path) else "no such file")
+def open_file(source: Any) -> io.BytesIO | io.BufferedReader:
+    """An image's bytes, or an ordinary file: reading a pipe or a device might never end."""
+    if isinstance(source, bytes):
+        return io.BytesIO(source)
+    if not os.path.isfile(source):
+        raise UnreadableImage("not a file" if os.path.exists(source) else "no such file")
+    return open(source, "rb")
 
 
 def _upright_rgb(image: Any) -> "Image":
-    from PIL import ImageOps
+    from PIL.Image import Transpose
 
     if 0 in image.size:
         raise UnreadableImage("has no pixels")
-    image = ImageOps.exif_transpose(image)
+    image.load()  # which turns a TIFF itself
+    # Pillow's `exif_transpose` rewrites all tags, and so fails on any mistyped one.
+    with suppress(Exception):  # without a readable orientation, the picture stays as it is
+        image = image.transpose(Transpose[_TURNS[image.getexif()[_ORIENTATION]]])
     if image.mode.startswith(("I", "F")):
         image = _eight_bits(image)
     return _opaque(image.convert("RGBA")) if image.has_transparency_data else image.convert("RGB")
