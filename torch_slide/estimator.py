@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,13 +12,19 @@ from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import check_cv
-from sklearn.utils import Tags, check_X_y, compute_class_weight
+from sklearn.utils import (
+    Tags,
+    check_array,
+    check_consistent_length,
+    column_or_1d,
+    compute_class_weight,
+)
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torch_slide._core.arrays import as_tensor
-from torch_slide._core.messages import warn
+from torch_slide._core.labels import unlabelled_rows
 from torch_slide._core.private import (
     check_sample_weight,
     constraint_types,
@@ -26,19 +32,29 @@ from torch_slide._core.private import (
     validate_parameters,
 )
 from torch_slide._core.progress import progress_bar
-from torch_slide.audit.learning import Checked, encoded, require_positions
-from torch_slide.data._extremes import clip_extremes
+from torch_slide.audit.checked_fit import tune_with_checks
+from torch_slide.audit.checks import Checked, encoded, require_positions
+from torch_slide.data._extremes import Extremes
 from torch_slide.kernel import KERNELS, KernelFeatures
 from torch_slide.selection.choice import Table
-from torch_slide.selection.fitting import Result, fit, tune
+from torch_slide.selection.columns import Scale
+from torch_slide.selection.fitting import Result, fit_or_tune
 from torch_slide.selection.folds import whole_seed
-from torch_slide.selection.plan import Plan
+from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.task import Settings, Task
 
 __all__ = ["SlideSVC", "SlideSVCCV"]
 
 Interval, StrOptions = constraint_types()
 _POSITIVE = Interval(Real, 0, None, closed="neither")
+
+
+class _Posed(NamedTuple):
+    """The user's data as a task, and what was done to it."""
+
+    task: Task
+    classes: np.ndarray
+    extremes: Extremes | None
 
 
 class _SlideClassifier(ClassifierMixin, BaseEstimator):
@@ -48,19 +64,26 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         "eps": [Interval(Real, 0, 1, closed="left"), None],
         "fit_intercept": ["boolean"],
         "class_weight": [StrOptions({"balanced"}), dict, None],
-        "scale": ["boolean"],
+        "scale": ["boolean", StrOptions({"auto"}), None],
+        "unlabelled": "no_validation",
         "tol": [_POSITIVE, None],
         "max_iter": [Interval(Integral, 1, None, closed="left"), None],
         "device": [str, torch.device, None],
         "gamma": [_POSITIVE, None],
+        "multi_class": [StrOptions({"ovr", "joint"}), None],
+        "kernel": [StrOptions({"linear", "auto", *KERNELS})],
     }
     # These also serve an estimator that was pickled without them.
     kernel = "linear"
+    multi_class: str | None = None
     gamma: float | None = None
+    unlabelled: Any = None
     kernel_features_: KernelFeatures | None
+    extremes_: Extremes | None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"kernel_features_": None, **state} if "coef_" in state else state)
+        fitted = {"kernel_features_": None, "extremes_": None} if "coef_" in state else {}
+        super().__setstate__(fitted | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -74,6 +97,8 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         """Scores `(m,)`, positive for `classes_[1]`; or `(m, K)` for three or more classes."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=("csr", "csc", "coo"), reset=False)
+        if self.extremes_:
+            X = self.extremes_.transform(X)
         if self.kernel_features_ is not None:
             X = self.kernel_features_(as_tensor(X)).numpy()
         scores = X @ self.coef_.T + self.intercept_
@@ -84,40 +109,47 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         scores = self.decision_function(X)
         return self.classes_[_class_indices(scores)]
 
-    def _pose(self, X: Any, y: Any, sample_weight: Any) -> tuple[Task, np.ndarray]:
-        """The task and its classes. Sets nothing, so a failed fit leaves the model as it was."""
+    def _pose(self, X: Any, y: Any, sample_weight: Any, *, searched: bool) -> "_Posed":
+        """Sets nothing, so a failed fit leaves the model as it was."""
         validate_parameters(self)
-        X, y = check_X_y(X, y, accept_sparse="csr", dtype=(np.float64, np.float32), estimator=self)
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        X = check_array(
+            X, accept_sparse="csr", dtype=(np.float64, np.float32), estimator=self, input_name="X"
+        )
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None")
+        # As objects, or a NaN in a list of strings would become the class "nan".
+        y = column_or_1d(np.array(y, dtype=object) if isinstance(y, list) else y, warn=True)
+        check_consistent_length(X, y)
         weights = check_sample_weight(sample_weight, X)
-        if _has_unlabelled(classes, labels, weights):
-            warn(
-                "The label -1 is taken as a class of its own. If it marks unlabelled rows, as in "
-                "scikit-learn's semi-supervised estimators, drop those rows; if not, rename it."
-            )
+        missing, counted = np.zeros(len(y), bool), weights > 0
+        missing[counted] = unlabelled_rows(y[counted], self.unlabelled)
+        missing[~counted] = unlabelled_rows(y[~counted], False) | np.isin(y[~counted], y[missing])
+        if missing.all():
+            raise ValueError("y holds no label: every row is blank, NaN or infinity")
+        named = np.array(y[~missing].tolist()) if y.dtype == object else y[~missing]
+        check_classification_targets(named)
+        classes, labels = np.unique(named), np.zeros(len(y), np.int64)
+        labels[~missing] = classes.searchsorted(named)
         class_weight = self.class_weight
         if isinstance(class_weight, dict):
-            class_weight = compute_class_weight(class_weight, classes=classes, y=y).tolist()
-        rescaled = self.scale or self.kernel != "linear"
-        features = as_tensor(clip_extremes(X) if rescaled else X, self.device)
+            class_weight = compute_class_weight(class_weight, classes=classes, y=named).tolist()
+        rescaled = (searched if self.scale is None else self.scale) or self.kernel != "linear"
+        extremes = Extremes.fit(X if counted.all() else X[counted]) if rescaled else None
+        features = as_tensor(extremes.transform(X) if extremes else X, self.device)
         task = Task.of_classes(
             features,
             torch.tensor(labels, device=features.device),
             torch.tensor(weights.copy(), dtype=features.dtype, device=features.device),
             class_weight,
             bool(self.fit_intercept),
+            torch.tensor(missing, device=features.device) if missing.any() else None,
         )
-        return task, classes
+        return _Posed(task, classes, extremes or None)
 
-    def _settings(self) -> Settings:
-        eps = None if self.eps is None else float(self.eps)
-        return Settings(eps=eps, tol=self.tol, max_iter=self.max_iter)
-
-    def _store(self, X: Any, classes: np.ndarray, result: Result) -> None:
+    def _store(self, X: Any, posed: "_Posed", result: Result) -> None:
         validate_data(self, X, skip_check_array=True)
         solution, (scaler, kernel) = result.solution, result.feature_map
-        self.classes_ = classes
+        self.classes_, self.extremes_ = posed.classes, posed.extremes
         self.coef_, self.intercept_ = (part.cpu().numpy() for part in result.unscaled())
         self.scaler_ = scaler
         self.kernel_features_ = None if kernel is None else kernel.cpu()
@@ -132,7 +164,9 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
 class SlideSVC(_SlideClassifier):
     """An SVM with the Slide loss, which stops paying for rows far on the wrong side.
 
-    Minimises `|w|^2 / 2 + C sum_i p_i slide(1 - y_i (w.x_i + b))`. `SlideSVCCV` chooses C and v.
+    Minimises `|w|^2 / 2 + C sum_i p_i slide(1 - y_i (w.x_i + b))`. With no C it runs the search
+    of `SlideSVCCV`, over whatever is not given. With a C, the rest default to the paper's problem:
+    v = 1, one-vs-rest, no smoothing and no scaling.
 
     Args:
         C: The price of one row that is given up on. Larger fits the training rows more closely.
@@ -143,11 +177,15 @@ class SlideSVC(_SlideClassifier):
             gives each row one margin over all of them, which is more accurate.
         smoothing, shrinkage: As in `SlideADMMLinear`; 0 and None pose the paper's problem.
         kernel: "linear", or "rbf" or "laplacian" for `KernelFeatures` of the standardised columns.
+            With "auto", a search chooses.
         gamma: As in `KernelFeatures`.
         fit_intercept: Whether to fit `b`. It is not penalised.
         class_weight: A weight for each label, or "balanced". It multiplies `sample_weight`.
-        scale: Solve on columns scaled to [-1, 1] (sparse ones by their largest magnitude).
-            `coef_` and `intercept_` still apply to the columns as given.
+        scale: "auto", which a search uses, standardises the columns of a table and leaves an
+            embedding alone. True takes each column to [-1, 1]. Both treat wild values such as
+            -9999, in training and in new rows. `coef_` applies to the unscaled columns.
+        unlabelled: The label that marks rows without one. By default None, blanks, NaN, and -1
+            beside the classes 0, 1, 2 and up; False makes -1 a class. A search learns from them.
         tol: The relative duality gap to reach; the solver's default if None.
         max_iter: The most solver steps; the solver's default if None.
         device: Where to solve, such as "cuda". Results and predictions are NumPy on the host.
@@ -158,45 +196,44 @@ class SlideSVC(_SlideClassifier):
         intercept_: `(1,)` or `(K,)`.
         support_: The training rows that hold up any of the planes.
         outliers_: The training rows that any of the planes gave up on.
-        scaler_: The `torch_slide.data.Scaler` that `scale=True` fitted, else None.
+        scaler_: The `torch_slide.data.Scaler` of the columns, or None if they were not scaled.
+        extremes_: The wild values that were found, or None. Its `transform` comes before `coef_`.
         kernel_features_: The fitted `KernelFeatures`, or None.
         n_iter_: Solver steps, the most over the classes.
         converged_: Whether every plane is a certified local minimum.
 
     Example:
-        >>> SlideSVC().fit([[-2], [-1], [1], [2]], ["no", "no", "yes", "yes"]).predict([[3]])
+        >>> SlideSVC(C=1).fit([[-2], [-1], [1], [2]], ["no", "no", "yes", "yes"]).predict([[3]])
         array(['yes'], dtype='<U3')
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **_SlideClassifier._parameter_constraints,
-        "C": [_POSITIVE],
-        "v": [_POSITIVE],
+        "C": [_POSITIVE, None],
+        "v": [_POSITIVE, None],
         "start": [StrOptions({"auto", "hinge", "ridge"})],
-        "multi_class": [StrOptions({"ovr", "joint"})],
-        "kernel": [StrOptions({"linear", *KERNELS})],
-        "smoothing": [Interval(Real, 0, None, closed="left")],
+        "smoothing": [Interval(Real, 0, None, closed="left"), None],
         "shrinkage": [Interval(Real, 0, 1, closed="right"), None],
     }
-    smoothing = 0.0
+    smoothing: float | None = None
     shrinkage: float | None = None
-    multi_class = "ovr"
 
     def __init__(
         self,
-        C: float = 1.0,
-        v: float = 1.0,
+        C: float | None = None,
+        v: float | None = None,
         eps: float | None = None,
         *,
         start: str = "auto",
-        multi_class: str = "ovr",
-        smoothing: float = 0.0,
+        multi_class: str | None = None,
+        smoothing: float | None = None,
         shrinkage: float | None = None,
         kernel: str = "linear",
         gamma: float | None = None,
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
-        scale: bool = False,
+        scale: Scale | None = None,
+        unlabelled: Any = None,
         tol: float | None = None,
         max_iter: int | None = None,
         device: torch.device | str | None = None,
@@ -213,19 +250,17 @@ class SlideSVC(_SlideClassifier):
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.scale = scale
+        self.unlabelled = unlabelled
         self.tol = tol
         self.max_iter = max_iter
         self.device = device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit on `X (m, n)`: an array, a DataFrame or a SciPy sparse matrix."""
-        task, classes = self._pose(X, y, sample_weight)
-        settings = self._settings()._replace(
-            C=float(self.C), v=float(self.v), start=self.start, multi_class=self.multi_class
-        )
-        settings = settings._replace(smoothing=float(self.smoothing), shrinkage=self.shrinkage)
-        result = fit(task, settings, scale=self.scale, kernel=self.kernel, gamma=self.gamma)
-        self._store(X, classes, result)
+        posed = self._pose(X, y, sample_weight, searched=self.C is None)
+        numbers = {name: getattr(self, name) for name in ("C", "v", "eps", "smoothing")}
+        floats = {name: float(value) for name, value in numbers.items() if value is not None}
+        self._store(X, posed, fit_or_tune(posed.task, Given.of(self)._replace(**floats)))
         return self
 
 
@@ -245,7 +280,8 @@ class SlideSVCCV(_SlideClassifier):
             Held-out rows count by their `sample_weight`.
         random_state: Seeds the shuffle when `cv` is a number.
         verbose: Show a progress bar on standard error.
-        eps, fit_intercept, class_weight, scale, tol, max_iter, device: As in `SlideSVC`.
+        eps, fit_intercept, class_weight, scale, unlabelled: As in `SlideSVC`.
+        tol, max_iter, device: Likewise.
 
     Attributes:
         C_, v_, start_: The choice.
@@ -256,8 +292,8 @@ class SlideSVCCV(_SlideClassifier):
             accuracy.
         temperature_: The factor that makes logits of the decision values.
         assessment_: As the head's `tuning.assessment`: None without checked rows.
-        classes_, coef_, intercept_, support_, outliers_, scaler_, kernel_features_, n_iter_,
-        converged_: As in `SlideSVC`.
+        classes_, coef_, intercept_, support_, outliers_, scaler_, extremes_, kernel_features_,
+        n_iter_, converged_: As in `SlideSVC`.
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
@@ -269,11 +305,8 @@ class SlideSVCCV(_SlideClassifier):
         "scoring": [StrOptions(set(get_scorer_names())), callable, None],
         "random_state": ["random_state"],
         "verbose": ["verbose"],
-        "multi_class": [StrOptions({"ovr", "joint"}), None],
-        "kernel": [StrOptions({"linear", "auto", *KERNELS})],
     }
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
-    multi_class: str | None = None
 
     def __init__(
         self,
@@ -289,7 +322,8 @@ class SlideSVCCV(_SlideClassifier):
         scoring: str | Callable[..., float] | None = None,
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
-        scale: bool = False,
+        scale: Scale | None = None,
+        unlabelled: Any = None,
         tol: float | None = None,
         max_iter: int | None = None,
         device: torch.device | str | None = None,
@@ -308,6 +342,7 @@ class SlideSVCCV(_SlideClassifier):
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.scale = scale
+        self.unlabelled = unlabelled
         self.tol = tol
         self.max_iter = max_iter
         self.device = device
@@ -328,19 +363,23 @@ class SlideSVCCV(_SlideClassifier):
         `checked` maps row positions to true labels, as in the head's `tune`.
         """
         require_positions(checked, X, y)
-        task, classes = self._pose(X, y, sample_weight)
+        posed = self._pose(X, y, sample_weight, searched=self.Cs is None)
+        task, classes, _ = posed
         cv, members = self.cv, None
         if not isinstance(cv, Integral | None):
             cv = check_cv(cv).split(X, y, groups)
         elif groups is not None:
             members = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
-        grid = self.Cs, self.vs, self.starts, self.multi_class, self._settings()
+        eps = None if self.eps is None else float(self.eps)
+        settings = Settings(eps=eps, tol=self.tol, max_iter=self.max_iter)
+        grid = self.Cs, self.vs, self.starts, self.multi_class, settings
         folds = cv, members, whole_seed(self.random_state), _scoring(self.scoring, classes)
-        view = bool(self.scale), self.kernel, self.gamma
+        view = self.scale, self.kernel, self.gamma
         with progress_bar("Cross-validating", bool(self.verbose)) as report:
-            result = tune(task, Plan(*grid, *folds, *view, report), encoded(checked, classes))
+            plan = Plan(*grid, *folds, *view, report)
+            result = tune_with_checks(task, plan, encoded(checked, classes))
         assert result.choice is not None
-        self._store(X, classes, result)
+        self._store(X, posed, result)
         chosen, kernel, table = result.settings, result.feature_map.kernel, result.choice.table
         self.C_, self.v_, self.start_ = chosen.C, chosen.v, chosen.start
         self.best_params_: dict[str, Any] = {"C": chosen.C, "v": chosen.v, "start": chosen.start}
@@ -348,6 +387,8 @@ class SlideSVCCV(_SlideClassifier):
             self.best_params_["multi_class"] = chosen.multi_class
         if chosen.smoothing:
             self.best_params_ |= {"smoothing": chosen.smoothing, "shrinkage": chosen.shrinkage}
+        if self.scale is None and self.Cs is None and (self.scaler_ or self.extremes_):
+            self.best_params_["scale"] = result.scale
         if kernel is not None:
             self.best_params_ |= {"kernel": kernel.kernel, "gamma": float(kernel.gamma_)}
         self.best_score_, self.temperature_ = table.score, chosen.temperature
@@ -362,12 +403,6 @@ class SlideSVCCV(_SlideClassifier):
             raise ValueError("this search was saved without a calibration; fit it again to get one")
         logits = np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
         return softmax(self.temperature_ * logits, axis=1)
-
-
-def _has_unlabelled(classes: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether rows that count have the label -1, beside classes that are numbered from 0."""
-    numbered = len(classes) > 2 and classes.dtype.kind in "if" and classes[:2].tolist() == [-1, 0]
-    return numbered and bool(weights[labels == 0].any())
 
 
 def _class_indices(scores: np.ndarray) -> np.ndarray:

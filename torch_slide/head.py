@@ -13,14 +13,14 @@ from torch import Tensor, nn
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
 from torch_slide._core.messages import warn
 from torch_slide._core.progress import progress_bar
-from torch_slide._core.validation import check_positive, require, resolve_eps
-from torch_slide.audit.learning import Checked, entries
-from torch_slide.selection.fitting import Result, fit, tune
+from torch_slide._core.validation import require
+from torch_slide.audit.checked_fit import tune_with_checks
+from torch_slide.audit.checks import Checked, entries
+from torch_slide.selection.columns import Scale
+from torch_slide.selection.fitting import Result, fit, fit_or_tune
 from torch_slide.selection.folds import Folds
-from torch_slide.selection.plan import Plan
+from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.refit import (
-    DEFAULT_C,
-    DEFAULT_MULTI_CLASS,
     Planes,
     loses_a_class,
     refit,
@@ -28,7 +28,7 @@ from torch_slide.selection.refit import (
 )
 from torch_slide.selection.solving import solve_planes
 from torch_slide.selection.sources import Source, joined_shards, keeps_order, read_source
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.task import Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
 from torch_slide.solver.inputs import check_real, check_tensor
@@ -40,6 +40,7 @@ __all__ = ["SlideADMMLinear"]
 
 # From this many rows times features times outputs, a fit takes long enough to show a bar.
 _LONG_WORK = 2**33
+_SUM_ERROR = 0.02  # of soft labels that were rounded, or are in half precision
 _SAME_ROWS = 1e-3  # the rounding by which two passes of a network over the same rows may differ
 
 
@@ -47,8 +48,8 @@ class SlideADMMLinear(nn.Linear):
     """A linear layer that is fitted by solving the Slide-loss SVM on its input features.
 
     It has the parameters and ``state_dict`` of ``nn.Linear``, so it replaces one, trains by
-    gradient and exports like one. :meth:`tune` chooses the problem and solves it; :meth:`fit`
-    solves the one that the arguments below pose; :meth:`refit` improves a trained head.
+    gradient and exports like one. :meth:`fit` chooses whatever is left at None, and solves the
+    problem. :meth:`tune` chooses everything; :meth:`refit` improves a trained head.
 
     Args:
         in_features: The number of features.
@@ -56,37 +57,41 @@ class SlideADMMLinear(nn.Linear):
             or for multi-label targets.
         bias: Whether to fit a bias.
         C, v, eps: As in :func:`solve`. Each may be a tensor, also ``(out_features,)``, or an
-            ``nn.Parameter`` to learn; keep a learned one within its range.
+            ``nn.Parameter`` to learn; keep a learned one within its range. A given C turns the
+            search off, and the rest then default to the paper's problem: v = 1, one-vs-rest, no
+            smoothing, no scaling and a temperature of 1.
         class_weight: One weight for each class, (negative, positive) if binary, or ``"balanced"``.
             For multi-label targets it weighs the rows that have each tag.
         multi_class: ``"ovr"`` solves for each class against the rest. ``"joint"`` gives each row
             one margin over all classes, and is more accurate; it takes one C and one v.
         smoothing, method, start, tol, max_iter, warn: As in :func:`solve`.
         shrinkage: With a smoothing, draw the weights towards linear discriminant analysis and not
-            towards 0. This share of its covariance, above 0 and at most 1, gives way to a sphere.
-        temperature: :meth:`fit` multiplies the weight and the bias by it.
+            towards 0. Its covariance is shrunk towards the identity by this share, in (0, 1].
+        temperature: :meth:`fit` multiplies the weight and the bias by it. A search calibrates it.
+        scale: ``"auto"``, which a search uses, standardises the columns of a table and leaves an
+            embedding alone. True takes each column to [-1, 1]. The weights apply to the raw input.
 
     Attributes:
         solution: The ``Solution`` of the last fit, before any calibration, or None.
-        tuning: What :meth:`tune` tried and chose, or None. Neither is in the state dict.
+        tuning: What the last search tried and chose, or None. Neither is in the state dict.
 
     Example:
         >>> features = torch.tensor([[-2.0], [-1.0], [1.0], [2.0], [3.0]])
-        >>> head = SlideADMMLinear(1).fit(features, torch.tensor([0, 0, 1, 1, 0]))
+        >>> head = SlideADMMLinear(1, C=1.0).fit(features, torch.tensor([0, 0, 1, 1, 0]))
         >>> head(features).flatten() > 0
         tensor([False, False,  True,  True,  True])
     """
 
     __jit_unused_properties__: ClassVar[list[str]] = ["support_mask", "outlier_mask"]
-    __jit_ignored_attributes__: ClassVar[list[str]] = ["solution", "tuning", "_last_refit"]
+    __jit_ignored_attributes__: ClassVar[list[str]] = ["solution", "tuning", "scale", "_last_refit"]
     # These also serve a head that was pickled without them.
-    multi_class = "ovr"
-    smoothing, temperature = 0.0, 1.0
+    multi_class: str | None = None
+    smoothing: float | None = None
     shrinkage: float | None = None
-    _has_own_C = _has_own_multi_class = False
-    _last_refit: tuple[Planes, Tensor] | None = (
-        None  # the trained planes, and the result's signature
-    )
+    temperature: float | None = None
+    scale: Scale | None = None
+    # The planes that the last refit started from, and the signature of its result.
+    _last_refit: tuple[Planes, Tensor] | None = None
     tuning: Tuning | None = None
 
     def __init__(
@@ -95,14 +100,15 @@ class SlideADMMLinear(nn.Linear):
         out_features: int = 1,
         bias: bool = True,
         *,
-        C: float | Tensor = DEFAULT_C,
-        v: float | Tensor = 1.0,
+        C: float | Tensor | None = None,
+        v: float | Tensor | None = None,
         eps: float | Tensor | None = None,
         class_weight: ClassWeight = None,
-        multi_class: str = DEFAULT_MULTI_CLASS,
-        smoothing: float = 0.0,
+        multi_class: str | None = None,
+        smoothing: float | None = None,
         shrinkage: float | None = None,
-        temperature: float = 1.0,
+        temperature: float | None = None,
+        scale: Scale | None = None,
         method: str = "accelerated",
         start: str = "auto",
         tol: float | None = None,
@@ -116,15 +122,20 @@ class SlideADMMLinear(nn.Linear):
         super().__init__(in_features, out_features, bias, device, dtype)
         self.C, self.v, self.eps = C, v, eps
         self._check_parameters(tasks=True)
-        check_positive("C", C)
-        resolve_eps(v, eps)
         self.class_weight = resolve_class_weight(class_weight, max(2, out_features))
         self.method, self.start, self.tol, self.max_iter = method, start, tol, max_iter
-        self.multi_class, self.warn = multi_class, warn
-        self._has_own_C = C is not DEFAULT_C
-        self._has_own_multi_class = multi_class is not DEFAULT_MULTI_CLASS
+        self.multi_class, self.scale, self.warn = multi_class, scale, warn
         self.smoothing, self.shrinkage, self.temperature = smoothing, shrinkage, temperature
-        self._settings().options(bias).check()
+        Given.of(self).check(bias)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.3 stored its defaults as values, with flags for those that the user had given.
+        own_C, own_problem = (state.pop(f"_has_own_{name}", True) for name in ("C", "multi_class"))
+        defaults = {"C": 1.0, "v": 1.0, "smoothing": 0.0, "temperature": 1.0, "multi_class": "ovr"}
+        unchanged = {name for name, value in defaults.items() if _is(state.get(name), value)}
+        if "C" in unchanged and not own_C:
+            state |= dict.fromkeys(unchanged - {"multi_class"} if own_problem else unchanged)
+        super().__setstate__(state)
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -182,12 +193,12 @@ class SlideADMMLinear(nn.Linear):
             groups = joined_shards("groups", groups, torch.device("cpu"))
         numbered = isinstance(cv, int | None)
         require(process_group is None or numbered, "across processes, cv is a number")
-        settings = self._settings()._replace(eps=None if self.eps is None else float(self.eps))
+        eps = None if self.eps is None else float(self.eps)
+        settings = Given.of(self).settings()._replace(eps=eps, shrinkage=None)
         with progress_bar("Tuning", _shows_bar(task, verbose)) as report:
-            result = tune(
-                task, Plan(settings=settings, cv=cv, groups=groups, report=report), checked
-            )
-        self._store(result)
+            plan = Plan(settings=settings, cv=cv, groups=groups, scale=self.scale, report=report)
+            result = tune_with_checks(task, plan, checked)
+        store_result(self, result, keep_choice=True)
         return self
 
     @torch.no_grad()
@@ -202,11 +213,15 @@ class SlideADMMLinear(nn.Linear):
     ) -> Self:
         """Solve the head's problem, and store it. After an error or Ctrl-C the head is as it was.
 
+        With ``C=None`` this is the search of :meth:`tune`, over whatever was not given. The choice
+        goes to ``tuning`` and not to the head's attributes, so each ``fit`` chooses anew.
+
         Args:
             features: ``(m, n)``: a dense or sparse tensor on the head's device. Or a NumPy array, a
                 memory map or a list of shards, whose blocks are moved there. Or, with no
                 ``labels``, a loader of (features, labels) or (features, labels, weights).
-            labels: ``(m,)``, or multi-label targets ``(m, out_features)`` of 0 and 1; or shards.
+            labels: ``(m,)``, with NaN, or -1 beside class indices, for a row that has none. Or
+                ``(m, out_features)``: soft labels that sum to 1, or multi-label targets. Or shards.
             sample_weight: ``(m,)``, or the shape of multi-label targets. 0 leaves an entry out.
             verbose: Show a progress bar on standard error. By default, for long work in a terminal.
             process_group: Each of its processes passes its own rows, and all get the same head.
@@ -215,8 +230,8 @@ class SlideADMMLinear(nn.Linear):
         if (anchor := self._anchor_of_refit(task)) is not None:
             return self._refit_near(task, anchor)
         with progress_bar("Fitting", _shows_bar(task, verbose)) as report:
-            result = fit(task, self._settings(), report=report)
-        self._store(result)
+            result = fit_or_tune(task, Given.of(self), report=report)
+        store_result(self, result)
         return self
 
     @torch.no_grad()
@@ -233,8 +248,8 @@ class SlideADMMLinear(nn.Linear):
         It solves the smoothed joint problem near the present weights, at a small cost that suits
         features of any scale. The scores keep their scale. Where that would harm a class, the
         weights stay. A head with a ``C``, a ``smoothing`` or a ``method`` of its own, or with
-        ``multi_class="ovr"``, has posed its problem, and this is then :meth:`fit`. A later
-        :meth:`fit` on the same rows repeats the refit; on other rows it solves afresh.
+        ``multi_class="ovr"``, has posed its problem, which is then solved with no search. A later
+        :meth:`fit` on the same rows repeats the refit; on other rows it starts afresh.
 
         Args:
             features, labels, sample_weight, process_group: As in :meth:`fit`.
@@ -243,9 +258,11 @@ class SlideADMMLinear(nn.Linear):
         trained = self._planes()
         if not self._poses_problem(task):
             return self._refit_near(task, trained)
-        result = fit(task, self._settings())
-        if not (self._is_one_vs_rest(task) and loses_a_class(result.task, trained, result.planes)):
-            self._store(result)
+        settings = Given.of(self).settings()
+        result = fit(task, settings, scale=self.scale or False)
+        one_vs_rest = task.classes > 2 and settings.multi_class == "ovr"
+        if not (one_vs_rest and loses_a_class(result.task, trained, result.unscaled())):
+            store_result(self, result)
             return self
         self.solution = None
         if self.warn:
@@ -265,9 +282,9 @@ class SlideADMMLinear(nn.Linear):
         """Score ``input``: as ``nn.Linear`` does, or by the SVM of a support set.
 
         With a support set nothing is stored, and the scores are differentiable in the input, the
-        support, ``sample_weight`` and a tensor C. It is solved one-vs-rest, with no smoothing,
-        shrinkage or temperature. Weight 0 pads ragged tasks. A class that a task lacks scores
-        -10,000. In a task with one class, that class scores 1 (binary: +1 or -1).
+        support, ``sample_weight`` and a tensor C. It is solved one-vs-rest, with no search,
+        scaling, smoothing or temperature; C and v default to 1. Weight 0 pads ragged tasks. A
+        class that a task lacks scores -10,000. A task's only class scores 1 (binary: +1 or -1).
 
         Shape:
             input ``(..., Q, n)``, support ``(..., m, n)``, labels and weights ``(..., m)``; the
@@ -294,7 +311,7 @@ class SlideADMMLinear(nn.Linear):
         """A tensor's last dimension runs over the outputs, and any before it over ``tasks``."""
         for name, value in ("C", self.C), ("v", self.v), ("eps", self.eps):
             if not isinstance(value, Tensor):
-                if name != "eps" or value is not None:
+                if value is not None:
                     check_real(name, value)
             elif value.dim() > 0 and (
                 value.shape[-1] not in (1, self.out_features) or (value.dim() > 1 and not tasks)
@@ -305,11 +322,8 @@ class SlideADMMLinear(nn.Linear):
                     "one output, use class_weight"
                 )
 
-    def _settings(self) -> Settings:
-        return Settings(*(getattr(self, name) for name in Settings._fields))
-
     def _refit_near(self, task: Task, anchor: Planes) -> Self:
-        planes, solution = refit(task, self._settings(), anchor)
+        planes, solution = refit(task, Given.of(self).settings(), anchor)
         self._store_planes(*planes)
         self.solution, self.tuning = solution, None
         self._last_refit = anchor, signature(task, self._planes())
@@ -317,7 +331,11 @@ class SlideADMMLinear(nn.Linear):
 
     def _anchor_of_refit(self, task: Task) -> Planes | None:
         """The trained planes behind the present weights, if those are a refit's on these rows."""
-        if self._last_refit is None or self._poses_problem(task) or self.temperature != 1:
+        if (
+            self._last_refit is None
+            or self._poses_problem(task)
+            or self.temperature not in (None, 1)
+        ):
             return None
         (anchor, then), now = self._last_refit, signature(task, self._planes())
         same = now.shape == then.shape and torch.allclose(now, then, rtol=_SAME_ROWS)
@@ -327,19 +345,15 @@ class SlideADMMLinear(nn.Linear):
         bias = self.weight.new_zeros(self.out_features) if self.bias is None else self.bias
         return self.weight.clone(), bias.clone()
 
-    def _is_one_vs_rest(self, task: Task) -> bool:
-        return task.classes > 2 and self.multi_class == "ovr"
-
     def _poses_problem(self, task: Task) -> bool:
         """Whether the user's arguments ask a refit for the problem that ``fit`` solves."""
-        by_output = any(isinstance(x, Tensor) and x.numel() > 1 for x in (self.v, self.eps))
-        own_C = self._has_own_C or isinstance(self.C, Tensor) or self.C != DEFAULT_C
-        own_solver = self.smoothing > 0 or self.method != "accelerated"
-        own_ovr = self._has_own_multi_class and self._is_one_vs_rest(task)
-        return own_C or own_solver or by_output or own_ovr
+        given = Given.of(self)
+        own_solver = bool(given.smoothing) or given.method != "accelerated"
+        own_ovr = given.multi_class == "ovr" and task.classes > 2
+        return given.C is not None or own_solver or given.by_output or own_ovr
 
     def _pose(
-        self, rows: Matrix, labels: Tensor, weights: Tensor | None, shards: Shards, tags: bool
+        self, rows: Matrix, labels: Tensor, weights: Tensor | None, shards: Shards, **kinds: Any
     ) -> Task:
         if rows.dim() < 2 or rows.shape[-1] != self.in_features:
             raise ValueError(
@@ -347,7 +361,7 @@ class SlideADMMLinear(nn.Linear):
                 f"got {tuple(rows.shape)}"
             )
         layer = self.out_features, self.class_weight, self.bias is not None
-        return Task.pose(rows, labels, weights, *layer, shards, tags=tags)
+        return Task.pose(rows, labels, weights, *layer, shards, **kinds)
 
     def _task(
         self,
@@ -374,7 +388,13 @@ class SlideADMMLinear(nn.Linear):
             )
             require(features.dim() == 2, "features must be (rows, features)", tuple(features.shape))
             tags = self.out_features > 1 and labels.shape == (features.shape[0], self.out_features)
-            task = self._pose(features, labels, sample_weight, shards, tags)
+            shares = tags and _are_shares(labels, sample_weight)
+        if tags and not shards.most(not shares, device):  # by the rows of all processes
+            (labels, sample_weight), tags = _likeliest(labels, sample_weight), False
+        with shards.together():
+            unlabelled = None if tags else _unlabelled(labels, self.out_features, shards)
+            kinds = {"tags": tags, "unlabelled": unlabelled}
+            task = self._pose(features, labels, sample_weight, shards, **kinds)
             require(task.labels.dim() == 2, "labels must be (rows,) or (rows, out_features)")
         # These set the size and the number of the sums across processes that come next.
         shards.require_same(*self.weight.shape, tags, features.dtype, self.class_weight)
@@ -388,33 +408,13 @@ class SlideADMMLinear(nn.Linear):
                     "so the head answers alike" if tags else "which the head will never predict"
                 )
                 warn(f"{message}, {outcome}. Check out_features and the labels.")
-        if tags and self.warn and not shards.sum((task.labels.sum(0) != 1).sum()):
-            warn(
-                "Each row has one tag. If they are classes, labels.argmax(1) fits more accurately."
-            )
         return task
-
-    def _store(self, result: Result) -> None:
-        """All that can fail comes before the first change."""
-        tuning, chosen = (None, {}) if result.choice is None else (result.tuning(), result.params)
-        kept = dict(chain(self.named_parameters(recurse=False), self.named_buffers(recurse=False)))
-        if "C" in kept and "C" in chosen:
-            C, dtype = chosen["C"], kept["C"].dtype
-            fits = 0 < torch.tensor(C, device="cpu").to(dtype) < math.inf
-            require(fits, f"the chosen C, {C:.3g}, is beyond {dtype}; rescale the features")
-        self._store_planes(*result.calibrated())
-        for name, value in chosen.items():
-            if name in kept:
-                kept[name].fill_(value)
-            else:
-                setattr(self, name, value)
-        self.solution, self.tuning = result.solution, tuning
 
     def _store_planes(self, weight: Tensor, bias: Tensor) -> None:
         weight, bias = weight.to(self.weight.dtype), bias.to(self.weight.dtype)
         finite = weight.isfinite().all() & bias.isfinite().all()
         require(finite, f"the solution overflows {weight.dtype}; scale the features to [-1, 1]")
-        self.weight.copy_(weight)
+        self.weight.copy_(F.pad(weight, (0, self.in_features - weight.shape[1])))
         if self.bias is not None:
             self.bias.copy_(bias)
 
@@ -429,8 +429,8 @@ class SlideADMMLinear(nn.Linear):
             shape = tuple(input.shape)
             raise ValueError(f"input must be (..., queries, {self.in_features}), got {shape}")
         with no_autocast(support.device):
-            task = self._pose(support, labels, sample_weight, Shards(), tags=False)
-            solution = solve_planes(task, self._settings())
+            task = self._pose(support, labels, sample_weight, Shards())
+            solution = solve_planes(task, Given.of(self).settings())
             dtype = torch.promote_types(input.dtype, solution.weight.dtype)
             scores = input.to(dtype) @ solution.weight.mT.to(dtype) + solution.bias[..., None, :]
             # A problem with one class, or none, was solved as all zeros.
@@ -439,6 +439,63 @@ class SlideADMMLinear(nn.Linear):
             if self.out_features == 1:
                 return scores + only.diff()
             return torch.where(present, scores + only, ABSENT)
+
+
+@torch.no_grad()
+def store_result(head: SlideADMMLinear, result: Result, *, keep_choice: bool = False) -> None:
+    """Give ``head`` the calibrated planes. All that can fail comes before the first change.
+
+    Planes that are narrower than the head are padded with zeros. With ``keep_choice``, the head's
+    attributes take the values that a search chose, and its ``fit`` then repeats the model.
+    """
+    tuning = None if result.choice is None else result.tuning()
+    chosen = result.params if keep_choice and tuning is not None else {}
+    kept = dict(chain(head.named_parameters(recurse=False), head.named_buffers(recurse=False)))
+    if "C" in kept and "C" in chosen:
+        C, dtype = chosen["C"], kept["C"].dtype
+        fits = 0 < torch.tensor(C, device="cpu").to(dtype) < math.inf
+        require(fits, f"the chosen C, {C:.3g}, is beyond {dtype}; rescale the features")
+    head._store_planes(*result.calibrated())
+    for name, value in chosen.items():
+        if name in kept:
+            kept[name].fill_(value)
+        else:
+            setattr(head, name, value)
+    head.solution, head.tuning = result.solution, tuning
+
+
+def _is(value: Any, default: float | str) -> bool:
+    return not isinstance(value, Tensor) and value == default
+
+
+def _are_shares(labels: Tensor, sample_weight: Any) -> bool:
+    """Whether ``labels (m, K)`` are soft labels over classes, and not multi-label targets."""
+    if labels.layout != torch.strided or getattr(sample_weight, "ndim", 1) > 1:
+        return False
+    return bool((labels >= 0).all() & ((labels.float().sum(1) - 1).abs() < _SUM_ERROR).all())
+
+
+def _likeliest(shares: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
+    """Each row's likeliest class, weighted by its lead over the next. A tie is no label."""
+    best = shares.detach().float().topk(2)
+    lead = -best.values.diff()[:, 0]
+    labels, lead = best.indices[:, 0].where(lead > 0, -1), lead.where(lead > 0, 1)
+    if sample_weight is None:
+        return labels, lead
+    check_tensor("sample_weight", sample_weight, shares)
+    shape = tuple(sample_weight.shape)
+    require(shape == lead.shape, f"sample_weight must have shape ({len(lead)},)", shape)
+    return labels, lead * sample_weight
+
+
+def _unlabelled(labels: Tensor, outputs: int, shards: Shards) -> Tensor | None:
+    """NaN and infinity are no label. Nor is -1, unless it may be the negative of two classes."""
+    if labels.layout != torch.strided or labels.is_meta or not labels.dtype.is_signed:
+        return None
+    labels = labels.flatten()
+    missing = ~labels.isfinite()
+    signs = outputs == 1 or (shards.group is None and bool((labels.abs() == 1).all()))
+    return missing if signs else missing | (labels == -1)
 
 
 def _shows_bar(task: Task, verbose: bool | None) -> bool:

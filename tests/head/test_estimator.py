@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,8 @@ def small_search(**options):
     return SlideSVCCV(**({"Cs": [0.5, 2], "vs": [1], "cv": 2, "starts": ["auto"]} | options))
 
 
-BOTH = pytest.mark.parametrize("make", [SlideSVC, small_search], ids=["SlideSVC", "SlideSVCCV"])
+posed = partial(SlideSVC, C=1.0)
+BOTH = pytest.mark.parametrize("make", [posed, small_search], ids=["SlideSVC", "SlideSVCCV"])
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,7 @@ def cancer():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [SlideSVC, small_search, SlideSVCCV])
+@pytest.mark.parametrize("make", [posed, SlideSVC, small_search, SlideSVCCV])
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks(make):
     check_estimator(make())
@@ -52,8 +54,8 @@ def test_a_huge_v_gives_scikit_learns_svm_with_both_kinds_of_weight(cancer):
 
 def test_balanced_weights_equal_their_formula(cancer):
     X, y = cancer
-    by_hand = SlideSVC().fit(X, y, len(y) / (2 * np.bincount(y))[y])
-    assert SlideSVC(class_weight="balanced").fit(X, y).coef_ == pytest.approx(by_hand.coef_)
+    by_hand = SlideSVC(C=1).fit(X, y, len(y) / (2 * np.bincount(y))[y])
+    assert SlideSVC(C=1, class_weight="balanced").fit(X, y).coef_ == pytest.approx(by_hand.coef_)
 
 
 def test_outliers_are_the_flipped_rows_of_separate_classes():
@@ -80,7 +82,7 @@ def test_sparse_input_gives_the_dense_model(make, index, cancer):
 def test_unsorted_and_repeated_sparse_entries_are_summed_in_a_copy():
     values, columns = [1.0, 0.5, 0.5, -1.0, -0.5, -0.5], [1, 0, 0, 1, 0, 0]
     X = sparse.csr_array((values, columns, [0, 3, 6]))
-    assert SlideSVC().fit(X, [1, 0]).coef_ == pytest.approx(np.full((1, 2), 0.45), abs=1e-2)
+    assert SlideSVC(C=1).fit(X, [1, 0]).coef_ == pytest.approx(np.full((1, 2), 0.45), abs=1e-2)
     assert X.indices.tolist() == columns
 
 
@@ -104,8 +106,8 @@ def test_a_data_frame_with_named_classes(make):
 def test_scale_equals_a_scaler_in_front(dtype, cancer):
     X, y = cancer
     X = (X * 10.0 ** np.arange(6) + 1e5).astype(dtype)
-    piped = make_pipeline(MinMaxScaler((-1, 1)), SlideSVC(v=2)).fit(X.astype(float), y)
-    scores = SlideSVC(v=2, scale=True).fit(X, y).decision_function(X)
+    piped = make_pipeline(MinMaxScaler((-1, 1)), posed(v=2)).fit(X.astype(float), y)
+    scores = posed(v=2, scale=True).fit(X, y).decision_function(X)
     assert scores == pytest.approx(piped.decision_function(X.astype(float)), abs=0.05)
 
 
@@ -148,7 +150,7 @@ def test_a_failed_fit_leaves_the_model_as_it_was(make, cancer):
     with pytest.raises(ValueError, match="one class"):
         model.fit(X[:, :2], np.full(len(y), "a"))
     with pytest.raises(ValueError, match="eps"):
-        model.set_params(eps=0.9, **({"v": 0.5} if make is SlideSVC else {"vs": [0.5]})).fit(
+        model.set_params(eps=0.9, **({"v": 0.5} if make is posed else {"vs": [0.5]})).fit(
             X[:, :2], y + 5
         )
     assert np.array_equal(model.decision_function(X), before)
@@ -167,8 +169,8 @@ def test_no_intercept(cancer):
     X, y = cancer
     model = clone(small_search(fit_intercept=False)).fit(X, y)
     assert model.intercept_.tolist() == [0]
-    scaled = SlideSVC(fit_intercept=False, scale=True).fit(X, y)
-    piped = make_pipeline(MaxAbsScaler(), SlideSVC(fit_intercept=False)).fit(X, y)
+    scaled = posed(fit_intercept=False, scale=True).fit(X, y)
+    piped = make_pipeline(MaxAbsScaler(), posed(fit_intercept=False)).fit(X, y)
     assert scaled.intercept_.tolist() == [0]
     assert scaled.decision_function(X) == pytest.approx(piped.decision_function(X), abs=1e-6)
 
@@ -204,14 +206,3 @@ def test_unshuffled_folds_of_sorted_rows_are_named(load):
     assert any("sorted by class" in str(each.message) for each in caught)
     with warnings.catch_warnings(action="error"):
         SlideSVCCV(cv=KFold(3, shuffle=True, random_state=0)).fit(X, y)
-
-
-@pytest.mark.slow
-def test_minus_one_beside_class_indices_is_named_unless_it_has_no_weight():
-    X, y = load_iris(return_X_y=True)
-    y[::3] = -1
-    with pytest.warns(SlideWarning) as caught:
-        SlideSVCCV().fit(X, y)
-    assert any("unlabelled" in str(each.message) for each in caught)
-    with warnings.catch_warnings(action="error"):
-        SlideSVCCV().fit(X, y, y >= 0)

@@ -32,7 +32,7 @@ def test_fit_stores_the_solution_of_each_class():
 
 def test_sparse_features_and_a_column_of_labels():
     X, labels = task(classes=2)
-    head = SlideADMMLinear(4, tol=1e-10, dtype=X.dtype)
+    head = SlideADMMLinear(4, C=1.0, tol=1e-10, dtype=X.dtype)
     dense = head.fit(X, labels).weight.clone()
     assert_close(head.fit(X.to_sparse(), labels[:, None]).weight, dense)
 
@@ -42,7 +42,7 @@ def test_class_weights_are_sample_weights():
     y = labels == 0  # 30 negatives, 15 positives
     expected = solve(X, y, sample_weight=torch.where(y, 1.5, 0.75)).weight
     for class_weight in "balanced", [0.75, 1.5]:
-        head = SlideADMMLinear(4, class_weight=class_weight, dtype=X.dtype).fit(X, y)
+        head = SlideADMMLinear(4, C=1.0, class_weight=class_weight, dtype=X.dtype).fit(X, y)
         assert_close(head.weight[0], expected)
 
 
@@ -76,7 +76,7 @@ def test_masks_before_a_fit_say_what_to_do():
 
 def test_a_missing_class_is_never_predicted():
     X, labels = task()
-    head = SlideADMMLinear(4, 4, dtype=X.dtype)
+    head = SlideADMMLinear(4, 4, C=1.0, dtype=X.dtype)
     with pytest.warns(SlideWarning, match=r"classes \[3\]"):
         head.fit(X, labels)
     assert (head(X)[:, 3] == -1e4).all()
@@ -89,7 +89,7 @@ def test_ragged_tasks_equal_their_fits_and_store_nothing(classes):
     X, labels = (
         torch.stack(p) for p in zip(*(task(classes=classes, seed=s) for s in (0, 1)), strict=True)
     )
-    head = SlideADMMLinear(4, 1 if classes == 2 else 3, dtype=X.dtype)
+    head = SlideADMMLinear(4, 1 if classes == 2 else 3, C=1.0, dtype=X.dtype)
     before = head.weight.clone()
     scores = head(X[:, :7], X, labels, torch.arange(45) < torch.tensor([[45], [20]]))
     assert torch.equal(head.weight, before)
@@ -169,7 +169,7 @@ def test_transforms_give_the_gradient_of_autograd(gradient):
 
 def test_a_head_fitted_in_inference_mode_trains_on():
     X, labels = task(dtype=torch.float32)
-    head = SlideADMMLinear(4, 3)
+    head = SlideADMMLinear(4, 3, C=1.0)
     with torch.inference_mode():
         assert_close(head.fit(X, labels)(X), head(X, X, labels))
     head(X).sum().backward()

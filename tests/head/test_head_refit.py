@@ -122,7 +122,7 @@ def test_what_few_rows_cannot_show_stays_as_trained():
 )
 def test_a_problem_that_the_user_posed_is_solved_as_posed(given):
     X, y = blobs(200)
-    expected = SlideADMMLinear(30, 4, **given).fit(X, y)
+    expected = SlideADMMLinear(30, 4, **{"C": 1.0} | given).fit(X, y)
     head = copy.deepcopy(trained(X, y, 4, **given))
     assert_close(head.refit(X, y).state_dict(), expected.state_dict())
 

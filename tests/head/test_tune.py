@@ -1,6 +1,7 @@
 import copy
 import io
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -156,7 +157,9 @@ def test_ordered_grades_are_learned_where_one_vs_rest_warns():
     X, y, X_test, y_test = grades()
     with pytest.warns(SlideWarning) as caught:
         SlideADMMLinear(3, 5, C=0.05).fit(X, y)
-    assert any("gave up the classes" in str(w.message) and "tune" in str(w.message) for w in caught)
+    assert any(
+        "gave up the classes" in str(w.message) and "joint" in str(w.message) for w in caught
+    )
     for seed in range(3):
         search = SlideSVCCV(cv=3, random_state=seed).fit(X.numpy(), y.numpy())
         assert search.score(X_test.numpy(), y_test.numpy()) > 0.95
@@ -246,17 +249,16 @@ def test_tags_are_fitted_as_so_many_binary_heads():
     X, Y, X_test, Y_test = tags()
     weights = torch.ones(600, 3)
     weights[:100, 1] = 0
-    head = SlideADMMLinear(8, 3, tol=1e-6).fit(X, Y.float().where(weights > 0, -100), weights)
+    head = SlideADMMLinear(8, 3, C=1.0, tol=1e-6).fit(
+        X, Y.float().where(weights > 0, -100), weights
+    )
     for k in range(3):
-        alone = SlideADMMLinear(8, tol=1e-6).fit(X, Y[:, k], weights[:, k])
+        alone = SlideADMMLinear(8, C=1.0, tol=1e-6).fit(X, Y[:, k], weights[:, k])
         torch.testing.assert_close(head.weight[k], alone.weight[0], atol=0.01, rtol=0)
     assert f1_score(Y_test, tuned(X, Y, 3)(X_test) > 0, average="macro") > 0.93
 
 
-def test_one_hot_rows_and_a_tag_without_rows_warn():
-    X, y, _, _ = blobs(rate=0)
-    with pytest.warns(SlideWarning, match="argmax"):
-        SlideADMMLinear(10, 4).fit(X, nn.functional.one_hot(y))
+def test_a_tag_without_rows_warns():
     X, Y, _, _ = tags()
     with pytest.warns(SlideWarning, match=r"tags \[2\]"):
         head = tuned(X, Y & torch.tensor([True, True, False]), 3)
@@ -312,7 +314,7 @@ def test_bad_input_names_its_cause_and_leaves_the_head(changes, message):
     with pytest.raises(ValueError, match=message):
         head.tune(**good | changes)
     torch.testing.assert_close(head.state_dict(), before)
-    assert (head.C, head.v, head.multi_class, head.tuning) == (1, 1, "ovr", None)
+    assert (head.C, head.v, head.multi_class, head.tuning) == (None,) * 4
 
 
 def test_a_parametrised_weight_is_refused():
@@ -336,12 +338,12 @@ def test_two_processes_make_one_processes_choice(tmp_path):
 
 @pytest.mark.parametrize("layout", [torch.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("call", ["fit", "tune"])
-def test_a_far_row_is_named_unless_it_has_no_weight(call, layout):
+def test_an_extreme_cell_is_named_unless_it_has_no_weight(call, layout):
     X, y, _, _ = blobs(classes=2)
     X[7, 3] = -9999
     with pytest.warns(SlideWarning) as caught:
         getattr(SlideADMMLinear(10), call)(layout(X), y)
-    assert any("such as [7]" in str(each.message) for each in caught)
+    assert any(re.search(r"\[3\].*-9999", str(each.message)) for each in caught)
     getattr(SlideADMMLinear(10), call)(layout(X), y, torch.arange(300) != 7)
 
 
@@ -420,13 +422,6 @@ def test_most_labels_wrong_and_the_shipped_model_is_no_worse_than_its_folds(rate
     by_folds = ((X_test @ weight.mT + bias[:, None]).argmax(2) == y_test).float().mean()
     shipped = (nn.functional.linear(X_test, *result.planes).argmax(1) == y_test).float().mean()
     assert shipped > max(0.83, by_folds - 0.02)
-
-
-def test_a_column_in_other_units_is_handled_and_named():
-    X, y, X_test, y_test = blobs(rate=0)
-    units = torch.ones(10).index_fill(0, torch.tensor(3), 1e4)
-    with pytest.warns(SlideWarning, match=r"columns \[3\]"):
-        assert accuracy(tuned(X * units, y), X_test * units, y_test) > 0.95
 
 
 def test_one_row_a_class_is_named_and_gives_usable_probabilities(data_dir):

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 # A result of up to this many numbers (64 MB) is made at once, and so is saved with its owner.
 LARGEST_STORED = 2**24
 
@@ -13,13 +16,32 @@ class Deferring:
     The function that makes it holds on to the features, so a pickle leaves it out.
     """
 
-    def defer(self, name: str, size: int, make: Callable[[], Any]) -> Self:
-        """Set the field ``name`` to ``make()``: now, or on first use if ``size`` is large."""
+    def defer(
+        self,
+        name: str,
+        size: int,
+        make: Callable[[], Any],
+        fingerprint: Callable[[], "Tensor"] | None = None,
+    ) -> Self:
+        """Set the field ``name`` to ``make()``: now, or on first use if ``size`` is large.
+
+        The caller may reuse the features' memory meanwhile, which their ``fingerprint`` shows.
+        """
         if size <= LARGEST_STORED:
             self.__dict__[name] = make()
-        else:
-            del self.__dict__[name]
-            self.__dict__["deferred"] = {name: make}
+            return self
+        before = None if fingerprint is None else fingerprint()
+
+        def make_if_unchanged() -> Any:
+            if fingerprint is not None and not _agree(fingerprint(), before):
+                raise RuntimeError(
+                    f"{name} is large, so it is made from the features when it is first read, and "
+                    "they have changed since the fit. Read it before you reuse their memory"
+                )
+            return make()
+
+        del self.__dict__[name]
+        self.__dict__["deferred"] = {name: make_if_unchanged}
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -42,3 +64,8 @@ class Deferring:
             self.__dict__[name] = deferred[name]()
             del deferred[name]
             return self.__dict__[name]
+
+
+def _agree(now: "Tensor", before: Any) -> bool:
+    """But for the rounding by which another number of threads may change a product."""
+    return bool((now - before).abs().max() <= 1e-5 * before.abs().max())

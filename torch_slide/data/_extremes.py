@@ -1,11 +1,14 @@
 """Cells so far from the rest of their column, like -9999, that scaling would flatten it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from torch_slide.selection.scaling import LEAST_WIDTH, Ranges, is_in_one_unit
 
 # A cell is extreme if a gap this many times the others' whole range parts it from them. The long
 # tail of prices or counts has no such gap.
@@ -18,7 +21,63 @@ _MOST_EXTREME = 0.05
 _SAMPLE = 512
 
 
-def clip_extremes(X: Any) -> Any:
+@dataclass(frozen=True)
+class Extremes:
+    """The treatment of extreme cells, alike for training rows and new ones. False if there is none.
+
+    A far value that repeats is a code for "missing", and becomes the column's median. Other far
+    cells are clipped to one range outside the ordinary ones, so they still stand apart.
+
+    Attributes:
+        columns: For each such column: its index, its two bounds, its code or None, and its median.
+    """
+
+    columns: list[list[Any]]
+
+    @classmethod
+    def fit(cls, X: Any) -> "Extremes":
+        """Of `X (m, n)`, an array or a SciPy sparse matrix. Rows of other kinds are left alone."""
+        is_sparse = sparse.issparse(X)
+        if not (is_sparse or isinstance(X, np.ndarray)) or _is_plain_embedding(X):
+            return cls([])
+        columns = []
+        for j, (low, high) in extreme_columns(X).items():
+            cells = (X[:, [j]].toarray()[:, 0] if is_sparse else X[:, j]).astype(np.float64)
+            ordinary = cells[(low <= cells) & (cells <= high)]
+            values, counts = np.unique(cells[(cells < low) | (cells > high)], return_counts=True)
+            is_code = len(values) == 1 or 2 * counts.max() > counts.sum()
+            code = float(values[counts.argmax()]) if is_code and values[counts.argmax()] else None
+            largest = float(np.finfo(np.float64).max)  # JSON has no infinity
+            bounds = max(low, -largest), min(high, largest)
+            columns.append([j, *bounds, code, float(np.median(ordinary))])
+        return cls(columns)
+
+    def __bool__(self) -> bool:
+        return bool(self.columns)
+
+    def transform(self, X: Any) -> Any:
+        """A treated copy of `X (m, n)`, or `X` itself if there is nothing to treat."""
+        if not self:
+            return X
+        is_sparse = sparse.issparse(X)
+        X = (X.tocsr() if is_sparse else X).astype(np.result_type(X.dtype, np.float32))
+        for j, low, high, code, median in self.columns:
+            values, where = (X.data, X.indices == j) if is_sparse else (X, np.s_[:, j])
+            cells = values[where].astype(np.float64)
+            is_code = cells.astype(np.float32) == np.float32(np.nan if code is None else code)
+            values[where] = np.where(is_code, median, cells.clip(low, high))
+        return X
+
+
+def _is_plain_embedding(X: Any) -> bool:
+    """Whether its columns are many and in one unit, and the widest shows no wild row."""
+    if sparse.issparse(X) or X.shape[1] < LEAST_WIDTH or len(X) == 0:
+        return False
+    ranges = Ranges(*(ufunc.reduce(X).astype(np.float64) for ufunc in (np.fmin, np.fmax)))
+    return is_in_one_unit(ranges) and not extreme_columns(X[:, [ranges.radius.argmax()]])
+
+
+def clip_extremes(X: Any) -> Any:  # TEMPORARY
     """`X (m, n)`, an array or a SciPy sparse matrix, with its extreme cells pulled in.
 
     Returns `X` itself if it has none, and otherwise a copy.

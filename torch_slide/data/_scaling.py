@@ -91,3 +91,10 @@ def scaled(X: Any, scaler: Scaler) -> Any:
 
 def _dense(X: Any) -> NDArray[Any]:
     return X.toarray() if sparse.issparse(X) else X
+
+
+def shared_units(X: Any, featurizer: Any) -> list[NDArray[np.intp]]:
+    """The features of each embedding and of each text's n-grams, which keep their proportions."""
+    spans = featurizer.spans() if hasattr(featurizer, "spans") else ()
+    ngrams = [np.arange(s.start, s.stop) for column, s in spans if isinstance(column, NgramColumn)]
+    return embeddings(X, featurizer) + ngrams

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_slide._core.progress import progress_bar
 from torch_slide._core.validation import require
+from torch_slide.selection.columns import Scale
 from torch_slide.selection.fitting import tune
 from torch_slide.selection.folds import Folds, split_rows
 from torch_slide.selection.grid import search_grid
@@ -32,7 +33,7 @@ class GridResult:
         score: Its mean score.
         weight: `(1, n)` for binary labels, else `(K, n)`; for X as it was given, unscaled.
         bias: `(1,)` or `(K,)`.
-        solution: The solver's result behind them, on the scaled rows if `scale=True`.
+        solution: The solver's result behind them, on the scaled rows if they were scaled.
         multi_class: The problem that was solved, "ovr" or "joint".
         smoothing, shrinkage: The rest of the choice, as in the head; 0 and None in an exact grid.
     """
@@ -72,7 +73,7 @@ def cross_validate(
     sample_weight: Tensor | None = None,
     class_weight: Tensor | str | None = None,
     bias: bool = True,
-    scale: bool = False,
+    scale: Scale | None = None,
     scoring: Scoring = "accuracy",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -95,7 +96,7 @@ def cross_validate(
         seed: Seeds the shuffle into folds.
         sample_weight: `(m,)`; weighs rows in training and in the held-out scores.
         class_weight: `(K,)` or "balanced"; weighs rows in training.
-        scale: Scale the columns to [-1, 1] (sparse ones by their largest magnitude) first.
+        scale: As in `SlideSVC`: by default chosen from the columns, and off if `Cs` are given.
         scoring: "accuracy", "balanced_accuracy", or `f(scores, class_indices, weights)` of one
             fold's held-out rows, greater for better; scores are `(rows,)` or `(rows, K)`. `tune`'s
             search chooses by a smoothed, class-weighted form of the accuracy.

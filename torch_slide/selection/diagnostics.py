@@ -2,18 +2,21 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_slide._core.messages import warn
+from torch_slide._core.messages import option, warn
+from torch_slide._core.terms import ChanceWarning, named, remedy
 from torch_slide.selection.choice import Choice
+from torch_slide.selection.columns import stored_cells
 from torch_slide.selection.task import Settings, Task
-from torch_slide.solver.matrix.blocks import blocks, read
-from torch_slide.solver.matrix.precision import no_autocast
+from torch_slide.solver.matrix.blocks import read
 
-# A row is far at this many times the typical distance from the centre. More far rows than this
-# share are a population of their own.
-FAR, MOST_FAR = 20, 0.05
+# A column has extreme cells if its range is this many times that of the middle 60% of its cells.
+EXTREME = 200
+# That is read from this many rows, in this many of the widest columns: dense, and sparse.
+SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
 # The joint problem may well give up a class of fewer rows, which can all be wrong labels.
 LEAST_LOST_ROWS = 10
 # Folds are uneven at this many times what shuffling gives, and this share of what sorting does.
@@ -22,18 +25,12 @@ UNEVEN_CHANCE, UNEVEN_SHARE = 10, 0.25
 CLEAR = 2
 # On many rows, a model may be clearly but harmlessly behind its folds: by less than this accuracy.
 LEAST_DROP = 0.02
-# A column is in other units if its variance is this many times the median column's. That matters
-# if the held-out rows ask for less than this shrinkage: the classes then differ in the others.
-OTHER_UNITS, LEAST_SHRINKAGE = 1e3, 1e-3
 
 
 def warn_of_result(
     task: Task, planes: tuple[Tensor, Tensor], settings: Settings, choice: Choice | None
 ) -> None:
-    """Give every warning that applies."""
-    with no_autocast(task.X.device):
-        rows, columns = _squared_distances(task)
-    _warn_of_far_rows(task, rows)
+    """Give every warning that applies to these planes of the ``task``'s rows."""
     if task.classes == 2 and choice is None:
         return
     right = task.margins(*planes) > 0
@@ -42,50 +39,56 @@ def warn_of_result(
     if choice is not None:
         _warn_of_uneven_folds(task, choice.split.test.to(task.sample_weight))
         _warn_of_held_out_rows(task, right, choice)
-    if choice is not None and (settings.shrinkage or 1) < LEAST_SHRINKAGE:
-        _warn_of_units(columns)
 
 
-def _warn_of_far_rows(task: Task, squares: Tensor) -> None:
-    """Warn if a few rows hold most of the variance. They can hide what the others say."""
-    logs = task.shards.sum(
-        torch.stack([squares.where(squares > 0, 1).log().sum(), squares.sign().sum()])
-    )
-    far, counted = squares > FAR**2 * (logs[0] / logs[1]).exp(), task.row_weights > 0
-    sums = torch.stack([far.sum(), counted.sum(), (squares * far).sum(), squares.sum()])
-    count, rows, held, total = task.shards.sum(sums).tolist()
-    if count <= MOST_FAR * rows and held > total / 2 and far.any():
+def warn_of_extreme_cells(task: Task) -> None:
+    """A linear layer cannot clip, so beside a code such as -9999 a column's other values vanish."""
+    ranges, dense = task.ranges, task.X.layout == torch.strided
+    widest = np.argsort(-ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
+    if dense:
+        rows = task.row_weights.nonzero()[:, 0]
+        sample = read(task.X, rows[:: 1 + len(rows) // SAMPLED_ROWS]).cpu().numpy()
+        cells = list(sample[:, widest].T)
+    else:
+        columns, values = stored_cells(read(task.X))
+        cells = [values[columns == int(column)].cpu().numpy() for column in widest]
+    found = [
+        int(column)
+        for column, own in zip(widest, cells, strict=True)
+        if 0 < _middle_range(own) < 2 * ranges.radius[column] / EXTREME
+    ]
+    if found:
+        low, high = ranges.low[found[0]], ranges.high[found[0]]
         warn(
-            f"A few rows, such as {far.nonzero()[:5, 0].tolist()} (counted from 0), lie so far "
-            "from the others that they can ruin the fit. Do they hold a code like -9999? Mend or "
-            "drop them, or pass scale=True where that is offered."
+            f"The {named('columns', sorted(found))} hold extreme values, such as "
+            f"{low if -low > high else high:g}, beside which the fit can hardly use the others. "
+            "Replace a code for 'missing' by the median, and take the logarithm of a long tail."
         )
 
 
-def _warn_of_units(squares: Tensor) -> None:
-    squares = squares.cpu()
-    large = (squares > OTHER_UNITS * squares[squares > 0].median()).nonzero()[:, 0]
-    if len(large):
-        warn(
-            f"The columns {large[:5].tolist()} (counted from 0) are on a far larger scale than "
-            "most, so the Slide loss can hardly use the others. Standardise the columns, or pass "
-            "scale=True where that is offered."
-        )
+def _middle_range(cells: np.ndarray) -> float:
+    """Of the cells that are not 0; 0 if they are too few to tell."""
+    cells = np.sort(cells[cells != 0])
+    fifth = len(cells) // 5
+    return float(cells[-1 - fifth]) - float(cells[fifth]) if fifth >= 4 else 0.0
 
 
 def _warn_of_lost_classes(task: Task, right: Tensor, multi_class: str) -> None:
     """Warn if the model gets all rows of one of three or more classes wrong."""
     lost = task.present & (task.totals(task.weights * right) == 0).cpu()
-    remedy = "Use the head's tune or SlideSVCCV, which solve for all classes jointly; or weigh"
     if multi_class == "joint":
         lost &= (task.totals(task.weights.sign()) >= LEAST_LOST_ROWS).cpu()
-        remedy = "If they matter more than their share of the rows, weigh"
-    if classes := lost[0].nonzero()[:, 0].tolist():
-        more = f" and {len(classes) - 20:,} more" if len(classes) > 20 else ""
-        warn(
-            f"The fit gave up the classes {classes[:20]}{more} (counted from 0): it gets all of "
-            f"their rows wrong. {remedy} the classes as 'balanced'."
-        )
+    if not (classes := lost[0].nonzero()[:, 0].tolist()):
+        return
+    balance = remedy(option("class_weight", "balanced"), raw=option("balanced", True))
+    advice = f"If they matter more than their share of the rows, pass {balance}."
+    if multi_class != "joint":
+        advice = f"Pass {option('multi_class', 'joint')}, as the default search does, or {balance}."
+    more = f" and {len(classes) - 20:,} more" if len(classes) > 20 else ""
+    warn(
+        f"The fit gave up the {named('classes', classes[:20])}{more}: it gets all of their rows "
+        f"wrong. {advice}"
+    )
 
 
 def _warn_of_uneven_folds(task: Task, test: Tensor) -> None:
@@ -113,33 +116,14 @@ def _warn_of_held_out_rows(task: Task, right: Tensor, choice: Choice) -> None:
         warn(
             f"The model is no better than guessing, as far as held-out rows show: it names "
             f"{choice.accuracy:.0%} of their labels, which chance could explain. Use more rows, or "
-            "richer features such as a kernel's."
+            "richer features such as a kernel's.",
+            ChanceWarning,
         )
     weights = task.sample_weight * task.weights.sign()
-    named, total = task.shards.sum(torch.stack([(weights * right).sum(), weights.sum()])).tolist()
-    if named / total < choice.accuracy - max(CLEAR * choice.error, LEAST_DROP):
+    hits, total = task.shards.sum(torch.stack([(weights * right).sum(), weights.sum()])).tolist()
+    if hits / total < choice.accuracy - max(CLEAR * choice.error, LEAST_DROP):
         warn(
-            f"The model names {named / total:.0%} of its own labels, where the search expected "
+            f"The model names {hits / total:.0%} of its own labels, where the search expected "
             f"{choice.accuracy:.0%}. An SVM collapses where no class has a majority anywhere: "
             "search with no grid, or use richer features such as a kernel's."
         )
-
-
-def _squared_distances(task: Task) -> tuple[Tensor, Tensor]:
-    """From the mean of the rows that have weight, or from 0 if sparse: by row, and by column."""
-    counted = task.row_weights.sign()
-    by_row, by_column = torch.zeros_like(counted), counted.new_zeros(task.X.shape[1])
-    if task.X.layout != torch.strided:
-        X = read(task.X).to_sparse_coo().coalesce()
-        (rows, columns), squares = X.indices(), X.values().square()
-        squares *= counted[rows]
-        by_row.index_add_(0, rows, squares)
-        by_column.index_add_(0, columns, squares)
-    else:
-        mean = sum(counted[run] @ block for run, block in blocks(task.X))
-        mean = task.shards.sum(mean) / task.shards.sum(counted.sum())  # type: ignore[arg-type]
-        for run, block in blocks(task.X):
-            squares = (block - mean).mul_(counted[run, None]).square_()
-            by_row[run] = squares.sum(1)
-            by_column += squares.sum(0)
-    return by_row, task.shards.sum(by_column)

@@ -1,7 +1,6 @@
-"""A task in, one result out. Every front calls ``fit`` or ``tune``, and stores what they give."""
+"""A task in, one result out. Every entry point calls ``fit_or_tune`` or ``tune``."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +9,13 @@ from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import Report, between, silent
-from torch_slide.audit.estimates import Assessment
-from torch_slide.audit.learning import Checked, learn, read_checks
 from torch_slide.selection.choice import Choice
-from torch_slide.selection.diagnostics import warn_of_result
+from torch_slide.selection.columns import Scale
+from torch_slide.selection.diagnostics import warn_of_extreme_cells, warn_of_result
 from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import sample_size
-from torch_slide.selection.plan import Plan
+from torch_slide.selection.plan import Given, Plan
+from torch_slide.selection.scaling import Units
 from torch_slide.selection.search import search
 from torch_slide.selection.solving import solve_task
 from torch_slide.selection.task import Settings, Task
@@ -39,7 +38,8 @@ class Result:
     settings: Settings
     solution: Solution  # for the mapped rows, before the temperature
     choice: Choice | None  # None if nothing was searched
-    assessment: Assessment | None = None  # only with checked rows; the task then has the new labels
+    scale: Scale = False  # how the feature map's scaler was made, if it has one
+    assessment: Any = None  # only with checked rows; the task then has the new labels
 
     @property
     def planes(self) -> tuple[Tensor, Tensor]:
@@ -58,7 +58,8 @@ class Result:
     @property
     def params(self) -> dict[str, Any]:
         """What a search chooses, as arguments of the head."""
-        return {name: getattr(self.settings, name) for name in CHOSEN}
+        scale = {} if self.feature_map.scaler is None else {"scale": self.scale}
+        return {name: getattr(self.settings, name) for name in CHOSEN} | scale
 
     def tuning(self) -> Tuning:
         """The record of the search that a head keeps."""
@@ -75,7 +76,24 @@ class Result:
             logits = table.models.out_of_fold(features.unscaled_rows(task))
             return logits.mul_(temperature)
 
-        return tuning.defer("out_of_fold", task.X.shape[0] * task.outputs, out_of_fold)
+        size = task.X.shape[0] * task.outputs
+        return tuning.defer("out_of_fold", size, out_of_fold, task.fingerprint)
+
+
+def fit_or_tune(task: Task, given: Given, **options: Any) -> Result:
+    """With a C, solve the problem that is posed. With none, search for whatever is not given.
+
+    ``options`` are further fields of the search's :class:`Plan`, such as ``cv`` and ``report``.
+    """
+    given.check(task.bias)
+    if (plan := given.plan(task, **options)) is None:
+        shared = {name: options[name] for name in ("units", "report") if name in options}
+        view = {"scale": given.scale or False, "kernel": given.kernel, "gamma": given.gamma}
+        return fit(task, given.settings(), **view, **shared)  # type: ignore[arg-type]
+    result = tune(task, plan)
+    if given.temperature is None:
+        return result
+    return replace(result, settings=result.settings._replace(temperature=given.temperature))
 
 
 @torch.no_grad()
@@ -83,42 +101,33 @@ def fit(
     task: Task,
     settings: Settings,
     *,
-    scale: bool = False,
+    scale: Scale = False,
     kernel: str = "linear",
     gamma: float | None = None,
+    units: Units = (),
     report: Report = silent,
 ) -> Result:
     """Solve the problem that ``settings`` pose."""
     task = task.on_able_device()
     task.require_fittable()
-    return _solve(task, FeatureMap.fit(task, scale, kernel, gamma), settings, None, report)
+    features = FeatureMap.fit(task, scale, "linear" if kernel == "auto" else kernel, gamma, units)
+    return replace(_solve(task, features, settings, None, report), scale=scale)
 
 
 @torch.no_grad()
-def tune(task: Task, plan: Plan, checked: Checked | None = None) -> Result:
-    """Choose the problem on held-out folds, and solve it on all rows.
+def tune(task: Task, plan: Plan, checked: Any = None) -> Result:
+    """Choose the problem on held-out folds, and solve it on all rows."""
+    if checked:  # TEMPORARY
+        from torch_slide.audit.checked_fit import tune_with_checks
 
-    With ``checked`` rows, a first search helps to find the true labels, and the model is of those.
-    """
-    task, lesson, assessment = task.on_able_device(), None, None
-    checks = read_checks(task, checked)
-    if len(checks[0].rows) > 0:
-        plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
-        first = search(task, replace(plan, report=between(plan.report, 0, 0.4)))
-        lesson = learn(task, first, checks, plan.seed)
-        task, plan = lesson.relabelled(), replace(plan, report=between(plan.report, 0.5, 1))
+        return tune_with_checks(task, plan, checked)
+    task = task.on_able_device()
     searched = SEARCH_SOLVES * min(1, sample_size(task) / max(1, task.X.shape[0]))
     share = searched / (searched + 1)
     choice = search(task, replace(plan, report=between(plan.report, 0, share)))
-    if lesson is not None:
-        # The new labels were made to agree with the features, and would flatter the calibration.
-        assessment = lesson.assess(choice)
-        choice = choice._replace(
-            settings=choice.settings._replace(temperature=assessment.temperature)
-        )
     report = between(plan.report, share, 1)
     result = _solve(task, choice.feature_map, choice.settings, choice, report)
-    return replace(result, assessment=assessment)
+    return replace(result, scale=plan.scaling(task))
 
 
 def _solve(
@@ -130,6 +139,7 @@ def _solve(
         temperature = settings.temperature / _growth(mapped, result, choice)
         result = replace(result, settings=settings._replace(temperature=temperature))
     if settings.warn:
+        warn_of_extreme_cells(task)
         warn_of_result(mapped, result.planes, settings, choice)
     report(1)
     return result

@@ -1,8 +1,8 @@
-"""What a search is asked to try."""
+"""What the user gave, and what a search is asked to try. None always means "not given"."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -10,9 +10,14 @@ from torch import Tensor
 from torch_slide._core.progress import Report, silent
 from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.kernel import KERNELS
+from torch_slide.selection.columns import Scale
 from torch_slide.selection.folds import Folds
+from torch_slide.selection.scaling import Units
 from torch_slide.selection.scoring import Scoring
-from torch_slide.selection.task import Settings
+from torch_slide.selection.task import Settings, Task
+
+# The search's: enough that the loss's minimum stays far from a constant if most labels are wrong.
+SMOOTHING = 0.5
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,17 @@ class Plan:
     groups: Tensor | None = None  # (m,) integers; a number of folds keeps each group together
     seed: int = 0
     scoring: Scoring = None
-    scale: bool = False
+    scale: Scale | None = None  # None is "auto", unless Cs are given: those go with a scale
     kernel: str = "linear"  # or one of KERNELS, or "auto" for the better of linear and RBF
     gamma: float | None = None  # None tries a few
     report: Report = silent
+    units: Units = ()
 
     @property
     def exact(self) -> bool:
         """Whether to solve a one-vs-rest grid exactly, and not to search as ``tune`` does."""
+        if self.settings.smoothing:
+            return False
         if self.multi_class is not None:
             return self.multi_class == "ovr"
         return any(axis is not None for axis in (self.Cs, self.vs, self.starts))
@@ -54,7 +62,100 @@ class Plan:
         require(known, "starts must list some of 'auto', 'hinge' and 'ridge'", starts)
         Cs, vs = _axis("Cs", self.Cs), _axis("vs", self.vs)
         resolve_eps(vs[0] if vs else 1.0, self.settings.eps)
+        check_scale(self.scale)
         return replace(self, Cs=Cs, vs=vs, starts=starts)
+
+    def scaling(self, task: Task) -> Scale:
+        """The ``scale`` to use. The exact grid's values of C assume columns of about [-1, 1]."""
+        scale = ("auto" if self.Cs is None else False) if self.scale is None else self.scale
+        return task.scaler(scale, self.units) is not None if self.exact else scale
+
+
+class Given(NamedTuple):
+    """The arguments of a fit, as the head and the estimators take them."""
+
+    C: float | Tensor | None = None
+    v: float | Tensor | None = None
+    eps: float | Tensor | None = None
+    multi_class: str | None = None
+    method: str = "accelerated"
+    start: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    warn: bool = True
+    smoothing: float | None = None
+    shrinkage: float | None = None
+    temperature: float | None = None
+    scale: Scale | None = None
+    kernel: str = "linear"
+    gamma: float | None = None
+
+    @classmethod
+    def of(cls, holder: Any) -> "Given":
+        """From the attributes of these names that ``holder`` has."""
+        return cls(*(getattr(holder, name, cls._field_defaults[name]) for name in cls._fields))
+
+    def settings(self) -> Settings:
+        """The problem to solve without a search: the paper's, but for what is given."""
+        return Settings(
+            1.0 if self.C is None else self.C,
+            1.0 if self.v is None else self.v,
+            self.eps,
+            "ovr" if self.multi_class is None else self.multi_class,
+            *(self.method, self.start, self.tol, self.max_iter, self.warn),
+            0.0 if self.smoothing is None else self.smoothing,
+            self.shrinkage,
+            1.0 if self.temperature is None else self.temperature,
+        )
+
+    @property
+    def by_output(self) -> bool:
+        """Whether each output has its own v or eps."""
+        return any(isinstance(x, Tensor) and x.numel() > 1 for x in (self.v, self.eps))
+
+    @property
+    def unsmoothed(self) -> bool:
+        """Whether the arguments ask for the paper's loss, which the default search smooths."""
+        return self.smoothing == 0 or self.method != "accelerated"
+
+    def plan(self, task: Task, **options: Any) -> Plan | None:
+        """The search over what is not given; ``options`` are further fields of the plan.
+
+        None if C is given. Also if no search covers the problem, which is then solved at C = 1.
+        """
+        joint = self.multi_class == "joint" and task.classes > 2
+        has_grid = len(task.labels) == 1 and task.shards.group is None and not joint
+        if self.C is not None or self.by_output or (self.unsmoothed and not has_grid):
+            return None
+        settings = self.settings()._replace(
+            eps=None if self.eps is None else float(self.eps),
+            smoothing=0.0 if self.unsmoothed else self.smoothing or SMOOTHING,
+        )
+        return Plan(
+            vs=None if self.v is None else [float(self.v)],
+            starts=None if self.start == "auto" else [self.start],
+            multi_class="ovr" if self.unsmoothed else self.multi_class,
+            settings=settings,
+            scale=self.scale,
+            kernel=self.kernel,
+            gamma=self.gamma,
+            **options,
+        )
+
+    def check(self, bias: bool) -> None:
+        """Refuse what no task would make valid."""
+        settings = self.settings()
+        if self.C is None and self.smoothing is None and not self.unsmoothed:
+            settings = settings._replace(smoothing=SMOOTHING)
+        check_positive("C", settings.C)
+        resolve_eps(settings.v, self.eps)
+        settings.options(bias).check()
+        check_scale(self.scale)
+
+
+def check_scale(scale: Any) -> None:
+    known = scale in (None, True, False, "auto")
+    require(known, "scale must be None, True, False or 'auto'", repr(scale))
 
 
 def _axis(name: str, values: Any) -> tuple[float, ...] | None:

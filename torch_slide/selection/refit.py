@@ -19,9 +19,7 @@ from torch_slide.solver.smoothed.discriminant import LEAD
 
 Planes = tuple[Tensor, Tensor]  # weights (outputs, n) and biases (outputs,)
 
-# The defaults of C and multi_class. They are objects of their own, so that ``is`` tells them from
-# the same values given by a user, which then pose the problem of a refit.
-DEFAULT_C, DEFAULT_MULTI_CLASS = float("1"), "OVR".lower()
+DEFAULT_C = DEFAULT_MULTI_CLASS = None  # TEMPORARY
 
 # The tries, each as the anchor's mean lead and C times the features' total variance. The first
 # gains most: nearly every row is inside the margin and has a say, and costs from 1/32 to 1/2 are

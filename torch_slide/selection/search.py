@@ -35,7 +35,11 @@ def search(task: Task, plan: Plan) -> Choice:
     task = in_memory(task) if plan.exact else task
     cv = (5 if plan.exact else 3) if plan.cv is None else plan.cv
     with no_autocast(task.X.device), full_products():
-        split = split_rows(task, cv, plan.groups, plan.seed, exact=plan.exact)
+        plan = replace(plan, scale=plan.scaling(task))
+        maps = list(_feature_maps(task, plan))
+        # Copies are looked for in the scaled rows, since one large column makes all rows alike.
+        rows_seen = task if plan.exact else task.scaled_by(maps[0].scaler)
+        split = split_rows(rows_seen, cv, plan.groups, plan.seed, exact=plan.exact)
         sample, sample_split = task, split
         if split.sample is not None:
             rows, weights = split.sample.nonzero()[:, 0], split.sample.to(task.sample_weight)
@@ -43,7 +47,7 @@ def search(task: Task, plan: Plan) -> Choice:
             sample_split = split.select(rows)
 
         used, counted = sample.counted_rows, task.counted_rows
-        maps, tables, best = list(_feature_maps(task, plan)), [], 0
+        tables, best = [], 0
         for number, features in enumerate(maps):
             report = between(plan.report, number / len(maps), (number + 1) / len(maps))
             part = replace(plan, scale=features.scaler is not None, report=report)
@@ -80,7 +84,7 @@ def _handicap(features: FeatureMap, table: Table, plan: Plan, rows: float) -> fl
 
 def _feature_maps(task: Task, plan: Plan) -> Iterator[FeatureMap]:
     if plan.kernel in ("linear", "auto"):
-        yield FeatureMap.fit(task, plan.scale, "linear", None)
+        yield FeatureMap.fit(task, plan.scale or False, "linear", None, plan.units)
         wide = task.X.layout != torch.strided and task.X.shape[1] > WIDE_SPARSE
         if plan.kernel == "linear" or wide:
             return

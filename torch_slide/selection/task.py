@@ -24,6 +24,8 @@ from torch_slide._core.validation import (
     valid_classes,
     valid_weights,
 )
+from torch_slide.selection.columns import Scale, column_ranges, scaled, scaler_of
+from torch_slide.selection.scaling import Ranges, Scaler, Units
 from torch_slide.solver.inputs import Options, check_tensor
 from torch_slide.solver.joint.basis import Basis
 from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, take
@@ -33,8 +35,8 @@ from torch_slide.solver.matrix.products import product
 from torch_slide.solver.matrix.shards import Shards
 
 _TAG_RULE = (
-    "multi-label targets must be 0 or 1 (or -1 or +1); for soft targets over classes, pass "
-    "labels.argmax(1), and give an entry to be ignored a sample_weight of 0"
+    "multi-label targets must be 0 or 1 (or -1 or +1), and soft labels must sum to 1 in each row; "
+    "give an entry to be ignored a sample_weight of 0"
 )
 
 
@@ -87,6 +89,8 @@ class Task:
     class_weight: Tensor | str | None  # "balanced", or broadcast to (L, classes)
     bias: bool
     shards: Shards
+    # (m,): the weights of the rows that have no label, whose ``sample_weight`` is 0. None if none.
+    unlabelled: Tensor | None = None
 
     @classmethod
     def pose(
@@ -100,8 +104,12 @@ class Task:
         shards: Shards,
         *,
         tags: bool = False,
+        unlabelled: Tensor | None = None,
     ) -> "Task":
-        """Check the labels and weights of ``X (..., m, n)``. With ``tags``, they are ``(m, L)``."""
+        """Check the labels and weights of ``X (..., m, n)``. With ``tags``, they are ``(m, L)``.
+
+        The rows in the mask ``unlabelled (m,)`` may have any label.
+        """
         m = X.shape[-2]
         check_tensor("labels", labels, X)
         require(labels.layout == torch.strided, "labels must be dense: pass labels.to_dense()")
@@ -119,6 +127,10 @@ class Task:
                 raise ValueError(
                     f"{name} must have one entry for each of the {m} rows, got {shape}"
                 )
+        if unlabelled is not None and unlabelled.shape == labels.shape and unlabelled.any():
+            unlabelled, weights = weights * unlabelled, weights * ~unlabelled
+        else:
+            unlabelled = None
         if tags:
             labels, weights = labels.T, weights.t()
             if isinstance(class_weight, Tensor):  # it weighs the rows that have each tag
@@ -138,9 +150,8 @@ class Task:
         if torch.compiler.is_compiling():  # nothing is raised here, so have the solver refuse
             weights = torch.where(valid, weights, torch.nan)
         labels = labels.long() * (valid & counted)
-        return cls(
-            X, labels, weights, 2 if binary else outputs, outputs, class_weight, bias, shards
-        )
+        classes = 2 if binary else outputs
+        return cls(X, labels, weights, classes, outputs, class_weight, bias, shards, unlabelled)
 
     @classmethod
     def of_classes(
@@ -150,6 +161,7 @@ class Task:
         sample_weight: Tensor | None,
         class_weight: ClassWeight,
         bias: bool,
+        unlabelled: Tensor | None = None,
     ) -> "Task":
         """For binary labels or class indices of any number. Two classes get one plane."""
         if not isinstance(X, Parts):
@@ -162,6 +174,7 @@ class Task:
                 check_tensor(name, given, X)
                 got = tuple(given.shape)
                 require(got == shape[:1], f"{name} must have shape ({shape[0]},)", got)
+        y = y if unlabelled is None else y.masked_fill(unlabelled, 1)
         binary = bool(valid_binary(y))
         require(
             binary or valid_classes(y, 2**31),
@@ -170,7 +183,8 @@ class Task:
         classes = 2 if binary else int(y.long().max()) + 1
         weights = None if sample_weight is None else sample_weight.detach()
         factors = resolve_class_weight(class_weight, classes)
-        return cls.pose(X, y, weights, 1 if binary else classes, factors, bias, Shards())
+        layer = 1 if binary else classes, factors, bias
+        return cls.pose(X, y, weights, *layer, Shards(), unlabelled=unlabelled)
 
     @property
     def by_class(self) -> bool:
@@ -229,17 +243,38 @@ class Task:
         """The rows of positive weight, in all processes."""
         return int(self.shards.sum(self.row_weights.sign().sum()))
 
+    @cached_property
+    def ranges(self) -> Ranges:
+        """Each column's, over the rows that are labelled or unlabelled, in all processes."""
+        return column_ranges(self.X, self._seen_weights, self.shards)
+
+    def scaler(self, scale: Scale, units: Units = ()) -> Scaler | None:
+        """The scaler of these rows, or None if they need none."""
+        known = {"bias": self.bias, "units": units, "shards": self.shards, "ranges": self.ranges}
+        return scaler_of(self.X, scale, self._seen_weights, **known)  # type: ignore[arg-type]
+
+    def scaled_by(self, scaler: Scaler | None) -> "Task":
+        """With scaled rows. The last such task is kept, so that they are decomposed once."""
+        if scaler is None:
+            return self
+        if vars(self).get("_scaled", [None])[0] is not scaler:
+            vars(self)["_scaled"] = scaler, replace(self, X=scaled(self.X, scaler))
+        return vars(self)["_scaled"][1]
+
+    @property
+    def _seen_weights(self) -> Tensor:
+        return self.row_weights if self.unlabelled is None else self.row_weights + self.unlabelled
+
+    def fingerprint(self) -> Tensor:
+        """``(m, 1)``: a fixed projection of the rows, by which to tell that they have changed."""
+        direction = torch.arange(1, self.X.shape[1] + 1, device=self.X.device).sin()[None]
+        direction = direction.to(self.sample_weight)
+        return self.scores(direction, direction.new_zeros(1))
+
     def require_fittable(self) -> None:
         """Refuse a task from which no classifier can be learned."""
         self.require_classes()
-        with self.shards.together():
-            ends = [self.sample_weight.new_zeros(2)]
-            for _, block in blocks(self.X):
-                dense = block.layout == torch.strided
-                values = block if dense else block.to_sparse_coo().coalesce().values()
-                ends += [torch.stack(values.aminmax())] if values.numel() else []
-            finite = torch.stack(ends).isfinite()
-            require(finite, "the features hold NaN or infinity; fill them in or drop those rows")
+        _ = self.ranges  # measuring them refuses NaN and infinity
 
     def require_classes(self) -> None:
         """Refuse labels of fewer than two classes."""
@@ -261,9 +296,9 @@ class Task:
     def select(self, rows: Tensor) -> "Task":
         """The task of the rows with these increasing indices."""
         X, rows = take(self.X, rows), rows.to(self.labels.device)
-        return replace(
-            self, X=X, labels=self.labels[:, rows], sample_weight=self.sample_weight[:, rows]
-        )
+        labels, weights = self.labels[:, rows], self.sample_weight[:, rows]
+        unlabelled = None if self.unlabelled is None else self.unlabelled[rows]
+        return replace(self, X=X, labels=labels, sample_weight=weights, unlabelled=unlabelled)
 
     def on_able_device(self) -> "Task":
         """Itself, or on the CPU if its rows are sparse and their device cannot multiply those."""
@@ -271,7 +306,8 @@ class Task:
             return self
         assert isinstance(self.X, Tensor)
         labels, weights = self.labels.cpu(), self.sample_weight.cpu()
-        return replace(self, X=self.X.cpu(), labels=labels, sample_weight=weights)
+        rest = None if self.unlabelled is None else self.unlabelled.cpu()
+        return replace(self, X=self.X.cpu(), labels=labels, sample_weight=weights, unlabelled=rest)
 
     def without_absent(self) -> tuple[Tensor, int]:
         """The labels, with the present classes numbered without gaps; and how many those are."""

@@ -1,0 +1,148 @@
+"""Measuring and scaling the columns of a dense, sparse, mapped or sharded matrix."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_slide._core.validation import require
+from torch_slide.selection.scaling import (
+    Floats,
+    Ranges,
+    Scaler,
+    Units,
+    is_in_one_unit,
+    range_scaler,
+    standardiser,
+)
+from torch_slide.solver.matrix.blocks import SMALL, Matrix, Parts, blocks, read
+from torch_slide.solver.matrix.features import csr
+from torch_slide.solver.matrix.precision import no_autocast, precise_dtype, result_dtype
+from torch_slide.solver.matrix.shards import Shards
+
+# "auto" follows the policy, True takes every column to [-1, 1], and False leaves them.
+Scale = bool | Literal["auto"]
+
+_ONE_PROCESS = Shards()
+
+
+def scaler_of(
+    X: Matrix,
+    scale: Scale,
+    weights: Tensor | None = None,
+    *,
+    bias: bool = True,
+    units: Units = (),
+    shards: Shards = _ONE_PROCESS,
+    ranges: Ranges | None = None,
+) -> Scaler | None:
+    """The scaler of the rows with positive ``weights (m,)``, or None if they need none.
+
+    Args:
+        bias: Whether the model has one. A shift would give a plane through the origin a bias.
+        ranges: The :func:`column_ranges`, if they are known.
+    """
+    if not scale:
+        return None
+    weights = torch.ones(X.shape[0], device=X.device) if weights is None else weights
+    ranges = column_ranges(X, weights, shards) if ranges is None else ranges
+    centre = bias and X.layout == torch.strided
+    if scale != "auto":
+        return range_scaler(ranges, centre, units)
+    if not bias:  # a constant column then stands in for it
+        ranges = Ranges(ranges.low.clip(max=0), ranges.high.clip(min=0))
+    if is_in_one_unit(ranges) or any(len(columns) == X.shape[1] for columns in units):
+        return None
+    return standardiser(ranges, *_moments(X, weights, ranges, shards), centre, units)
+
+
+def column_ranges(X: Matrix, weights: Tensor, shards: Shards) -> Ranges:
+    """Of the rows with positive weight, in one pass that also refuses NaN and infinity in any."""
+    counted = weights > 0
+    every = bool(counted.all())
+    ends = torch.full((2, X.shape[1]), -torch.inf, dtype=result_dtype(X), device=X.device)
+    with shards.together():
+        for rows, block in blocks(X) if X.shape[0] else ():
+            own = _ends(block)
+            finite = own.isfinite()
+            require(finite, "the features hold NaN or infinity; fill them in or drop those rows")
+            if every:
+                ends = ends.maximum(own)
+            elif len(kept := counted[rows].nonzero()[:, 0]):
+                ends = ends.maximum(_ends(read(block, kept)))
+    negated, high = _floats(shards.max(ends))
+    return Ranges(-negated, high)
+
+
+def scaled(X: Matrix, scaler: Scaler) -> Matrix:
+    """``X * scale + offset``. Many dense rows are not copied, but scaled as each block is read."""
+    dtype = result_dtype(X)
+    scale, offset = (
+        torch.from_numpy(part).to(dtype).to(X.device) for part in (scaler.scale, scaler.offset)
+    )
+    if X.layout != torch.strided:
+        X = read(X)
+        if X.layout == torch.sparse_csr:
+            values = X.values() * scale[X.col_indices()]
+            return csr(X.crow_indices(), X.col_indices(), values, X.shape[1])
+        X = X.to_sparse_coo().coalesce().clone()
+        X.values().mul_(scale[X.indices()[1]])
+        return X
+    if isinstance(X, Parts):
+        return _ScaledParts(X.parts, X.device, X.index, scale=scale, offset=offset)
+    if X.numel() > SMALL:
+        return _ScaledParts([X], X.device, scale=scale, offset=offset)
+    return torch.addcmul(offset, read(X), scale)
+
+
+def stored_cells(X: Tensor) -> tuple[Tensor, Tensor]:
+    """The columns and the values of a sparse matrix's entries."""
+    if X.layout == torch.sparse_csr:
+        return X.col_indices().long(), X.values()
+    X = X.to_sparse_coo().coalesce()
+    return X.indices()[1], X.values()
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScaledParts(Parts):
+    scale: Tensor
+    offset: Tensor
+
+    def read(self, rows: slice | Tensor) -> Tensor:
+        return torch.addcmul(self.offset, super().read(rows).to(self.scale.dtype), self.scale)
+
+
+def _ends(block: Tensor) -> Tensor:
+    """``(2, n)``: minus each column's least value, and its greatest."""
+    if block.layout == torch.strided:
+        return torch.stack([-block.amin(0), block.amax(0)])
+    columns, values = stored_cells(block)
+    zeros = values.new_zeros(block.shape[1])
+    return torch.stack([zeros.scatter_reduce(0, columns, v, "amax") for v in (-values, values)])
+
+
+def _moments(X: Matrix, weights: Tensor, ranges: Ranges, shards: Shards) -> tuple[Floats, Floats]:
+    """Each column's weighted mean and variance, in one pass."""
+    dense, dtype = X.layout == torch.strided, precise_dtype(X.device)
+    origin = (ranges.low + ranges.radius) * dense  # or a large mean would cancel the digits
+    shift, weights = torch.from_numpy(origin).to(dtype).to(X.device), weights.to(dtype)
+    sums = weights.new_zeros(2, X.shape[1])
+    with no_autocast(X.device):
+        for rows, block in blocks(X):
+            if dense:
+                block = block.to(dtype) - shift
+                sums += torch.stack([weights[rows] @ block, weights[rows] @ block.square_()])
+            else:
+                block = block.to_sparse_coo().coalesce()
+                (owners, columns), values = block.indices(), block.values().to(dtype)
+                weighted = weights[rows][owners] * values
+                sums.index_add_(1, columns, torch.stack([weighted, weighted * values]))
+    mean, square = _floats(shards.sum(sums) / shards.sum(weights.sum()))
+    require(bool(np.isfinite(square).all()), "the features overflow when squared; scale them down")
+    return origin + mean, (square - mean**2).clip(min=0)
+
+
+def _floats(values: Tensor) -> Floats:
+    return values.cpu().double().numpy()
