@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from platformdirs import user_cache_path
 
 from torch_slide._core.messages import OptionError
 
@@ -33,6 +32,8 @@ def cache_folder(cache: bool | str | os.PathLike[str] = True) -> Path | None:
     chosen = os.environ.get(VARIABLE)
     if not cache or chosen == "off":
         return None
+    from platformdirs import user_cache_path
+
     return Path(chosen).expanduser() if chosen else user_cache_path("torch-slide") / "embeddings"
 
 

@@ -1,0 +1,138 @@
+"""Time each feature beside its fastest peer, and print the worst ratio first.
+
+    python -m benchmarks.scoreboard                      # every row but the largest
+    python -m benchmarks.scoreboard search audit/ijcnn1  # a group, and a row
+    python -m benchmarks.scoreboard search/20000x64:5    # any input that its group can load
+
+Times are CPU seconds on one thread. TORCH_SLIDE_DATA names the folder of the real sets; a row
+whose data or peer is missing is skipped.
+"""
+
+import argparse
+import json
+import logging
+import statistics
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks.scoreboard import tensors
+from benchmarks.scoreboard.measure import Contest, Figures, measure
+
+
+class Group(NamedTuple):
+    contest: Callable[[str], Contest]
+    peer: str
+    inputs: str  # separated by spaces
+    large: bool = False  # run only when it is named
+
+
+LOGISTIC = "LogisticRegressionCV"
+SHAPES = "128x10 256x1000 1024x30000"
+GROUPS = {
+    "loss": Group(
+        tensors.loss, "CrossEntropyLoss", f"{SHAPES} {SHAPES.replace(' ', '-after ')}-after"
+    ),
+    "search": Group(
+        tensors.search,
+        LOGISTIC,
+        "vote splice phishing adult ijcnn1 cod-rna pendigits letter youtube polarity labelme "
+        "cifar10n isolet words reuters",
+    ),
+    "solve": Group(tensors.solve, "LinearSVC", "vote splice phishing adult ijcnn1 cod-rna reuters"),
+    "audit": Group(tensors.audit, "cleanlab", "labelme polarity cifar10n ijcnn1 words"),
+    # No setting was chosen for the time of the inputs from here on.
+    "other-search": Group(tensors.search, LOGISTIC, "breast-cancer dna 200000x24:2 sparse-30000"),
+    "other-solve": Group(tensors.solve, "LinearSVC", "leukemia 100000x32:2 sparse-10000"),
+    "other-audit": Group(tensors.audit, "cleanlab", "dna jira cod-rna"),
+    "head": Group(tensors.head, LOGISTIC, "music jira 8000x128:50"),
+    "lightning": Group(tensors.lightning, LOGISTIC, "music ijcnn1"),
+    "wide": Group(tensors.head, LOGISTIC, "50000x1024:2", large=True),
+    "classes": Group(tensors.classes, "one product", "100000x768:1000", large=True),
+}
+
+
+class Row(NamedTuple):
+    group: str
+    name: str
+    ours: Figures
+    peer: Figures
+
+    @property
+    def ratio(self) -> float:
+        return self.ours.seconds / self.peer.seconds
+
+    def __str__(self) -> str:
+        def both(field: str, form: str) -> str:
+            values = getattr(self.ours, field), getattr(self.peer, field)
+            return ", ".join(
+                format(each, form) for each in values if each is not None and each >= 0
+            )
+
+        figures = both("seconds", ".3g"), both("quality", ".1f"), both("megabytes", ",.0f")
+        cells = f"{self.group}/{self.name}", GROUPS[self.group].peer, f"{self.ratio:.2f}", *figures
+        return f"| {' | '.join(cells)} |"
+
+
+def report(rows: Sequence[Row]) -> str:
+    """The rows, and each group's geometric mean. A pair of figures is ours, then the peer's."""
+    ratios = {row.group: [each.ratio for each in rows if each.group == row.group] for row in rows}
+    means = {group: statistics.geometric_mean(each) for group, each in ratios.items()}
+    return "\n".join(
+        [
+            "| row | peer | ratio | seconds | quality (%) | memory (MB) |",
+            "| --- | --- | --: | --: | --: | --: |",
+            *map(str, sorted(rows, key=lambda row: -row.ratio)),
+            "\n| group | geometric mean | worst row |\n| --- | --: | --: |",
+            *(
+                f"| {group} | {means[group]:.2f} | {max(ratios[group]):.2f} |"
+                for group in sorted(means, key=lambda group: -means[group])
+            ),
+        ]
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("rows", nargs="*", metavar="GROUP[/INPUT]", help=f"of {', '.join(GROUPS)}")
+    add("--seconds", type=float, default=0.5, help="how long to repeat a short call")
+    add("--peers", type=Path, metavar="FILE", help="keep the peers' figures here, to reuse them")
+    add("--float32", action="store_true", help="switch oneDNN off, and with it bfloat16")
+    options = parser.parse_args(argv)
+    wanted = options.rows or [name for name, group in GROUPS.items() if not group.large]
+    if unknown := {row.partition("/")[0] for row in wanted} - set(GROUPS):
+        parser.error(f"no group is named {min(unknown)}; choose from {', '.join(GROUPS)}")
+    peers = (
+        json.loads(options.peers.read_text()) if options.peers and options.peers.exists() else {}
+    )
+    logging.disable(logging.INFO)  # Lightning's greetings
+    torch.set_num_threads(1)
+    rows = []
+    torch.backends.mkldnn.enabled = not options.float32  # type: ignore[assignment]
+    with threadpool_limits(1):
+        for group, _, given in (row.partition("/") for row in wanted):
+            for name in [given] if given else GROUPS[group].inputs.split():
+                try:
+                    contest = GROUPS[group].contest(name)
+                except (OSError, ImportError) as error:
+                    print(f"Skipping {group}/{name}: {error}", file=sys.stderr)
+                    continue
+                ours, key = measure(contest, contest.ours, options.seconds), f"{group}/{name}"
+                peers[key] = peers.get(key) or measure(contest, contest.peer, options.seconds)
+                rows.append(Row(group, name, ours, Figures(*peers[key])))
+                print(rows[-1], file=sys.stderr)
+                if options.peers:
+                    options.peers.write_text(json.dumps(peers))
+    logging.disable(logging.NOTSET)
+    print(report(rows))
+
+
+if __name__ == "__main__":
+    main()
