@@ -22,6 +22,17 @@ def test_copies_are_found_among_rows_that_share_a_category():
     assert (found[2000:] == found[:100]).all()
 
 
+@pytest.mark.parametrize("amounts", [2, 5, 9])
+@pytest.mark.parametrize("unit", [torch.std, torch.amax])
+def test_independent_rows_of_flags_and_skewed_amounts_are_no_copies(amounts, unit):
+    flags, skewed = (
+        normal(2000, 6) > torch.linspace(0, 1.6, 6),
+        (1.5 * normal(2000, amounts, seed=1)).exp(),
+    )
+    X = torch.cat([flags, skewed / unit(skewed, 0)], 1)
+    assert len(set(find_repeats(X))) >= 0.995 * len(X)
+
+
 @pytest.mark.parametrize("layout", [torch.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("jitter", [0, 0.08])
 def test_they_are_the_groups_that_all_distances_give(jitter, layout):

@@ -64,7 +64,22 @@ def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
     if _bits(counts[np.repeat(values <= 2, values)], len(rows)) > by_chance:
         return NEAR
     variances = ordered.var(1, dtype=np.float64)
-    return max(EXACT, variances[values > 2].sum() / variances.sum() * _near(m, sum(values > 2)))
+    crowded = _crowded_variances(ordered[values > 2])
+    if not len(crowded):
+        return EXACT
+    volume = len(crowded) * np.exp(np.log(crowded).mean())
+    return max(EXACT, volume / variances.sum() * _near(m, len(crowded)))
+
+
+def _crowded_variances(ordered: np.ndarray) -> np.ndarray:
+    """For sorted columns ``(n, rows)``, the variance of a normal one that is as crowded.
+
+    It is read from the shortest half of the rows, since a skewed amount has most rows near one end.
+    A column in which half of the rows share a value tells no rows apart, and is left out.
+    """
+    half = ordered.shape[1] // 2
+    lengths = (ordered[:, half:] - ordered[:, : ordered.shape[1] - half]).min(1).astype(np.float64)
+    return np.square(lengths[lengths > 0] / 1.349)
 
 
 def _bits(counts: np.ndarray, rows: int) -> float:
