@@ -64,22 +64,20 @@ def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
     if _bits(counts[np.repeat(values <= 2, values)], len(rows)) > by_chance:
         return NEAR
     variances = ordered.var(1, dtype=np.float64)
-    crowded = _crowded_variances(ordered[values > 2])
-    if not len(crowded):
+    crowded = [_crowded_variance(ordered[j, begins[j]]) for j in np.flatnonzero(values > 2)]
+    if not crowded:
         return EXACT
     volume = len(crowded) * np.exp(np.log(crowded).mean())
     return max(EXACT, volume / variances.sum() * _near(m, len(crowded)))
 
 
-def _crowded_variances(ordered: np.ndarray) -> np.ndarray:
-    """For sorted columns ``(n, rows)``, the variance of a normal one that is as crowded.
+def _crowded_variance(values: np.ndarray) -> float:
+    """The variance of a normal column that is as crowded as these sorted, distinct values.
 
-    It is read from the shortest half of the rows, since a skewed amount has most rows near one end.
-    A column in which half of the rows share a value tells no rows apart, and is left out.
+    It is read from their shortest half, since a skewed amount has most rows near one end.
     """
-    half = ordered.shape[1] // 2
-    lengths = (ordered[:, half:] - ordered[:, : ordered.shape[1] - half]).min(1).astype(np.float64)
-    return np.square(lengths[lengths > 0] / 1.349)
+    half = len(values) // 2
+    return (float((values[half:] - values[:-half]).min()) / 1.349) ** 2
 
 
 def _bits(counts: np.ndarray, rows: int) -> float:
