@@ -1,149 +1,187 @@
-"""Train on a GPU and on the CPU, and print the times and test accuracies side by side.
+"""Check the library on a GPU against the CPU, then time it there beside its peers.
 
-python -m benchmarks.gpu
-python -m benchmarks.gpu --datasets breast-cancer --device cuda:1 --shape 200000 768 1000
+    TORCH_SLIDE_DATA=FOLDER python -m benchmarks.gpu
+
+Run it in a checkout. It needs torch, Lightning, scikit-learn, pandas and pytest, and no network if
+cod-rna and ijcnn1 are in that folder. Each line goes to the output file as soon as it is known.
 """
 
 import argparse
-import statistics
+import logging
+import multiprocessing
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-import yaml
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+import torch.nn.functional as F
+from lightning.pytorch import Trainer
 
-from torch_slide import SlideADMMLinear
-from torch_slide.cli._configs import find_config
-from torch_slide.data import DATASETS, Scaler, load_dataset
+from benchmarks.noisy.sets import Set
+from benchmarks.paper.columns import OMEGA, PAPER_VS
+from benchmarks.scoreboard import tensors
+from benchmarks.scoreboard.measure import Call, Contest, Figures, measure
+from benchmarks.scoreboard.sets import fill_with_activations, noisy
+from torch_slide import SlideSVCCV
+from torch_slide.lightning import SlideClassifier, SlideDataModule
 
-# How far a GPU's accuracy may fall below the CPU's, in points: rounding can pick another minimum.
-TOLERANCE = 1.0
-# Rows, features and classes of the synthetic set: enough for shortlists, and to be read in blocks.
-SHAPE = 100_000, 768, 100
-Train = Callable[[Tensor, Tensor], nn.Module]
-Problem = tuple[str, list[Tensor], dict[str, Train]]  # its name, its splits, and the calls to time
+# How far a GPU may be from the CPU, as rounding can pick another minimum: in points of accuracy,
+# and relative to the size of a path's result.
+POINTS, RELATIVE = 1.0, 0.05
+HEADER = """
+| call | seconds | over the CPU's | peer | over the peer's | accuracy: device, CPU, peer |
+| --- | --: | --: | --- | --: | --: |"""
+Job = tuple[str, str, Callable[[str], Contest]]  # its name, its peer, and its contest on a device
 
 
 def find_gpu() -> str:
-    if torch.cuda.is_available():
-        return "cuda"
-    if torch.backends.mps.is_available():
-        return "mps"
-    sys.exit(f"No GPU found: torch {torch.__version__} sees neither CUDA nor MPS.")
+    if (device := torch.accelerator.current_accelerator()) and torch.accelerator.is_available():
+        return device.type
+    sys.exit(f"No GPU found by torch {torch.__version__}; to try this anyway, pass --device cpu.")
 
 
-def jobs(name: str) -> dict[str, Train]:
-    """One solve at the parameters of the set's config, and the whole search."""
-    model = yaml.safe_load(find_config(name).read_text())["model"]
-    n, options = model["in_features"], {key: model[key] for key in ("C", "v", "start")}
-    return {
-        "fit": lambda X, y: SlideADMMLinear(n, **options, device=X.device).fit(X, y),
-        "tune": lambda X, y: SlideADMMLinear(n, device=X.device).tune(X, y),
+def disagreeing_paths(device: str) -> Iterator[str]:
+    """The paths through the library, as the tests list them, that differ from the CPU's."""
+    for name, path in import_module("tests.devices.paths").PATHS.items():
+        if device == "mps" and "sparse" in name:
+            continue  # such rows cannot be made there
+        try:
+            found, expected = path(device)[0].cpu(), path("cpu")[0]
+        except Exception as error:  # the other paths are still worth a try
+            yield f"{name} ({type(error).__name__}: {error})"
+        else:
+            if not (found - expected).norm() <= RELATIVE * expected.norm():
+                yield name
+
+
+def probe(X: torch.Tensor, y: torch.Tensor, classes: int) -> torch.nn.Module:
+    """One logistic regression by torch's L-BFGS, with scikit-learn's penalty and no search."""
+    model = torch.nn.Linear(X.shape[1], classes, device=X.device)
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=100, line_search_fn="strong_wolfe")
+
+    def loss() -> torch.Tensor:
+        optimizer.zero_grad()
+        value = F.cross_entropy(model(X), y) + model.weight.square().sum() / (2 * len(y))
+        value.backward()
+        return value
+
+    optimizer.step(loss)
+    return model
+
+
+def training(call: str, data: Set, device: str) -> Contest:
+    X, y = (torch.from_numpy(part).to(device) for part in (data.X, data.y))
+    classes = int(data.y.max()) + 1
+
+    def fit() -> SlideClassifier:
+        model, kind = SlideClassifier(X.shape[1], classes), X.device.type
+        devices: Any = [X.device.index or 0] if kind == "cuda" else 1
+        trainer = Trainer(accelerator=kind, devices=devices, **tensors.QUIET)
+        trainer.fit(model, SlideDataModule.from_tensors(data.X, data.y))
+        return model
+
+    grid = SlideSVCCV(OMEGA, PAPER_VS, 10, starts=["auto"], device=device)
+    calls: dict[str, Call] = {
+        "trainer.fit": fit,
+        "tune": lambda: tensors.new_head(data, device=device).tune(X, y),
+        "the paper's grid": lambda: grid.fit(data.X, data.y),
     }
+    return Contest(calls[call], lambda: probe(X, y, classes), tensors.accuracy(data))
 
 
-def load(name: str) -> list[Tensor]:
-    """Scaled float32 rows and labels to train on, and to test on: every fifth, if none is given."""
-    data = load_dataset(name)
-    X, y, X_test, y_test = data.X_train, data.y_train, data.X_test, data.y_test
-    if X_test is None or y_test is None:
-        held = torch.arange(len(y)).numpy() % 5 == 0
-        X, y, X_test, y_test = X[~held], y[~held], X[held], y[held]
-    scaler = Scaler.fit(X)
-    parts = scaler.transform(X), y, scaler.transform(X_test), y_test
-    return [torch.tensor(part, dtype=torch.float32) for part in parts]
-
-
-def synthetic(rows: int, width: int, classes: int) -> Problem:
-    """Gaussian classes with 20% random labels, and each way of giving them to `tune`."""
-    random = torch.Generator().manual_seed(0)
-    truth = torch.randint(classes, (rows + 5000,), generator=random)
-    centres = 5 / width**0.5 * torch.randn(classes, width, generator=random)
-    points = torch.randn(len(truth), width, generator=random).add_(centres[truth])
-    guesses = torch.randint(classes, (rows,), generator=random)
-    host, labels = (
-        points[:rows],
-        guesses.where(torch.rand(rows, generator=random) < 0.2, truth[:rows]),
+def jobs(options: argparse.Namespace) -> Iterator[Job]:
+    """The quick ones first, so that the time limit costs the least."""
+    logistic = "L-BFGS probe"
+    for name in options.datasets:
+        for call in "trainer.fit", "tune":
+            yield f"{call}, {name}", logistic, partial(training, call, noisy(name))
+    for shape in options.scores:
+        for each in shape, f"{shape}-after":
+            yield f"SlideLoss, {each}", "cross-entropy", partial(tensors.loss, each)
+    rows, width, classes = options.shape
+    many = fill_with_activations(np.empty((rows, width), np.float32), classes)
+    yield (
+        f"tune, {rows:,} x {width} in {classes:,} classes",
+        logistic,
+        partial(training, "tune", many),
     )
-    with tempfile.TemporaryFile() as file:  # its mapping outlives it
-        mapped = np.memmap(file, np.float16, "w+", shape=(rows, width))
-    mapped[:] = host.numpy()
-    loader = DataLoader(TensorDataset(host, labels), 4096)
-    checked = dict(enumerate(truth[:50].tolist()))
-
-    def head(X: Tensor) -> SlideADMMLinear:
-        return SlideADMMLinear(width, classes, device=X.device)
-
-    calls: dict[str, Train] = {
-        "tune": lambda X, y: head(X).tune(X, y),
-        "tune a memory map": lambda X, y: head(X).tune(mapped, y),
-        "tune shards": lambda X, y: head(X).tune(list(host.chunk(4)), list(labels.chunk(4))),
-        "tune a loader": lambda X, y: head(X).tune(loader),
-        "tune with checked rows": lambda X, y: head(X).tune(X, y, checked=checked),
-    }
-    return f"{classes} classes", [host, labels, points[rows:], truth[rows:]], calls
+    for name in options.datasets:
+        yield (
+            f"the paper's grid, {name}",
+            logistic,
+            partial(training, "the paper's grid", noisy(name)),
+        )
 
 
-def problems(names: Sequence[str], shape: Sequence[int]) -> Iterator[Problem]:
-    for name in names:
-        yield name, load(name), jobs(name)
-    yield synthetic(*shape)
+def run(options: argparse.Namespace) -> None:
+    device, say = options.device, partial(write, options.output)
+    logging.disable(logging.INFO)  # Lightning's greetings
+
+    def clock() -> float:
+        if device != "cpu":
+            torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
+    card = torch.cuda.get_device_name(device) if device.startswith("cuda") else device
+    say(f"torch {torch.__version__} on {card}, beside {torch.get_num_threads()} CPU threads")
+    faults = list(disagreeing_paths(device)) if options.check else []
+    if options.check:
+        say(f"Paths that differ from the CPU's: {'; '.join(faults) or 'none'}")
+    say(HEADER)
+    timed = partial(measure, budget=options.seconds, clock=clock)
+    for name, peer, make in jobs(options):
+        contest = make(device)
+        ours, theirs = timed(contest, contest.ours), timed(contest, contest.peer)
+        on_cpu = contest if device == "cpu" else make("cpu")
+        cpu = ours if device == "cpu" else timed(on_cpu, on_cpu.ours)
+        say(line(name, peer, ours, cpu, theirs))
+        if cpu.quality is not None and not (ours.quality or 0) >= cpu.quality - POINTS:
+            faults.append(name)
+    if faults:
+        sys.exit(f"{device} differs from the CPU in: {'; '.join(faults)}")
 
 
-def measure(train: Train, parts: list[Tensor], device: str, repeats: int) -> tuple[float, float]:
-    """The median seconds after one run to warm up, and the test accuracy."""
-    X, y, X_test, y_test = (part.to(device) for part in parts)
-    seconds = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        model = train(X, y)
-        model(X[:1]).sum().item()  # waits for the device
-        seconds.append(time.perf_counter() - began)
-    scores = model(X_test)
-    right = (
-        scores.argmax(1) == y_test if scores.shape[1] > 1 else (scores[:, 0] > 0) == (y_test > 0)
-    )
-    return statistics.median(seconds[1:]), 100 * right.float().mean().item()
+def line(name: str, peer: str, ours: Figures, cpu: Figures, theirs: Figures) -> str:
+    scores = ", ".join(f"{each.quality:.1f}" for each in (ours, cpu, theirs) if each.quality)
+    over_cpu, over_peer = (f"{ours.seconds / other.seconds:.2f}" for other in (cpu, theirs))
+    return f"| {name} | {ours.seconds:.3g} | {over_cpu} | {peer} | {over_peer} | {scores} |"
+
+
+def write(path: Path, text: str) -> None:
+    print(text, flush=True)
+    with path.open("a", encoding="utf-8") as file:
+        print(text, file=file)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--datasets", nargs="+", choices=DATASETS, default=["cod-rna", "ijcnn1"])
-    sizes = "ROWS", "FEATURES", "CLASSES"
-    parser.add_argument(
-        "--shape", nargs=3, type=int, default=SHAPE, metavar=sizes, help="of the synthetic set"
-    )
-    parser.add_argument("--device", help="default: cuda, or else mps")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--check", action="store_true", help="only name the GPU, or fail")
-    args = parser.parse_args(argv)
-    if args.repeats < 1:
-        parser.error("--repeats must be at least 1")
-    device = args.device or find_gpu()
-    model = torch.cuda.get_device_name(device) if device.startswith("cuda") else device
-    print(f"torch {torch.__version__} on {model}, beside {torch.get_num_threads()} CPU threads")
-    if args.check:
-        return
-    print(f"\n| set | call | cpu (s) | {device} (s) | speed-up | cpu (%) | {device} (%) |")
-    print("| --- " * 7 + "|")
-    behind = []
-    for name, parts, calls in problems(args.datasets, args.shape):
-        for call, train in calls.items():
-            cpu, expected = measure(train, parts, "cpu", args.repeats)
-            gpu, found = measure(train, parts, device, args.repeats)
-            times = f"{cpu:.3f} | {gpu:.3f} | {cpu / gpu:.2f}"
-            print(f"| {name} | {call} | {times} | {expected:.2f} | {found:.2f} |", flush=True)
-            if not found >= expected - TOLERANCE:
-                behind.append(f"{call} on {name}")
-    if behind:
-        sys.exit(f"{device} is over {TOLERANCE:g} point behind the CPU in {', '.join(behind)}")
+    add = parser.add_argument
+    add("--device", help="default: the GPU")
+    add("--output", type=Path, default=Path("gpu.md"), help="lines are added to it (gpu.md)")
+    add("--minutes", type=float, default=7.5, help="stop then, with what has been measured")
+    add("--seconds", type=float, default=2, help="how long to repeat a short call")
+    add("--datasets", nargs="*", default=["cod-rna", "ijcnn1"], help="they get 15%% flips")
+    add("--scores", nargs="*", default=["128x10", "256x1000", "1024x30000"], help="for the loss")
+    add("--shape", nargs=3, type=int, default=[100_000, 768, 1000], help="rows, features, classes")
+    add("--check", action=argparse.BooleanOptionalAction, default=True, help="each path first")
+    options = parser.parse_args(argv)
+    options.device = options.device or find_gpu()
+    # In a process of its own, which can be stopped in the middle of a call.
+    worker = multiprocessing.get_context("spawn").Process(target=run, args=[options], daemon=True)
+    worker.start()
+    worker.join(60 * options.minutes)
+    if worker.is_alive():
+        worker.kill()
+        write(options.output, f"\nStopped unfinished after {options.minutes:g} minutes.")
+    if worker.exitcode != 0:
+        sys.exit(1)
 
 
 if __name__ == "__main__":

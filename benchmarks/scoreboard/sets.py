@@ -13,7 +13,6 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from torch import Tensor
 
 from benchmarks.noisy.sets import Set, load
-from recipes.sst2 import read_sst2
 from torch_slide.data import DATASETS, Scaler, flip_labels, load_dataset, read_libsvm
 
 FLIPS = 0.15
@@ -56,6 +55,8 @@ def named(name: str) -> Set:
         )
         return (_clean if name == "reuters" else _table)(X, y, X_test, y_test)
     if name == "words":
+        from recipes.sst2 import read_sst2
+
         (texts, y), (tests, y_test) = read_sst2("train"), read_sst2("test")
         words = TfidfVectorizer().fit(texts)
         return _clean(words.transform(texts), y, words.transform(tests), y_test)

@@ -148,19 +148,3 @@ def test_a_script_reads_its_released_config(line, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script, *arguments, "--print_config"])
     with pytest.raises(SystemExit, match=r"^0$"):
         runpy.run_module(f"recipes.{script}", run_name="__main__")
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        "speed --plot --problems --methods --threads --device",
-        "paper_tables --quick --full --datasets --columns --rates --seeds --output --report",
-        "grid_speed --points",
-    ],
-)
-def test_a_benchmark_is_found_among_the_recipes_with_its_flags(line, monkeypatch, capsys):
-    script, *flags = line.split()
-    monkeypatch.setattr(sys, "argv", [script, "--help"])
-    with pytest.raises(SystemExit, match=r"^0$"):
-        runpy.run_module(f"recipes.{script}", run_name="__main__")
-    assert set(flags) <= set(capsys.readouterr().out.split())
