@@ -26,7 +26,7 @@ PARTS = dict(enumerate(np.array_split(np.arange(120), 11)))  # so that 10 must f
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
-    for module in "mapped", "arrays", "shards":
+    for module in ("mapped",):
         monkeypatch.setattr(f"torch_slide.io.{module}.IN_MEMORY", 1000)
     monkeypatch.setattr("torch_slide.io.mapped.BLOCK", 700)
     monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)

@@ -4,6 +4,8 @@ import hashlib
 import os
 import socket
 import stat
+import subprocess
+import sys
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -58,7 +60,6 @@ def site(tmp_path, monkeypatch):
             pass
 
     monkeypatch.delenv("TORCH_SLIDE_DATA", raising=False)
-    monkeypatch.setattr(catalogue, "_PAUSES", [0] * len(catalogue._PAUSES))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(catalogue, "_cache_folder", lambda: site.cache)
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=site.folder)) as server:
@@ -107,42 +108,41 @@ def test_a_pinned_checksum_catches_one_changed_value(site, monkeypatch):
         load_dataset("toy")
 
 
-def test_a_missing_page_gives_its_status(site):
-    (site.folder / "toy.t").unlink()
-    with pytest.raises(OSError, match=r"toy\.t \(HTTP status 404\)"):
+@pytest.mark.parametrize("fault", ["no reply", "cut short", "cut short of no size", 404, 503])
+def test_a_failed_download_leaves_nothing_and_can_be_tried_again(site, fault):
+    site.faults.append(fault)
+    status = fault if isinstance(fault, int) else ""
+    with pytest.raises(OSError, match=f"could not download toy .*{status}"):
         load_dataset("toy")
-    assert site.requests == ["/toy", "/toy.t"]
-
-
-@pytest.mark.parametrize("fault", ["no reply", "cut short", "cut short of no size", 500, 503, 429])
-def test_a_fault_that_passes_is_retried(site, fault):
-    site.faults += [fault, fault]
+    assert list(site.cache.iterdir()) == []
     load_dataset("toy")
-    assert site.requests == ["/toy", "/toy", "/toy", "/toy.t"]
     assert {path.name: path.read_bytes() for path in site.cache.iterdir()} == FILES
-
-
-def test_a_fault_that_stays_is_given_up_on(site):
-    site.faults += [503] * 20
-    with pytest.raises(OSError, match="HTTP status 503"):
-        load_dataset("toy")
-    assert (site.requests, list(site.cache.iterdir())) == (["/toy"] * 4, [])
 
 
 @pytest.mark.parametrize("fault", ["silent", "stalled"])
 def test_a_server_that_falls_silent_is_given_up_on(site, monkeypatch, fault):
     monkeypatch.setattr(catalogue, "_TIMEOUT", 0.05)
-    site.faults += [fault] * 20
-    with pytest.raises(OSError, match=r"toy \(no answer for 0.05 seconds\)"):
+    site.faults.append(fault)
+    with pytest.raises(OSError, match="timed out"):
         load_dataset("toy")
     assert list(site.cache.iterdir()) == []
 
 
-def test_a_cache_that_cannot_be_made_is_not_retried(site, capsys):
+def test_a_cache_that_cannot_be_made_is_named(site):
     site.cache.write_text("a file in the folder's place")
-    with pytest.raises(OSError, match=r"could not download toy \(File exists\)"):
+    with pytest.raises(OSError, match=r"could not download toy .*File exists"):
         load_dataset("toy")
-    assert "again" not in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_set_in_the_named_folder_needs_no_downloader(data_dir):
+    code = (
+        "import sys, torch_slide.data as d; d.load_dataset('vote'); print('pooch' in sys.modules)"
+    )
+    environment = os.environ | {"TORCH_SLIDE_DATA": str(data_dir)}
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"False"
+    )
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a umask")
@@ -162,7 +162,7 @@ def test_offline_the_error_says_which_files_to_put_where(site, monkeypatch):
         address = register(monkeypatch, silent.getsockname()[1])
         with pytest.raises(OSError, match="TORCH_SLIDE_DATA") as caught:
             load_dataset("toy")
-    assert f"Save {address}toy and {address}toy.t in {site.cache}" in str(caught.value)
+    assert f"save {address}toy and {address}toy.t in {site.cache}" in str(caught.value)
 
 
 def test_an_unknown_name_lists_the_known():

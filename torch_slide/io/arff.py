@@ -13,8 +13,8 @@ import numpy as np
 from torch_slide._core.messages import counted, file_error, quote
 from torch_slide.io import limits
 from torch_slide.io.cells import TEXT
+from torch_slide.io.files import File
 from torch_slide.io.rows import DATES, Table
-from torch_slide.io.text import TextFile
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _KIND = r"numeric|real|integer|string|date|\{.+\}$"
@@ -34,13 +34,13 @@ class _Attribute(NamedTuple):
     values: frozenset[str] = frozenset()  # of a nominal attribute
 
 
-def looks_like_arff(file: TextFile, skip: int) -> bool:
+def looks_like_arff(file: File, skip: int) -> bool:
     """Whether the first line after the comments declares a relation."""
     _, first = next(_statements(file, skip), (0, ""))
     return bool(re.match(r"@(?:relation|attribute)\b", first, re.IGNORECASE))
 
 
-def parse_arff(file: TextFile, skip: int) -> Iterator[Table]:
+def read_arff(file: File, skip: int) -> Iterator[Table]:
     """Nominal attributes are categories, even where their values are numbers or 'NA'."""
     statements, attributes = _statements(file, skip), list[_Attribute]()
     for number, text in statements:
@@ -53,7 +53,7 @@ def parse_arff(file: TextFile, skip: int) -> Iterator[Table]:
         text, weights = _WEIGHT.subn("", text)
         is_weighted |= bool(weights)
         rows[number] = _row(file.name, number, text, attributes)
-        file.stored.check_real_size(len(rows) * len(attributes) * limits.CELL_BYTES)
+        file.check_real_size(len(rows) * len(attributes) * limits.CELL_BYTES)
     if not rows:
         raise file_error(file.name, None, "has no rows after a line @data; is it cut short?")
     yield Table(
@@ -69,7 +69,7 @@ def parse_arff(file: TextFile, skip: int) -> Iterator[Table]:
     )
 
 
-def _statements(file: TextFile, skip: int) -> Iterator[tuple[int, str]]:
+def _statements(file: File, skip: int) -> Iterator[tuple[int, str]]:
     for number, line in file.numbered(skip):
         if "%" in line and (kept := _BEFORE_COMMENT.match(line)):
             line = kept[0].strip()

@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,17 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import file_error, listing, quote
+from torch_slide._core.messages import file_error, listing, option, quote
 from torch_slide._core.progress import tracked
-from torch_slide.io import limits
+from torch_slide.io import limits, mapped
 from torch_slide.io.cells import TEXT
-from torch_slide.io.layout import Hints
-from torch_slide.io.mapped import IN_MEMORY, MappedRows, spans
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.python import from_sparse
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.mapped import MappedRows, spans
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.rows import SparseRows, Table, as_column
 from torch_slide.io.tensors import Arrays
-from torch_slide.io.values import as_column
 
 # The usual names, the likeliest first. 'train' or 'test' may stand before or after each.
 _FEATURES = (
@@ -47,7 +43,7 @@ def read_arrays(
     source: str, arrays: Arrays, options: ReadOptions, hints: Hints
 ) -> Iterable[Table | SparseRows]:
     """The splits or, if every row is to be predicted, the blocks of the first."""
-    if hints.block_cells < sys.maxsize:
+    if hints.in_blocks:
         return _blocks(source, arrays, options)
     return _splits(source, arrays, options, hints)[: 1 if hints.every_row else None]
 
@@ -94,7 +90,7 @@ def labels_in(source: str, arrays: Arrays, wanted: str | None) -> NDArray[Any]:
     """The labels, as text, in a file that is given for its labels alone."""
     name = next(iter(arrays)) if len(arrays) == 1 else _given(source, arrays, wanted)
     name = name or _named(arrays, _LABELS, "train")
-    if name is None or (labels := _as_labels(arrays[name], tags=True)) is None:
+    if name is None or (labels := as_labels(arrays[name], tags=True)) is None:
         cause = f"has no array of labels, one for each row; it has {_inventory(arrays)}"
         raise file_error(source, None, cause)
     return labels
@@ -106,9 +102,9 @@ def _find_features(source: str, arrays: Arrays, options: ReadOptions) -> str:
         wide = [name for name, array in arrays.items() if _is_table(array)]
         # Of a column of labels beside the features, or of two such, the shapes tell.
         if len(wide) > 1:
-            wide = [name for name in wide if _as_labels(arrays[name]) is None]
+            wide = [name for name in wide if as_labels(arrays[name]) is None]
         if len(wide) != 1:
-            cause = "cannot tell which array holds the features; pass --features"
+            cause = f"cannot tell which array holds the features; pass {option('features')}"
             if not any(map(_is_table, arrays.values())):
                 cause = "has no array of features, with a row for each example"
             raise file_error(source, None, f"{cause}; it has {_inventory(arrays)}")
@@ -138,9 +134,12 @@ def _find_labels(
         if len(fitting) == 1:
             return fitting[0], None
         if len(arrays) == 1:
-            return None, "has features alone; name a file of their labels with --labels"
-        cause = "cannot tell which array holds the labels; pass --label, or a file with --labels"
-        return None, f"{cause}; it has {_inventory(arrays)}"
+            return None, f"has features alone; give their labels with {option('labels')}"
+        remedy = f"pass {option('label')}, or a file with {option('labels')}"
+        return (
+            None,
+            f"cannot tell which array holds the labels; {remedy}; it has {_inventory(arrays)}",
+        )
     if not _fits(arrays, name, features, tags=True):
         cause = f"the labels {_shown(arrays, name)} are not one for each row"
         return None, f"{cause} of {_shown(arrays, features)}"
@@ -166,11 +165,11 @@ def _is_table(array: Any) -> bool:
 
 
 def _fits(arrays: Arrays, labels: str, features: str, *, tags: bool = False) -> bool:
-    found = _as_labels(arrays[labels], tags=tags)
+    found = as_labels(arrays[labels], tags=tags)
     return found is not None and len(found) == arrays[features].shape[0]
 
 
-def _as_labels(array: Any, *, tags: bool = False) -> NDArray[Any] | None:
+def as_labels(array: Any, *, tags: bool = False) -> NDArray[Any] | None:
     """Labels `(m,)` as text, from `(m,)`, `(m, 1)` or one-hot rows; None from anything else.
 
     With `tags`, other rows of 0 and 1 give the list of the places that hold a 1.
@@ -211,18 +210,10 @@ def _rows(source: str, arrays: Arrays, features: str, labels: str | None) -> Tab
         raise file_error(source, None, cause)
     if 0 in X.shape:
         raise file_error(source, None, f"the features {_shown(arrays, features)} are empty")
-    rows: Table | SparseRows
-    if sparse.issparse(X):
-        rows = from_sparse(source, X, first=1)
-    else:
-        if math.prod(X.shape[1:]) > limits.MAX_COLUMNS:
-            cause = f"has more columns than the limit, {limits.MAX_COLUMNS:,}"
-            raise file_error(source, None, cause)
-        lines = np.arange(1, len(X) + 1)
-        rows = Table(name=source, lines=lines, in_file=False, columns=_columns(X))
+    rows = matrix_rows(source, X, first=1)
     taken = f"features {_shown(arrays, features)}"
     if labels is not None:
-        rows.labels = _as_labels(arrays[labels], tags=True)
+        rows.labels = as_labels(arrays[labels], tags=True)
         taken += f", labels {quote(labels)}"
     rows.notes.append(f"took the {taken}")
     rows.identifiers = {"index": np.arange(X.shape[0])}
@@ -233,14 +224,27 @@ def _rows(source: str, arrays: Arrays, features: str, labels: str | None) -> Tab
     return rows
 
 
-def _columns(X: Any) -> list[Any]:
-    """Numbers stay one column `(m, n)`, and many of them stay on the disk."""
-    X = X.reshape(len(X), -1)
-    if X.dtype.kind in "SU":
-        return list(map(as_column, np.asarray(X).T))
-    if isinstance(X, MappedRows) and X.size > IN_MEMORY and X.dtype != bool:
-        return [X]
-    return [np.asarray(X, np.uint8 if X.dtype == bool else X.dtype.newbyteorder("="))]
+def matrix_rows(source: str, X: Any, first: int) -> Table | SparseRows:
+    """The rows of a dense or sparse array, numbered from `first`.
+
+    Numbers stay one column `(m, n)`, and many of them stay on the disk.
+    """
+    lines, width = first + np.arange(X.shape[0]), math.prod(X.shape[1:])
+    if sparse.issparse(X):
+        X = sparse.csr_matrix(X, dtype=np.float64)
+        if not np.isfinite(X.data).all():
+            raise file_error(source, None, "the sparse matrix holds NaN or infinity")
+        return SparseRows(name=source, lines=lines, in_file=False, X=X, index_base=0)
+    if width > limits.MAX_COLUMNS:
+        raise file_error(source, None, f"has more columns than the limit, {limits.MAX_COLUMNS:,}")
+    X = X.reshape(len(X), width)
+    if X.dtype.kind not in "biuf":
+        columns = list(map(as_column, np.asarray(X).T))
+    elif isinstance(X, MappedRows) and X.size > mapped.IN_MEMORY and X.dtype != bool:
+        columns = [X]
+    else:
+        columns = [np.asarray(X, np.uint8 if X.dtype == bool else X.dtype.newbyteorder("="))]
+    return Table(name=source, lines=lines, in_file=False, columns=columns)
 
 
 def _from_records(source: str, array: Any) -> Table:

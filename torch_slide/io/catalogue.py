@@ -4,7 +4,6 @@ import hashlib
 import os
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,18 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide.io.csv import parse_csv
-from torch_slide.io.layout import Hints
+from torch_slide._core.messages import DataError, OptionError, gist
 from torch_slide.io.libsvm import read_libsvm
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.text import TextFile
 
 _LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _UCI = "https://archive.ics.uci.edu/ml/machine-learning-databases/voting-records/"
 _FOLDER_VARIABLE = "TORCH_SLIDE_DATA"
 _EMBEDDED = "breast-cancer"
-# Seconds before each new try of a download: brief, since someone who is offline waits them all.
-_PAUSES = (0.5, 1.0, 2.0)
 # Seconds that a server may stay silent, before or during its reply.
 _TIMEOUT = 30.0
 
@@ -47,14 +41,13 @@ class Dataset:
 def _read_numbered(path: Path, features: int) -> _Parsed:
     ((X, labels),) = read_libsvm(path)
     if labels.dtype == object or X.shape[1] > features:
-        raise ValueError(f"{path} does not hold numeric labels and {features} features")
+        raise DataError(f"{path} does not hold numeric labels and {features} features")
     X.resize(X.shape[0], features)  # a split need not use the last feature
     return X.toarray(), labels > 0
 
 
 def _read_votes(path: Path, features: int) -> _Parsed:
-    (table,) = parse_csv(TextFile(path), ReadOptions(separator=",", header=False), Hints())
-    cells = np.column_stack(table.columns)
+    cells = np.char.strip(np.loadtxt(path, str, delimiter=",", ndmin=2))
     votes = (cells[:, 1:] == "y").astype(np.float64) - (cells[:, 1:] == "n")
     return votes, cells[:, 0] == "democrat"
 
@@ -105,7 +98,8 @@ def load_dataset(name: str = _EMBEDDED) -> Dataset:
     from the user's cache, to which it is downloaded once. breast-cancer ships with scikit-learn.
 
     Raises:
-        ValueError: for an unknown name, or a file that is not the published one.
+        OptionError: for an unknown name.
+        DataError: for a file that is not the published one.
         OSError: when a file is missing and cannot be downloaded.
     """
     if name == _EMBEDDED:
@@ -114,7 +108,7 @@ def load_dataset(name: str = _EMBEDDED) -> Dataset:
         X, y = load_breast_cancer(return_X_y=True)
         return Dataset(name, X, 2 * y.astype(np.int64) - 1)
     if name not in _CATALOGUE:
-        raise ValueError(f"unknown data set {name!r}; choose from {', '.join(DATASETS)}")
+        raise OptionError(f"unknown data set {name!r}; choose from {', '.join(DATASETS)}")
     entry = _CATALOGUE[name]
     splits: list[NDArray[Any]] = []
     for file in entry.files:
@@ -138,51 +132,26 @@ def _find(file: _File) -> Path | None:
 
 
 def _download(entry: _Entry, file: _File) -> Path:
-    """Fetch into the cache, and try again after a fault that may pass."""
-    print(f"Downloading {entry.address + file.name}", file=sys.stderr)
-    pauses = list(_PAUSES)
-    while True:
-        try:
-            return _fetch(entry, file)
-        except (OSError, ValueError) as error:
-            reason, may_pass = _diagnose(error)
-            if not (may_pass and pauses):
-                missing = [entry.address + each.name for each in entry.files if not _find(each)]
-                folder = os.environ.get(_FOLDER_VARIABLE) or _cache_folder()
-                raise OSError(
-                    f"could not download {file.name} ({reason}). Save {' and '.join(missing)} in "
-                    f"{folder}, or in another folder that you name in {_FOLDER_VARIABLE}"
-                ) from error
-        print(f"Trying again ({reason})", file=sys.stderr)
-        time.sleep(pauses.pop(0))
-
-
-def _fetch(entry: _Entry, file: _File) -> Path:
-    """One try. Only a file that passed the checks gets its name in the cache."""
+    """Fetch into the cache. Only a file that passed the checks gets its name there."""
     import pooch
 
-    cache = _cache_folder()
-    cache.mkdir(parents=True, exist_ok=True)
-    # A temporary file would be for its owner alone; one in a temporary folder follows the umask.
-    with tempfile.TemporaryDirectory(dir=cache) as folder:
-        scratch = Path(folder, file.name)
-        download = pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT)
-        download(entry.address + file.name, str(scratch), None)
-        _read(entry, file, scratch)
-        return scratch.replace(cache / file.name)
-
-
-def _diagnose(error: OSError | ValueError) -> tuple[str, bool]:
-    """Why a try failed, and whether another might not."""
-    if not isinstance(error, OSError):  # which is also how a cut-off reply of no stated size looks
-        return "what came is not the published file", True
-    if not hasattr(error, "response"):  # not from the network, but from the disk
-        return error.strerror or type(error).__name__, False
-    if error.response is None:
-        is_silent = "timed out" in str(error)  # during the reply, that is a ConnectionError
-        return f"no answer for {_TIMEOUT:g} seconds" if is_silent else type(error).__name__, True
-    status = error.response.status_code
-    return f"HTTP status {status}", status >= 500 or status in (408, 429)  # a timeout, a rate limit
+    print(f"Downloading {entry.address + file.name}", file=sys.stderr)
+    cache, download = _cache_folder(), pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT)
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        # A temporary file would be for its owner alone; in a temporary folder it follows the umask.
+        with tempfile.TemporaryDirectory(dir=cache) as folder:
+            download(entry.address + file.name, scratch := os.path.join(folder, file.name), None)
+            _read(entry, file, Path(scratch))
+            return Path(scratch).replace(cache / file.name)
+    except (OSError, ValueError) as error:
+        reason = gist(error) if isinstance(error, OSError) else "it is not the published file"
+        missing = [entry.address + each.name for each in entry.files if not _find(each)]
+        raise OSError(
+            f"could not download {file.name} ({reason}). Try again, or save "
+            f"{' and '.join(missing)} in {os.environ.get(_FOLDER_VARIABLE) or cache}, or in "
+            f"another folder that you name in {_FOLDER_VARIABLE}"
+        ) from error
 
 
 @lru_cache(maxsize=16)
@@ -191,15 +160,15 @@ def _read_once(entry: _Entry, file: _File, path: Path, version: tuple[int, int])
     try:
         return _read(entry, file, path)
     except ValueError as error:
-        raise ValueError(f"{error}. Replace it with {entry.address + file.name}") from None
+        raise DataError(f"{error}. Replace it with {entry.address + file.name}") from None
 
 
 def _read(entry: _Entry, file: _File, path: Path) -> _Split:
     expected = _SHA256.get(file.name)
     if expected and hashlib.sha256(path.read_bytes()).hexdigest() != expected:
-        raise ValueError(f"{path} does not have the published SHA-256 checksum")
+        raise DataError(f"{path} does not have the published SHA-256 checksum")
     X, positive = entry.reader(path, entry.features)
     found = (X.shape[1], int((~positive).sum()), int(positive.sum()))
     if found != (published := (entry.features, file.negatives, file.positives)):
-        raise ValueError(f"{path} has (features, negatives, positives) {found}, not {published}")
+        raise DataError(f"{path} has (features, negatives, positives) {found}, not {published}")
     return X, np.where(positive, 1, -1)

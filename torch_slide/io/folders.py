@@ -1,151 +1,166 @@
-"""A folder as one source of rows: images in a subfolder for each class, or shards."""
+"""A folder as one source: images or texts in a subfolder for each class, or shards; its splits."""
 
 import os
 import posixpath
 import re
-import sys
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.messages import counted, file_error, listing, quote
+from torch_slide._core.messages import counted, file_error, listing, option, quote
+from torch_slide._core.progress import tracked
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io.arrays import read_arrays
-from torch_slide.io.cells import TEXT, clean
-from torch_slide.io.layout import Hints
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.rows import SparseRows, Table
-from torch_slide.io.shards import join_arrays, join_tables, table_blocks
+from torch_slide.io.cells import NO_LABEL, TEXT, category, clean, name_key
+from torch_slide.io.files import File
+from torch_slide.io.formats import ARRAYS, TEXTS, Blocks, checked, read_file
+from torch_slide.io.labels import by_file, column_text, find_labels, read_table
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table
+from torch_slide.io.shards import join_arrays, join_rows, numbered_through
+from torch_slide.io.tensors import Arrays
 
-_IMAGES, _ARRAYS, _TABLES = "a folder of images", "a file of arrays", "a Parquet file"
-_SHARDS = {".parquet": _TABLES} | dict.fromkeys((".npy", ".npz", ".safetensors", ".pt"), _ARRAYS)
-# The parts of a data set, as its files or subfolders are named. The test rows are the first of
-# these after "train" that it has.
-_PARTS = {
-    "train": "train|training",
-    "test": "test|testing",
-    "validation": "val|valid|validation|dev|eval",
+_IMAGES, _PARQUET, _TABLES = "a folder of images", "Parquet files", "tables"
+_KINDS = {
+    ARRAYS: r".*\.(?:npy|npz|safetensors|pt)",
+    _PARQUET: r".*\.parquet",
+    _TABLES: r".*\.(?:csv|tsv|jsonl)(?:\.(?:gz|bz2|xz))?",
+    TEXTS: r"(?!readme|licen[cs]e)(?:.*\.(?:txt|md|eml)|[0-9]+)",
 }
+# Notes and lists lie beside data of every kind, so such files count for less.
+_WEIGHTS = {_TABLES: 0.1, TEXTS: 0.1}
+_METADATA = re.compile(r"(?:.*/)?metadata\.(?:csv|jsonl|parquet)")
+# A split's folder or file has one of these as a word of its name.
+_SPLITS = re.compile(
+    r"(?i)(?<![a-z])(?:(?P<train>train(?:ing)?)|(?P<test>test(?:ing)?)"
+    r"|(?P<validation>val|valid|validation|dev|eval|evaluation))(?![a-z])"
+)
+_UNLABELLED = ("unsup", "unlabeled", "unlabelled")
+# Text files in a block of rows to predict.
+_BLOCK_FILES = 1000
 
 
-def read_folder(
-    folder: str, options: ReadOptions, hints: Hints
-) -> tuple[str, Iterable[Table | SparseRows], list[str]]:
-    """What kind of source the folder is, its rows, and notes.
-
-    The rows come as from a file: all of them in blocks, if they are to be predicted; else the
-    training rows and then, if the folder sets some apart, the test rows.
-    """
-    kind, files, notes = _survey(folder)
-    rows: Iterable[Table | SparseRows]
-    if kind == _ARRAYS:
-        rows = read_arrays(folder, join_arrays(folder, files), options, hints)
-    elif kind == _IMAGES and hints.every_row:
-        rows = [_images(folder, files, None, options)]
-    elif kind == _IMAGES:
-        rows = [_images(folder, part, depth, options) for part, depth in _parts(files, notes, 1)]
-    elif hints.block_cells < sys.maxsize:
-        rows = table_blocks(folder, files, hints)
+def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Table | SparseRows]:
+    """All rows in blocks, if they are to be predicted; else the training rows and any test rows."""
+    kind, files, others = survey(folder)
+    noun = {_IMAGES: "image", TEXTS: "text"}.get(kind, "shard")
+    notes = [f"a folder of {counted(len(files), noun)}"]
+    metadata = [file for file in others if kind == _IMAGES and _METADATA.fullmatch(file)]
+    if others := [file for file in others if file not in metadata]:
+        passed = listing(map(quote, others), 3)
+        notes.append(f"passed over {counted(len(others), 'file')}: {passed}")
+    blocks: Blocks
+    if kind == ARRAYS:
+        arrays = read_arrays(folder, join_arrays(folder, files), options, hints)
+        blocks = checked(folder, kind, arrays, options, hints)
+    elif kind in (_PARQUET, _TABLES):
+        blocks = _read_shards(folder, files, notes, options, hints)
     else:
-        rows = [join_tables(folder, part, hints) for part, _ in _parts(files, notes, None)]
-    return kind, rows, notes
+        items = _read_items(folder, kind, files, metadata, notes, options, hints)
+        blocks = checked(folder, kind, items, options, hints)
+    for rows in blocks:
+        rows.notes[:0], notes = notes, []
+        yield rows
 
 
 def read_image(path: str) -> Table:
     """One image, as a folder that holds it alone."""
     folder, file = os.path.split(path)
-    return replace(_images(folder or os.curdir, [file], None, ReadOptions()), name=path)
+    return replace(_images(folder or os.curdir, [file]), name=path)
 
 
-def folder_arrays(folder: str) -> dict[str, Any]:
+def folder_arrays(folder: str) -> Arrays:
     """The arrays in a folder that is given for its labels alone."""
-    kind, files, _ = _survey(folder)
-    if kind != _ARRAYS:
-        raise file_error(folder, None, "has no npy files of labels; give --labels one file")
+    kind, files, _ = survey(folder)
+    if kind != ARRAYS:
+        raise file_error(
+            folder, None, f"has no npy files of labels; give {option('labels')} a file"
+        )
     return join_arrays(folder, files)
 
 
-def is_data_name(file: str) -> bool:
-    """Whether a file of this name is read with the folder that holds it."""
-    return bool(_kind(file))
-
-
-def labels_by_name(images: Table, table: Table, given: NDArray[Any]) -> NDArray[Any]:
-    """Each image's label, of those `given` in a `table` that names files; empty if it has none."""
-    folder = os.path.basename(os.path.abspath(images.folder or ""))
-    files = [clean(file) for file in images.columns[0].tolist()]
-    spellings = defaultdict(list)
-    for row, file in enumerate(files):
-        for spelling in posixpath.basename(file), f"{clean(folder)}/{file}":
-            spellings[spelling].append(row)
-    rows = {spelling: found[0] for spelling, found in spellings.items() if len(found) == 1}
-    rows |= {file: row for row, file in enumerate(files)}
-
-    def owners_of(cells: NDArray[Any]) -> NDArray[np.intp]:
-        paths = (posixpath.normpath(str(cell).replace("\\", "/")) for cell in cells.tolist())
-        return np.array([rows.get(path, -1) for path in paths], dtype=np.intp)
-
-    texts = [cells for cells in table.columns if cells.dtype == TEXT]
-    owners = max(map(owners_of, texts), key=lambda found: (found >= 0).sum(), default=None)
-    if owners is None or (owners < 0).all():
-        cause = f"has no column that names the images in {images.name}, as in {quote(files[0])}"
-        raise table.error(None, f"{cause}; add one")
-    labels, known = np.full(len(files), "", dtype=TEXT), np.flatnonzero(owners >= 0)
-    labels[owners[known]] = given[known]
-    if len(clashes := known[labels[owners[known]] != given[known]]):
-        cause = f"{quote(files[owners[clashes[0]]])} has another label further down; keep one"
-        raise table.error(clashes[0], cause)
-    if len(lost := table.lines[owners < 0]):
-        images.warnings.append(
-            f"has no image for {counted(len(lost), 'row')} of {table.name}: "
-            f"{table.unit} {listing(lost)}"
-        )
-    return labels
-
-
-def _kind(file: str) -> str:
-    return _IMAGES if is_image_name(file) else _SHARDS.get(os.path.splitext(file)[1].lower(), "")
-
-
-def _survey(folder: str) -> tuple[str, list[str], list[str]]:
-    """What most of the files are, those files in order, and notes."""
+def survey(folder: str) -> tuple[str, list[str], list[str]]:
+    """What most of the folder's files are, those files in order, and the others."""
     kinds = defaultdict(list)
-    for file in sorted(_walk(folder), key=_natural):
+    for file in sorted(_walk(folder, "", ()), key=_natural):
         kinds[_kind(file)].append(file)
     others = kinds.pop("", [])
     if not kinds:
         has = f"; it has {listing(map(quote, others), 3)}, so name one of those" * bool(others)
-        raise file_error(folder, None, f"is a folder with no images, npy or Parquet files{has}")
-    kind = max(kinds, key=lambda kind: len(kinds[kind]))
+        raise file_error(folder, None, f"is a folder with no images, texts, arrays or tables{has}")
+    kind = max(kinds, key=lambda kind: len(kinds[kind]) * _WEIGHTS.get(kind, 1))
     files = kinds.pop(kind)
-    notes = [f"a folder of {counted(len(files), 'image' if kind == _IMAGES else 'shard')}"]
-    if others := others + [file for rest in kinds.values() for file in rest]:
-        notes.append(
-            f"passed over {counted(len(others), 'file')}: {listing(map(quote, others), 3)}"
-        )
-    return kind, files, notes
+    return kind, files, others + [file for rest in kinds.values() for file in rest]
 
 
-def _walk(folder: str) -> Iterator[str]:
-    """The paths from `folder` to its files, with forward slashes, but for the hidden ones."""
+def is_read_with(folder: str, file: str) -> bool:
+    """Whether a file, by its path from the folder, is part of the folder's data."""
+    return bool(_METADATA.fullmatch(file)) or (bool(_kind(file)) and file in survey(folder)[1])
 
-    def walk(path: str, prefix: str, above: tuple[str, ...]) -> Iterator[str]:
-        if (real := os.path.realpath(path)) in above:  # a link that leads in a circle
-            return
-        with os.scandir(path) as entries:
-            for entry in entries:
-                if entry.name.startswith(".") or entry.name == "__MACOSX":
-                    continue
-                if entry.is_dir():
-                    yield from walk(entry.path, f"{prefix}{entry.name}/", (*above, real))
-                else:
-                    yield prefix + entry.name
 
-    return walk(folder, "", ())
+def split_of(name: str) -> str | None:
+    """'train', 'test' or 'validation', if a word of the name says so."""
+    found = _SPLITS.search(name)
+    return found and found.lastgroup
+
+
+def train_and_test(
+    splits: Mapping[str, Callable[[], Any]], notes: list[str], hints: Hints
+) -> list[Table | SparseRows]:
+    """Read the training split, and the first of the test and validation splits that has labels."""
+    train = splits["train"]()
+    for name in [name for name in ("test", "validation") if name in splits]:
+        if _has_labels(test := splits[name](), train, hints):
+            notes.append(f"took the splits train and {name}")
+            return [train, test]
+        notes.append(f"left the {name} split, which has no labels")
+    return [train]
+
+
+def _has_labels(test: Table | SparseRows, train: Table | SparseRows, hints: Hints) -> bool:
+    """A split whose labels are withheld lacks their column, or has only blanks or -1 in it."""
+    if not isinstance(test, Table) or not isinstance(train, Table) or train.labels is not None:
+        return test.labels is not None or train.labels is None
+    if train.header is None or test.header is None:
+        return True
+    place = find_labels(train, hints)
+    columns = dict(zip(map(name_key, test.header), test.columns, strict=True))
+    if place is None and not {*map(name_key, train.header)} <= columns.keys():
+        return False
+    cells = columns.get(name_key(train.header[-1 if place is None else place]))
+    if cells is None or cells.ndim > 1 or cells.dtype == object:
+        return cells is not None
+    values = {category(text) for text in {*column_text(cells).tolist()}}
+    return any(v in test.declared or v.lower() not in {"-1", *NO_LABEL} for v in values)
+
+
+def _kind(file: str) -> str:
+    if is_image_name(file):
+        return _IMAGES
+    name = posixpath.basename(file).lower()
+    kind = next((kind for kind, form in _KINDS.items() if re.fullmatch(form, name)), "")
+    # Spark and pyarrow keep their own files under names that start with an underscore.
+    return "" if kind != TEXTS and "/_" in f"/{file}" else kind
+
+
+def _walk(path: str, prefix: str, above: tuple[str, ...]) -> Iterator[str]:
+    """The paths from a folder to its files, with forward slashes, but for the hidden ones."""
+    if (real := os.path.realpath(path)) in above:  # a link that leads in a circle
+        return
+    with os.scandir(path) as entries:
+        for entry in entries:
+            if entry.name.startswith(".") or entry.name == "__MACOSX":
+                continue
+            if entry.is_dir():
+                yield from _walk(entry.path, f"{prefix}{entry.name}/", (*above, real))
+            elif entry.is_file() or entry.is_symlink():
+                yield prefix + entry.name
 
 
 def _natural(name: str) -> tuple[list[Any], str]:
@@ -153,49 +168,180 @@ def _natural(name: str) -> tuple[list[Any], str]:
     return [int(p) if k % 2 else p for k, p in enumerate(re.split("([0-9]+)", name))], name
 
 
-def _parts(files: list[str], notes: list[str], depth: int | None) -> list[tuple[list[str], int]]:
-    """The training files and any test files, each with the folders that stand above a class's.
-
-    With a `depth`, only a whole subfolder can be such a part; without, any word of a path.
-    """
-    form = r"^(?:{})/" if depth else r"(?<![a-z])(?:{})(?![a-z])"
-    parts = {
-        part: [file for file in files if re.search(form.format(words), file.lower())]
-        for part, words in _PARTS.items()
-    }
-    # Most images of a part are in subfolders. Else 'train' is a class, and 'test' has no labels.
-    found = [
-        part
-        for part, own in parts.items()
-        if 2 * sum(not depth or file.count("/") > 1 for file in own) > len(own)
-    ][:2]
-    if "train" not in found:
-        return [(files, 0)]
-    if left := len(files) - sum(len(parts[part]) for part in found):
-        notes.append(f"took the part {' and '.join(found)}, and left {counted(left, 'file')}")
-    return [(parts[part], depth or 0) for part in found]
+def _by_split(files: list[str], name_of: Callable[[str], str]) -> dict[Any, list[str]]:
+    splits = defaultdict(list)
+    for file in files:
+        splits[split_of(name_of(file))].append(file)
+    return splits
 
 
-def _images(folder: str, files: list[str], depth: int | None, options: ReadOptions) -> Table:
-    """A table of the files and, unless `depth` is None, the subfolders at that depth."""
-    names = [file.encode(errors="replace").decode() for file in files]
-    table = Table(
-        name=folder,
-        lines=np.arange(1, len(files) + 1),
-        in_file=False,
-        folder=folder,
-        columns=[np.array(names, dtype=TEXT)],
-        header=["file"],
-    )
-    if depth is None or options.labels is not None:
-        return table
-    labels = [[*map(clean, name.split("/")[:-1]), ""][depth] for name in names]
-    if not all(re.fullmatch("|".join(["", *_PARTS.values()]), each.lower()) for each in {*labels}):
-        table.declared = frozenset(labels) - {""}  # a subfolder is a class, even 'null' or 'NA'
-        table.columns.append(np.array(labels, dtype=TEXT))
-        return replace(table, header=["file", "label"])
-    table.no_labels = (
-        "has no subfolders of classes; put the images of each class in one, or pass --labels with "
-        "a table of the columns 'file' and 'label'"
-    )
+def _read_splits(
+    splits: dict[Any, list[str]], read: Callable[[list[str]], Any], notes: list[str], hints: Hints
+) -> Blocks:
+    if left := splits.get(None):
+        notes.append(
+            f"left {counted(len(left), 'file')} of no split: {listing(map(quote, left), 3)}"
+        )
+    return train_and_test({name: partial(read, own) for name, own in splits.items()}, notes, hints)
+
+
+def _read_shards(
+    folder: str, files: list[str], notes: list[str], options: ReadOptions, hints: Hints
+) -> Blocks:
+    def shards(files: list[str]) -> Iterator[Table | SparseRows]:
+        for file in files if hints.in_blocks else tracked(f"Reading {folder}", files):
+            stored = File(os.path.join(folder, file), options.encoding)
+            try:
+                for rows in read_file(stored, options, hints):
+                    yield _with_partitions(rows, file) if isinstance(rows, Table) else rows
+            except ValueError as error:
+                if not str(error).endswith("no rows"):  # Spark writes empty partitions too
+                    raise
+
+    if hints.in_blocks:
+        return numbered_through(folder, shards(files))
+    splits = _by_split(files, lambda file: re.sub(r"\b(?!split=)[^/=]+=[^/]*/", "", file))
+    if hints.every_row or "train" not in splits:
+        return [join_rows(folder, shards(files))]
+    return _read_splits(splits, lambda files: join_rows(folder, shards(files)), notes, hints)
+
+
+def _with_partitions(table: Table, file: str) -> Table:
+    """With the columns that a shard's path gives, as in `label=cat/0.parquet`."""
+    for name, value in re.findall(r"([^/=]+)=([^/]*)/", file):
+        if table.header is not None and name not in table.header:
+            value = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            table.header = [*table.header, name]
+            table.columns = [*table.columns, np.full(len(table.lines), value, dtype=TEXT)]
     return table
+
+
+def _read_items(
+    folder: str,
+    kind: str,
+    files: list[str],
+    metadata: list[str],
+    notes: list[str],
+    options: ReadOptions,
+    hints: Hints,
+) -> Blocks:
+    """Files that are one row each, with the labels that their subfolders or metadata give."""
+
+    def items(files: list[str]) -> Table:
+        return _images(folder, files) if kind == _IMAGES else _texts(folder, files, options, hints)
+
+    if hints.every_row:
+        size = _BLOCK_FILES if hints.in_blocks and kind == TEXTS else len(files)
+        blocks = (
+            (start, items(files[start : start + size])) for start in range(0, len(files), size)
+        )
+        return (replace(rows, lines=rows.lines + start) for start, rows in blocks)
+
+    # A folder is a split only above the classes' folders, since 'train' may be a class too.
+    shared = _shared_depth(files)
+    top = {file: file.split("/")[: shared + 1] for file in files}
+    splits = _by_split(
+        files, lambda file: "/".join(top[file][shared:]) * (file.count("/") > shared)
+    )
+    train = splits.get("train", [])
+    is_nested = 2 * sum(file.count("/") > shared + 1 for file in train) > len(train)
+    is_plain = len(splits.keys() - {None}) > 1 or 2 * len(train) > len(files)
+    is_plain = is_plain or any(top[file][-1].lower() in ("train", "training") for file in train)
+    is_split = bool(train) and is_plain and (is_nested or bool(metadata))
+    depth = _shared_depth(train) if is_split else shared
+
+    def labelled(files: list[str]) -> Table:
+        table = items(files)
+        if options.labels is not None:
+            return table
+        return _with_metadata(table, metadata, options, hints) or _with_classes(table, files, depth)
+
+    return _read_splits(splits, labelled, notes, hints) if is_split else [labelled(files)]
+
+
+def _shared_depth(files: list[str]) -> int:
+    """How many folders stand above those that tell the files apart."""
+    parts = [file.split("/")[:-1] for file in files]
+    for depth in range(max(map(len, parts))):
+        names = Counter(each[depth] for each in parts if each[depth:])
+        if len(names) > 1:
+            return depth
+    return 0
+
+
+def _listing(folder: str, files: list[str]) -> Table:
+    names = np.array([file.encode(errors="replace").decode() for file in files], dtype=TEXT)
+    lines = np.arange(1, len(files) + 1)
+    return Table(name=folder, lines=lines, in_file=False, columns=[names], header=["file"])
+
+
+def _images(folder: str, files: list[str]) -> Table:
+    return replace(_listing(folder, files), folder=folder)
+
+
+def _texts(folder: str, files: list[str], options: ReadOptions, hints: Hints) -> Table:
+    paths = tracked(f"Reading {folder}", [os.path.join(folder, file) for file in files])
+    texts = np.array([File(path, options.encoding).text().strip() for path in paths], dtype=TEXT)
+    table = _listing(folder, files)
+    if hints.only_text and "text" not in hints.names and hints.every_row:  # by position, then
+        return replace(table, columns=[texts], header=None, identifiers={"file": table.columns[0]})
+    columns = [*table.columns, texts]
+    return replace(table, columns=columns, header=["file", "text"], unused={0: ROW_NUMBERS})
+
+
+def _with_columns(table: Table, columns: Iterable[tuple[str, NDArray[Any]]]) -> Table:
+    names, cells = zip(*columns, strict=True)
+    return replace(table, header=[*(table.header or ()), *names], columns=[*table.columns, *cells])
+
+
+def _with_classes(table: Table, files: list[str], depth: int) -> Table:
+    """Each file's class is its folder at this depth."""
+    folders = ([*file.encode(errors="replace").decode().split("/")[:-1]] for file in files)
+    labels = [clean(each[depth]) if each[depth:] else "" for each in folders]
+    labels = ["" if label.lower() in _UNLABELLED else label for label in labels]
+    if all(not label or _SPLITS.fullmatch(label.rpartition("_")[2]) for label in {*labels}):
+        item = "texts" if table.folder is None else "images"
+        table.no_labels = (
+            f"has no subfolders of classes; put the {item} of each class in one, or pass "
+            f"{option('labels')} with a table of the columns 'file' and 'label'"
+        )
+        return table
+    table.declared = frozenset(labels) - {""}  # a subfolder is a class, even 'null' or 'NA'
+    return _with_columns(table, [("label", np.array(labels, dtype=TEXT))])
+
+
+def _with_metadata(
+    images: Table, metadata: list[str], options: ReadOptions, hints: Hints
+) -> Table | None:
+    """The images with the columns of Hugging Face's metadata files, if those hold labels."""
+    files, tables = images.columns[0].tolist(), []
+    for file in metadata:
+        if any(name.startswith(file[: file.rfind("/") + 1]) for name in files):
+            table = read_table(os.path.join(images.name, file), options, hints)
+            if "file_name" in (table.header or ()):
+                names = table.columns[place := table.header.index("file_name")].tolist()
+                paths = [posixpath.join(posixpath.dirname(file), str(name)) for name in names]
+                table.columns[place] = np.array(paths, dtype=TEXT)
+                tables.append(table)
+    if not tables:
+        return None
+    table = tables[0] if len(tables) == 1 else join_rows(images.name, tables)
+    assert isinstance(table, Table) and table.header is not None  # noqa: PT018
+    others = [place for place, name in enumerate(table.header) if name != "file_name"]
+    label = find_labels(table, hints)
+    if label is None and not hints.names:
+        texts = column_text(table.columns[others[0]]).tolist() if len(others) == 1 else []
+        if not texts or 2 * len({*texts}) > len(texts):  # captions, say
+            return None
+    if not others:
+        return None
+    others.sort(key=lambda place: place != label)
+    columns = by_file(images, table, [column_text(table.columns[place]) for place in others])
+    images = _with_columns(images, zip((table.header[j] for j in others), columns, strict=True))
+    images.unused = dict.fromkeys(range(2, len(others) + 1), "metadata of the images")
+    images.label_column = 1
+    return images
+
+
+def is_data_name(file: str) -> bool:  # TEMPORARY
+    return _kind(os.path.basename(file)) in (_IMAGES, ARRAYS, _PARQUET)

@@ -1,61 +1,185 @@
-"""Find a table in the first lines of a file: its separator, its header and its first row."""
+"""The table in a grid of text cells, from a CSV file or a sheet: its titles, header and rows."""
 
 import re
+from array import array
+from bisect import bisect
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
-from torch_slide._core.messages import file_error
-from torch_slide.io.cells import NO_NUMBER, is_number, quantity
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.messages import counted, file_error, listing, option
+from torch_slide.io import limits
+from torch_slide.io.cells import NO_NUMBER, TEXT, is_number, quantity
 from torch_slide.io.options import Hints
-from torch_slide.io.records import Record, head_records
+from torch_slide.io.rows import Table
 
-# In order of preference: commas also occur inside numbers and text, the others seldom do.
-_SEPARATORS = "\t;|,"
-# Columns looked at to tell a header from a row.
-_SNIFFED_COLUMNS = 200
+# How many rows, and how many columns, are looked at to find a table's layout.
+HEAD_ROWS = 200
+_HEAD_COLUMNS = 200
 # A row of data may read 1, 2, 3, ... by chance, but hardly for longer than this.
 _CHANCE_RUN = 6
+# Cells are packed into an array this often, since as Python strings they take four times the room.
+_BATCH_CELLS = 2**18
+_TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
-def find_separator(lines: list[str], hints: Hints) -> str:
-    """The separator that shows most known names, then that splits most lines alike."""
-
-    def merit(separator: str) -> tuple[int, int, bool]:
-        head = head_records(lines, separator, 1)
-        width = usual_width(head)
-        alike = sum(len(record.cells) == width for record in head)
-        named = [(hints.count_names(record), len(record.cells)) for record in head]
-        names, fields = max(named, default=(0, 0))
-        # A lone name is the header of one column only if this separator leaves the rows whole.
-        names *= fields > 1 or width == 1
-        return names, alike if width > 1 and 2 * alike >= len(head) else 0, width > 1
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    best = max(merits, key=merits.__getitem__)
-    spaced = merit(" ")
-    if best == "," and spaced[:2] >= merits[best][:2] and _commas_are_decimal(lines):
-        return " "
-    return " " if not merits[best][2] and spaced[:2] > merits[best][:2] else best
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
 
 
-def _commas_are_decimal(lines: list[str]) -> bool:
-    """Whether spaces split the lines into several columns, and leave commas only inside numbers."""
-    head = head_records(lines, " ", 1)
-    cells = [cell for record in head for cell in record.cells if "," in cell]
-    return usual_width(head) > 2 and bool(cells) and all(map(is_number, cells))
+def find_table(
+    name: str,
+    kind: str,
+    head: list[Record],
+    body: Iterable[tuple[int, list[str]]],
+    has_header: bool | None,
+    hints: Hints,
+) -> Iterator[Table]:
+    """The cells as text, block by block, without titles, units, totals and repeated headers.
+
+    Args:
+        kind: What the grid came from, for the notes.
+        head: The first records that are not empty, trimmed.
+        body: All the records, those too.
+    """
+    if (widest := max(head, key=lambda record: len(record.cells))).cells[limits.MAX_COLUMNS :]:
+        cause = f"has more columns than the limit, {limits.MAX_COLUMNS:,}; use the LIBSVM format"
+        raise file_error(name, widest.line, cause)
+    header, first = _find_start(name, head, has_header, hints)
+    top = header or first or head[0]
+    names = header.cells if header else None
+    notes = [f"{kind}, " + (f"header on line {top.line}" if header else "no header")]
+    if above := [record.line for record in head if record.line < top.line]:
+        notes.append(f"skipped {counted(len(above), 'line')} above the table")
+    start = top.line + 1 if header else top.line if above else 0
+    rows = (record for record in body if record[0] >= start)
+    sample: list[list[str]] = []
+    for cells, lines, empty in _pack(name, rows, top, header is not None, hints):
+        if len(empty):
+            notes.append(f"skipped {counted(len(empty), 'empty row')}: line {listing(empty)}")
+        # In one column, a text may equal the column's name.
+        is_telling = names and (len(names) > 1 or not hints.every_row)
+        if names and is_telling and (again := _repeats(cells, names)).any():
+            notes.append(f"skipped the header's repeats, on line {listing(lines[again])}")
+            # Not by indexing, which crashes NumPy 2.0 on rows of long texts.
+            cells, lines = cells.compress(~again, axis=0), lines[~again]
+        if not len(cells):
+            continue
+        odd = {}
+        if not sample:
+            sample = cells[:HEAD_ROWS].tolist()
+            if (names or hints.every_row) and _holds_units(sample):
+                odd[0] = "the units under the header"
+            width = _used_width(cells, names, hints)
+        if len(sample) > 2 and _TOTAL.fullmatch(cells[-1, 0]) and cells[-1, 0] not in cells[:-1, 0]:
+            odd[len(cells) - 1] = "the totals"
+        table = Table(name=name, lines=lines, notes=notes, columns=list(cells.T[:width]))
+        table.header = names and [names[0].removeprefix("# "), *names[1:width]]
+        yield _keep(table, odd, sample) if hints.every_row else _skip(table, odd)
+        notes = []
+    if not sample:
+        raise file_error(name, None, "has a header but no rows")
 
 
-def find_start(
+def _repeats(cells: NDArray[Any], names: list[str]) -> NDArray[np.bool_]:
+    again = cells[:, -1] == names[-1]
+    for row in np.flatnonzero(again):
+        again[row] = cells[row].tolist() == names
+    return again
+
+
+def _used_width(cells: NDArray[Any], names: list[str] | None, hints: Hints) -> int:
+    """A separator that ends every line makes no column."""
+    width = cells.shape[1]
+    while width > 1 and not (names and names[width - 1]) and (cells[:, width - 1] == "").all():
+        if not names and width <= hints.width:
+            break
+        width -= 1
+    return width
+
+
+def _skip(table: Table, odd: dict[int, str]) -> Table:
+    """The table without the `odd` rows, each of which says what it looks like."""
+    table.notes += [f"skipped {what}, on line {table.lines[row]}" for row, what in odd.items()]
+    return table.take(~np.isin(np.arange(len(table.lines)), list(odd))) if odd else table
+
+
+def _keep(table: Table, odd: dict[int, str], sample: list[list[str]]) -> Table:
+    """The table with its `odd` rows, less the words that they have among numbers."""
+    for row, what in odd.items():
+        beside = zip(table.columns, zip(*sample[1:-1] or sample[1:], strict=True), strict=False)
+        numeric = [cells for cells, others in beside if not _mostly_words(others)]
+        for cells in numeric:
+            cells[row] = cells[row] if is_number(cells[row]) else ""
+        if numeric:
+            table.warnings.append(
+                f"line {table.lines[row]} looks like {what}, but gets a prediction like every "
+                "row; remove it if it is no data"
+            )
+    return table
+
+
+def _pack(
+    name: str, rows: Iterable[tuple[int, list[str]]], top: Record, is_header: bool, hints: Hints
+) -> Iterator[tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]]:
+    """By block, the trimmed cells `(rows, width)`, each row's line, and the empty rows' lines."""
+    width = least = len(top.cells)
+    while is_header and least > 1 and not top.cells[least - 1]:
+        least -= 1  # the rows need not follow a header that ends in separators
+    packed: list[NDArray[Any]] = []
+    batch, lines, empty, size = list[str](), array("q"), array("q"), 0
+
+    def block() -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
+        cells = np.concatenate([*packed, np.array(batch, dtype=TEXT)]).reshape(-1, width)
+        # Those before the first row or after the last shift no other, and are not worth a note.
+        inner = empty[bisect(empty, top.line) : bisect(empty, lines[-1] if lines else 0)]
+        return cells, np.asarray(lines), np.asarray(inner)
+
+    for line, cells in rows:
+        if size >= hints.block_cells:
+            yield block()
+            packed, batch, lines, empty, size = [], [], array("q"), array("q"), 0
+        text = "".join(cells)
+        if not text or text.isspace():
+            # A blank line is a row only where a row needs no separator.
+            if not hints.every_row or (len(cells) < 2 and width > 1):
+                empty.append(line)
+                continue
+            cells = [""] * width
+        if len(cells) != width:
+            if len(cells) < least or any(map(str.strip, cells[width:])):
+                remedy = "keep the separators of empty cells, and quote cells that hold a separator"
+                if len(cells) == 1:
+                    remedy = "remove it if it is a note, or else use the same separator"
+                cause = f"has {counted(len(cells), 'field')}, but line {top.line} has {least}"
+                raise file_error(name, line, f"{cause}; {remedy}")
+            cells = (cells + [""] * width)[:width]
+        batch += map(str.strip, cells)
+        lines.append(line)
+        size += max(width, len(text) // limits.CELL_BYTES)
+        if len(batch) >= _BATCH_CELLS:
+            packed.append(np.array(batch, dtype=TEXT))
+            batch = []
+    yield block()
+
+
+def _find_start(
     name: str, head: list[Record], header: bool | None, hints: Hints
 ) -> tuple[Record | None, Record | None]:
     """The header, if there is one, and the first row, if `head` reaches it."""
     width = usual_width(head)
     whole = [record for record in head if _fits(record, width)]
     # Further down one column to predict, its name is a text like any other.
-    named = head[0] if hints.every_row and width == 1 else max(head, key=hints.count_names)
+    candidates = head[: 1 if hints.every_row and width == 1 else None]
+    named = max(candidates, key=lambda record: hints.count_names(record.cells))
     if header is False:
         top = None
-    elif hints.count_names(named) and not _recurs_as_a_row(named, whole):
+    elif hints.count_names(named.cells) and not _recurs_as_a_row(named, whole):
         top = named
     else:
         top = _find_header(name, whole, header, hints)
@@ -67,7 +191,7 @@ def find_start(
         elif last and (sum(map(bool, last.cells)) > 1 or is_number(last.cells[0])):
             cause = (
                 f"has {len(last.cells)} fields, but line {whole[0].line} has {width}; correct it "
-                f"or, if it is a title, pass --skip {last.line}"
+                f"or, if it is a title, pass {option('skip', last.line)}"
             )
             raise file_error(name, last.line, cause)
         else:
@@ -80,7 +204,7 @@ def find_start(
 def _below_titles(whole: list[Record], width: int, hints: Hints) -> Record:
     """The first row of a table that has no header. A word that comes again is no title."""
     seen = Counter(record.cells[0] for record in whole)
-    if hints.every_row and not mostly_numbers(list(seen)):
+    if hints.every_row and not _mostly_numbers(list(seen)):
         return whole[0]  # an identifier or a text, and the rest missing
     for record in whole:
         word = record.cells[0]
@@ -89,15 +213,16 @@ def _below_titles(whole: list[Record], width: int, hints: Hints) -> Record:
     return whole[0]
 
 
-def holds_units(rows: list[list[str]]) -> bool:
+def _holds_units(rows: list[list[str]]) -> bool:
     """Whether the first row is no data, but the columns' units or a rule of dashes."""
     first, rest = rows[0], rows[1:]
-    columns = range(min(len(first), _SNIFFED_COLUMNS))
+    columns = range(min(len(first), _HEAD_COLUMNS))
     if any(is_number(first[j]) for j in columns):
         return False
-    above_numbers = [first[j] for j in columns if mostly_numbers([row[j] for row in rest])]
-    # One word alone may be a slip in a row whose other numbers are missing.
+    above_numbers = [first[j] for j in columns if _mostly_numbers([row[j] for row in rest])]
     words = sum(cell.lower() not in NO_NUMBER for cell in above_numbers)
+    if words == 1:  # it may be a slip in a row whose other numbers are missing
+        return not any(first[j] and any(row[j] == first[j] for row in rest) for j in columns)
     return words > 1 or (bool(above_numbers) and not "".join(first).strip("-"))
 
 
@@ -136,9 +261,9 @@ def _recurs_as_a_row(record: Record, whole: list[Record]) -> bool:
 def _find_header(
     name: str, whole: list[Record], header: bool | None, hints: Hints
 ) -> Record | None:
-    width = min(usual_width(whole), _SNIFFED_COLUMNS)
+    width = min(usual_width(whole), _HEAD_COLUMNS)
     lower = whole[len(whole) // 2 :]
-    numeric = [j for j in range(width) if mostly_numbers([row.cells[j] for row in lower])]
+    numeric = [j for j in range(width) if _mostly_numbers([row.cells[j] for row in lower])]
 
     def words_and_numbers(record: Record) -> tuple[int, int]:
         cells = [record.cells[j] for j in numeric if record.cells[j].lower() not in NO_NUMBER]
@@ -170,7 +295,8 @@ def _find_header(
     rest = [row.cells for row in whole if row.line > top.line and row.cells != top.cells]
     verdict = _is_header(top.cells[:width], rest, numeric, words_and_numbers(top)[0])
     if verdict is None:
-        cause = "cannot tell whether this line names the columns; pass --header or --no-header"
+        choice = f"{option('header', True)} or {option('header', False)}"
+        cause = f"cannot tell whether this line names the columns; pass {choice}"
         raise file_error(name, top.line, cause)
     return top if verdict else None
 
@@ -208,7 +334,13 @@ def _is_header(
     return None if words else False
 
 
-def mostly_numbers(cells: list[str]) -> bool:
+def _mostly_words(cells: Sequence[str]) -> bool:
+    """Whether there are values, and most are neither numbers nor lists."""
+    present = [cell for cell in cells if cell.lower() not in NO_NUMBER]
+    return 2 * sum(not is_number(cell) and cell[0] != "[" for cell in present) > len(present)
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
     present = [cell for cell in cells if cell.lower() not in NO_NUMBER]
     return 2 * sum(map(is_number, present)) > len(present)
 

@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import FilePath, file_error, quote
+from torch_slide._core.messages import FilePath, quote
 from torch_slide.io import limits
 from torch_slide.io.cells import TEXT, typed_labels
-from torch_slide.io.layout import Hints
+from torch_slide.io.files import File
+from torch_slide.io.options import Hints
 from torch_slide.io.rows import SparseRows, in_blocks, line_cells
-from torch_slide.io.text import TextFile
 
 _ROW = re.compile(r"\s*+([^\s:]++(?!:))?(?:\s*+qid:\S++)?((?:\s*+[0-9]++:[^\s:_]++)*+)\s*+")
 # Looser than _ROW in what a value may be, so that a faulty file still gets this reader's message;
@@ -41,9 +41,9 @@ def read_libsvm(*paths: FilePath, encoding: str | None = None) -> list[tuple[Any
     from 1. Labels are integers, floats or text, as written.
 
     Raises:
-        ValueError: naming the file, the line and the cause.
+        DataError: naming the file, the line and the cause.
     """
-    matrices = [next(parse_libsvm(TextFile(path, encoding), 0, Hints())) for path in paths]
+    matrices = [next(libsvm_blocks(File(path, encoding), 0, Hints())) for path in paths]
     bases = _index_bases(matrices)
     width = max((each.X.shape[1] - b for each, b in zip(matrices, bases, strict=True)), default=0)
     splits = []
@@ -85,16 +85,16 @@ def shift_evidence(
     return (gain > _DECISIVE) - (gain < -_DECISIVE)
 
 
-def looks_like_libsvm(file: TextFile, skip: int) -> bool:
+def looks_like_libsvm(file: File, skip: int) -> bool:
     """Whether most of the first lines that hold more than a label are LIBSVM rows."""
-    starts = (line.partition("#")[0].strip()[:1000] for line in islice(file.lines(), skip, None))
+    starts = (line.partition("#")[0].strip()[:1000] for line in file.lines(skip))
     rows = (re.sub(r"\sqid:\S+", "", start).strip() for start in starts)
     head = islice(filter(None, rows), _SNIFFED_LINES)
     telling = [row for row in head if re.search(r"[\s:,;|]", row)]
     return 2 * sum(bool(_LOOKS_LIKE_ROW.match(row)) for row in telling) >= max(len(telling), 1)
 
 
-def parse_libsvm(file: TextFile, skip: int, hints: Hints) -> Iterator[SparseRows]:
+def libsvm_blocks(file: File, skip: int, hints: Hints) -> Iterator[SparseRows]:
     """Read the rows with their indices as written. A file may leave out all of its labels."""
     texts = ((number, line.partition("#")[0]) for number, line in file.numbered(skip))
     rows = (row for row in texts if row[1].strip())
@@ -103,7 +103,7 @@ def parse_libsvm(file: TextFile, skip: int, hints: Hints) -> Iterator[SparseRows
     yield from (_matrix(file, block) for block in blocks)
 
 
-def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> SparseRows:
+def _matrix(file: File, rows: Iterable[tuple[int, str]]) -> SparseRows:
     indices, values, ends, lines = array("i"), array("d"), array("q", [0]), array("q")
     label_codes, codes = dict[str, int](), array("i")
     for number, text in rows:
@@ -114,12 +114,12 @@ def _matrix(file: TextFile, rows: Iterable[tuple[int, str]]) -> SparseRows:
             indices.extend(map(int, tokens[::2]))
             values.extend(map(float, tokens[1::2]))
         except (ValueError, OverflowError):
-            raise file_error(file.name, number, _fault(text)) from None
+            raise file.error(_fault(text), number) from None
         codes.append(label_codes.setdefault(row[1] or "", len(label_codes)))
         ends.append(len(values))
         lines.append(number)
     if not lines:
-        raise file_error(file.name, None, "has no rows")
+        raise file.error("has no rows")
 
     columns = np.asarray(indices)
     shape = (len(lines), int(columns.max(initial=0)) + 1)

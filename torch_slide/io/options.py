@@ -1,30 +1,17 @@
-"""What the user may state about a file."""
+"""What the user states about a source, and what a model already knows of it."""
 
 import sys
-from collections.abc import Collection
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from typing import Any
 
-from torch_slide._core.messages import FilePath
+from torch_slide._core.messages import OptionError, option
 from torch_slide.io.cells import name_key
 
-# The options that each kind of source takes, besides `labels`.
-_TAKEN = {
-    "a CSV file": ("encoding", "skip", "header", "decimal", "separator"),
-    "a workbook": ("skip", "header", "decimal", "sheet"),
-    "a Parquet file": ("decimal",),
-    "JSON Lines": ("encoding", "skip", "decimal"),
-    "an ARFF file": ("encoding", "skip"),
-    "a LIBSVM file": ("encoding", "skip", "index_base"),
-    "lines of text": ("encoding", "skip", "header"),
-    "a file of arrays": ("features",),
-    "data in memory": ("decimal",),
-}
 
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class ReadOptions:
-    """None leaves a matter to be found out."""
+    """How to read a source. None leaves a matter to be found out."""
 
     encoding: str | None = None
     separator: str | None = None
@@ -34,29 +21,33 @@ class ReadOptions:
     index_base: int | None = None
     sheet: str | int | None = None  # of a workbook: a name, or a number from 1
     features: str | None = None  # the name of an array
-    labels: FilePath | None = None  # a file with one label for each row
+    labels: Any = None  # one for each row: a file, or a sequence in memory
 
     def __post_init__(self) -> None:
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise ValueError(f"the separator must be one character, got {self.separator!r}")
+            raise OptionError(f"the separator must be one character, got {self.separator!r}")
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+            raise OptionError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
         if self.skip < 0:
-            raise ValueError(f"skip must be 0 or more lines, got {self.skip}")
+            raise OptionError(f"skip must be 0 or more lines, got {self.skip}")
         if self.index_base not in (None, 0, 1):
-            raise ValueError(f"the index base must be 0 or 1, got {self.index_base!r}")
+            raise OptionError(f"the index base must be 0 or 1, got {self.index_base!r}")
+        try:
+            "a".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise OptionError(f"unknown encoding {self.encoding!r}; try cp1252 or utf-16") from None
 
-    def applies(self, option: str, kind: str) -> bool:
-        """Whether this `kind` of source takes the option. A file of labels has an encoding too."""
-        of_labels = ("labels", "encoding") if self.labels is not None else ()
-        return option in (*_TAKEN.get(kind, ()), *of_labels)
-
-    def ignored(self, kind: str) -> list[str]:
-        """A warning for each option that was given in vain for this `kind` of source."""
-        given = [each.name for each in fields(self) if getattr(self, each.name) != each.default]
-        vain = [name for name in given if not self.applies(name, kind)]
-        flags = ["no-header" if name == "header" and not self.header else name for name in vain]
-        return [f"ignored --{f.replace('_', '-')}, which does not apply to {kind}" for f in flags]
+    def ignored(self, kind: str, taken: Collection[str] = ()) -> list[str]:
+        """A warning for each given option that is not `taken` by this `kind` of source."""
+        given = vars(self) | {"skip": self.skip or None, "labels": None}
+        if self.labels is not None:  # a file of labels has an encoding too
+            del given["encoding"]
+        return [
+            f"ignored {option(name, value if name == 'header' else None)}, which does not apply "
+            f"to {kind}"
+            for name, value in given.items()
+            if value is not None and name not in taken
+        ]
 
 
 @dataclass(frozen=True)
@@ -67,10 +58,15 @@ class Hints:
     values: Collection[str] = ()  # that occur in rows
     width: int = 0  # the most columns that a file without a header can have
     only_text: bool = False  # the model reads one column of text, so a line may be a whole row
-    label: str | None = None  # the user's name for the column or array of labels
+    label: str | None = None  # the name of the column or array of labels
     labels: Collection[str] = ()  # the classes, as text
     every_row: bool = False  # each row gets a prediction, even an empty one or one of totals
     block_cells: int = sys.maxsize  # about how many cells to read at a time
 
-    def count_names(self, record: Any) -> int:
-        return len({name_key(cell) for cell in record.cells}.intersection(self.names))
+    @property
+    def in_blocks(self) -> bool:
+        return self.block_cells < sys.maxsize
+
+    def count_names(self, cells: Iterable[str]) -> int:
+        """How many of the known columns these cells name."""
+        return len(set(map(name_key, cells)).intersection(self.names)) if self.names else 0

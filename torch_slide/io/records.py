@@ -1,117 +1,160 @@
-"""Lines of separated text as records of cells. A quote may be quoting, or only a character."""
+"""Records with named fields as a table: JSON Lines, a JSON array, or typed columns in memory."""
 
-import csv
+import json
 import re
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from itertools import chain, islice
+from typing import Any
 
-from torch_slide._core.messages import file_error
+import numpy as np
+
+from torch_slide._core.messages import listing, quote
 from torch_slide.io import limits
-from torch_slide.io.cells import NO_NUMBER, is_number
+from torch_slide.io.files import File
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.rows import ROW_NUMBERS, Table, as_column, cell_text, in_blocks, line_cells
+
+# Blank lines, comments and Markdown's fences.
+_NO_DATA = re.compile(r"(?m)^[ \t]*(?:#|//|```|$).*")
+_REMEDY = 'save it as JSON Lines or an array, one object a row; in pandas, orient="records"'
 
 
-class Record(NamedTuple):
-    line: int
-    cells: list[str]
+class _Number(str):
+    """A number as it was written, so that the labels 1.1 and 1.10 differ, as in a CSV file."""
 
 
-class StrayQuote(NamedTuple):
-    line: int
-    could_quote: bool  # a later quote would have closed it properly
+def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_file: bool) -> Table:
+    """A table of `fields`, each a name and its values: None where they cannot be a column."""
+    header, columns, unused, skipped = list[str](), [], {}, []
+    for key, values in fields:
+        cells = None if values is None else as_column(values)
+        if cells is not None and cells.dtype == object:
+            key = key.removesuffix(".bytes")  # Hugging Face's images have `bytes` and a `path`
+        elif cells is None or (isinstance(values, list) and any(map(_is_binary, values))):
+            skipped.append(quote(key))
+            continue
+        elif key.endswith(".path") and header[-1:] == [key.removesuffix(".path")]:
+            unused[len(header)] = ROW_NUMBERS
+        header.append(cell_text(key))
+        columns.append(cells)
+    table = Table(name=name, lines=lines, in_file=in_file, columns=columns, header=header)
+    table.unused = unused
+    if skipped:
+        table.notes.append(f"skipped {listing(skipped)} (neither values nor lists of them)")
+    return table
 
 
-def records(
-    name: str,
-    lines: Iterable[str],
-    separator: str,
-    first: int,
-    strays: list[StrayQuote] | None = None,
-) -> Iterator[Record]:
-    """The records and their line numbers, `lines[0]` being `first`. A blank line has no cells.
-
-    A quote that would swallow whole rows is read as a character, and added to `strays`.
-    """
-    # The module's own limit, which all its readers share, is less than a long text.
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARACTERS))
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    source, returned, taken = iter(lines), deque[str](), list[str]()
-
-    def feed() -> Iterator[str]:
-        while (text := returned.popleft() if returned else next(source, None)) is not None:
-            taken.append(text)
-            yield text
-
-    reader, line, width = _reader(feed(), separator, strict=True), first, 0
-    while True:
-        taken.clear()
-        try:
-            cells, fault = next(reader), None
-        except StopIteration:
-            return
-        except csv.Error as error:
-            cells, fault = [], error
-        is_odd = fault or len(taken) > 1 or (len(cells) != width and '"' in taken[0])
-        if is_odd and (plain := _without_quoting(taken, separator, width, broken=bool(fault))):
-            if strays is not None:
-                strays.append(StrayQuote(line, not fault and len(taken) > 1))
-            returned.extendleft(reversed(taken[1:]))
-            del taken[1:]
-            cells, reader = plain, _reader(feed(), separator, strict=True)
-        elif fault:
-            # Text may follow a closing quote, but not where that would let a quote swallow rows.
-            if len(taken) > 1 or taken[0].count('"') % 2:
-                cause = "a quote is unclosed or misplaced; quote whole cells, and double a quote"
-                raise file_error(name, line, f"{cause} inside one")
-            cells = next(_reader(taken, separator))
-        width = len(cells) if any(map(str.strip, cells)) else width
-        yield Record(line, cells)
-        line += len(taken)
+def flattened(name: str, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
+    """A column; or, where it holds objects, the columns `name.key`. An absent key is None."""
+    if (isinstance(values, np.ndarray) and values.dtype != object) or not (
+        objects := [value for value in values if isinstance(value, dict)]
+    ):
+        yield name, values
+        return
+    if len(objects) < len(values):
+        bare = [None if isinstance(value, dict) else value for value in values]
+        if any(value is not None for value in bare):
+            yield name, bare
+        objects = [value if isinstance(value, dict) else {} for value in values]
+    for key in dict.fromkeys(chain.from_iterable(objects)):
+        inner = f"{name}.{key}" if name else str(key)
+        yield from flattened(inner, [each.get(key) for each in objects])
 
 
-def head_records(lines: list[str], separator: str, first: int) -> list[Record]:
-    """The trimmed, non-empty records of a file's first lines, up to any that cannot be split."""
-    found = []
-    with suppress(ValueError):
-        for line, cells in records("", lines, separator, first):
-            if any(map(str.strip, cells)):
-                found.append(Record(line, [cell.strip() for cell in cells]))
-    return found
+def looks_like_json(file: File, skip: int) -> bool:
+    """Whether the file starts like JSON of any layout."""
+    start = _NO_DATA.sub("", "\n".join(file.start().split("\n")[skip:]))
+    return bool(re.match(r'\s*(?:\[?\s*\{\s*(?:["\'}]|$)|\[\s*[\[\]])', start))
 
 
-def _reader(lines: Iterable[str], separator: str, **options: Any) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, **options)
+def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
+    """One object a line, which is read in blocks, or one document that holds an array of them."""
+
+    def pack(row: dict[str, Any]) -> dict[str, Any]:
+        """A list of numbers is packed at once: as strings it takes eight times the room."""
+        for key, value in row.items():
+            if type(value) is list and value and type(value[0]) is not str:
+                with suppress(ValueError, TypeError):
+                    row[key] = np.array(value, dtype=np.float64)
+            elif type(value) is float and options.decimal == ",":
+                row[key] = str(value).replace(".", ",")
+        return row
+
+    fraction = float if options.decimal == "," else _Number
+    decoder = json.JSONDecoder(
+        object_hook=pack, parse_float=fraction, parse_int=_Number, strict=False
+    )
+
+    def statements() -> Iterator[tuple[int, str]]:
+        return (row for row in file.numbered(options.skip) if not _NO_DATA.match(row[1]))
+
+    def blocks() -> Iterator[tuple[Any, list[Any]]]:
+        for block in in_blocks(statements(), line_cells, hints.block_cells):
+            rows = {line: _decoded(file, decoder, text, line) for line, text in block}
+            if lone := [line for line, row in rows.items() if not isinstance(row, dict)]:
+                raise file.error(f"is not one JSON object; {_REMEDY}", lone[0])
+            yield np.fromiter(rows, np.int64), list(rows.values())
+
+    start = _NO_DATA.sub("", "\n".join(file.start().split("\n")[options.skip :])).lstrip()
+    first, *second = [""] if start.startswith("[") else [t for _, t in islice(statements(), 2)]
+    if not (second and first.endswith("}")):
+        text = _NO_DATA.sub("", "\n".join(file.text().split("\n", options.skip)[-1:]))
+        rows = _rows_of(file, _decoded(file, decoder, text, options.skip + 1), hints)
+        yield _table(file, "JSON", np.arange(1, len(rows) + 1), rows, {})
+        return
+    # A first pass, so that every block of rows to predict has every column.
+    is_split = hints.in_blocks and file.size > hints.block_cells
+    keys = (key for _, rows in (blocks() if is_split else ()) for key, _ in _fields(file, rows))
+    known = dict.fromkeys(keys)
+    for lines, rows in blocks():
+        yield _table(file, "JSON Lines", lines, rows, known)
 
 
-def _without_quoting(
-    taken: list[str], separator: str, width: int, *, broken: bool
-) -> list[str] | None:
-    """The first line's cells if each line of a quoted record is a whole row by itself, or None.
-
-    `width` is that of the record before, and `broken` says that the quoting was malformed.
-    """
+def _decoded(file: File, decoder: json.JSONDecoder, text: str, line: int) -> Any:
     try:
-        rows = list(_reader(filter(str.strip, taken), separator, quoting=csv.QUOTE_NONE))
-    except csv.Error:
-        return None
-    width = width or len(rows[0]) * (broken or len(rows) > 1)
-    if separator == " " or width < 2 or any(len(row) != width for row in rows):
-        return None
-    if all(re.fullmatch(r'\s*"[^"]*"\s*|[^"]*', cell) for cell in rows[0]):
-        return None  # quoting, with spaces around it
-    if separator == "\t":  # a cell hardly ever holds a tab
-        return rows[0]
-    # Other separators occur in prose, so the lines must also resemble rows, in a file that does
-    # not use quotes to quote.
-    if not broken and len(rows) == 1:
-        return None
-    if any(re.fullmatch(r'\s*".*"\s*', cell) for row in rows[1:] for cell in row):
-        return None
-    for column in zip(*rows, strict=True):
-        cells = [cell for cell in column if '"' not in cell and cell.lower() not in NO_NUMBER]
-        if len({is_number(cell.strip()) for cell in cells}) > 1:
-            return None
-    is_prose = any(f"{separator} " in text for text in taken[1:])
-    return None if is_prose and f"{separator} " not in taken[0].partition('"')[0] else rows[0]
+        return decoder.decode(text)
+    except (ValueError, RecursionError) as error:
+        fault = getattr(error, "msg", "nested too deeply").removesuffix(" at").lower()
+        cause = f"is not valid JSON ({fault}); correct it, copy the file again if it is cut short"
+        line += getattr(error, "lineno", 1) - 1
+        raise file.error(f"{cause}, or {_REMEDY}", line) from None
+
+
+def _rows_of(file: File, document: Any, hints: Hints) -> list[Any]:
+    """The objects of an array, which may be wrapped as in {"data": [...]}; or a lone object."""
+
+    def is_rows(value: Any) -> bool:
+        return isinstance(value, list) and all(isinstance(row, dict) for row in value)
+
+    if is_rows(document):
+        return document
+    if not isinstance(document, dict):
+        raise file.error(f"is a JSON array of other values than objects; {_REMEDY}")
+    arrays = [value for value in document.values() if is_rows(value) and len(value) > 1]
+    if len(arrays) == 1 and not hints.count_names(document):
+        return arrays[0]
+    # Only a model can tell one row of embeddings from whole columns.
+    nested = [value for value in document.values() if isinstance(value, dict | list | np.ndarray)]
+    is_row = hints.every_row and not (hints.only_text and list in map(type, nested))
+    if not is_row and len(nested) == len(document):
+        raise file.error(f"is one JSON object of whole columns; {_REMEDY}")
+    return [document]
+
+
+def _fields(file: File, rows: list[Any]) -> Iterator[tuple[str, Any]]:
+    for count, field in enumerate(flattened("", rows) if rows else (), 1):
+        file.check_real_size(count * len(rows) * limits.CELL_BYTES)
+        yield field
+
+
+def _table(file: File, kind: str, lines: Any, rows: list[Any], known: dict[str, None]) -> Table:
+    with file.reading("JSON file"):
+        fields = {key: [None] * len(rows) for key in known} | dict(_fields(file, rows))
+        table = named_table(file.name, lines, fields.items(), in_file=kind == "JSON Lines")
+    table.notes.insert(0, kind)
+    return table
+
+
+def _is_binary(value: Any) -> bool:
+    return isinstance(value, bytes) and b"\0" in value

@@ -1,15 +1,18 @@
 """Rows as they were read, before any encoding: a table of cells, or a matrix of numbers."""
 
+import re
+from bisect import bisect
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, time
 from itertools import groupby
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.messages import file_error
+from torch_slide._core.messages import DataError, file_error
+from torch_slide.embedding.images import is_image
 from torch_slide.io import limits
 from torch_slide.io.cells import TEXT, clean
 
@@ -17,7 +20,21 @@ from torch_slide.io.cells import TEXT, clean
 ROW_NUMBERS = "row identifiers"
 DATES = "dates or times; turn them into numbers to use them"
 
+# How PNG, JPEG, GIF, TIFF, WebP, BMP, AVIF and HEIC files begin.
+_IMAGE_BYTES = re.compile(
+    rb"(?s)\x89PNG|\xff\xd8\xff|GIF8|II\*\0|MM\0\*|RIFF....WEBP|BM....\0{4}|....ftyp(?:avif|hei)"
+)
+# Cells that show whether a column holds images.
+_SAMPLE = 50
+
 Item = TypeVar("Item")
+
+
+class Origin(NamedTuple):
+    """One of several files whose rows are numbered through."""
+
+    first: int  # the number of its first row
+    rows: "Rows"
 
 
 @dataclass(kw_only=True, eq=False)
@@ -33,6 +50,7 @@ class Rows:
     identifiers: dict[str, NDArray[Any]] = field(default_factory=dict)  # that came beside arrays
     beside: dict[str, NDArray[Any]] = field(default_factory=dict)  # other arrays of a value a row
     folder: str | None = None  # if the rows are the images in one
+    origins: Sequence[Origin] = ()  # if the rows come from several files
     notes: list[str] = field(default_factory=list)  # what was skipped, encoded, filled or dropped
     warnings: list[str] = field(default_factory=list)  # what may make predictions worse
 
@@ -51,16 +69,20 @@ class Rows:
             beside={name: cells[kept] for name, cells in self.beside.items()},
         )
 
-    def error(self, row: int | None, cause: str) -> ValueError:
+    def error(self, row: int | None, cause: str) -> DataError:
         """The error for a fault in one row, or in the whole."""
+        if row is not None and self.origins:
+            place = bisect(self.origins, self.lines[row], key=lambda origin: origin.first)
+            first, rows = self.origins[place - 1]
+            return rows.error(self.lines[row] - first, cause)
         if row is None or self.in_file:
             return file_error(self.name, None if row is None else int(self.lines[row]), cause)
-        return ValueError(f"{self.name}, row {self.lines[row]}: {cause}")
+        return DataError(f"{self.name}, row {self.lines[row]}: {cause}")
 
 
 @dataclass(kw_only=True, eq=False)
 class Table(Rows):
-    """Columns `(m,)` of text cells or of numbers, and embeddings `(m, width)`."""
+    """Columns `(m,)` of text, of numbers or of images as objects, and embeddings `(m, width)`."""
 
     columns: list[NDArray[Any]]
     header: list[str] | None = None
@@ -80,7 +102,7 @@ class SparseRows(Rows):
     """Numbered features: column j of the CSR matrix `X` is the feature written as index j."""
 
     X: Any
-    base_option: str = "--index-base"  # by which the user states the next field
+    base_option: str = "index_base"  # by which the user states the next field
     index_base: int | None = None  # None where nothing but the indices tells
 
     def take(self, kept: NDArray[np.bool_] | slice) -> Self:
@@ -122,18 +144,27 @@ def cell_text(value: Any) -> str:
         return clean(value.decode(errors="replace"))
     if isinstance(value, date | time):
         return value.isoformat()
+    return "" if value is None else str(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    """Without NumPy's arrays, whose own text leaves the middle out."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray):
-        return str(value.tolist())  # NumPy's own text leaves the middle out
-    return "" if value is None else str(value)
+        value = value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list) else value
 
 
 def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
-    """Numbers `(m,)`, an embedding `(m, width)` with NaN for a missing row, or else text `(m,)`."""
+    """A column of a `Table`. None is a missing cell."""
     if isinstance(values, np.ndarray):
         if values.dtype.kind in "fiu":
             return values
         values = list(values.astype(str) if values.dtype.kind in "mM" else values)
     present = [value for value in values if value is not None]
+    if any(map(_is_image, present[:_SAMPLE])):
+        return np.fromiter(values, object, len(values))
     if present and all(map(_may_be_vector, present)):
         try:
             vectors = np.array(present, dtype=np.float64)
@@ -143,6 +174,10 @@ def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
             if vectors.ndim == 2 and vectors.size and len(present) == len(values):
                 return vectors
     return np.array([cell_text(value) for value in values], dtype=TEXT)
+
+
+def _is_image(value: Any) -> bool:
+    return bool(_IMAGE_BYTES.match(value)) if isinstance(value, bytes) else is_image(value)
 
 
 def _may_be_vector(value: Any) -> bool:

@@ -1,30 +1,144 @@
-"""The shards in a folder, joined: files of arrays, or Parquet tables."""
+"""Several files as one source: their rows one after another, or their arrays joined."""
 
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 
-from torch_slide._core.messages import file_error, listing, quote
+from torch_slide._core.messages import counted, file_error, listing, quote
 from torch_slide._core.progress import tracked
-from torch_slide.io.cells import TEXT
-from torch_slide.io.layout import Hints
-from torch_slide.io.mapped import IN_MEMORY, MappedRows, narrowed
-from torch_slide.io.parquet import parse_parquet
-from torch_slide.io.rows import Table
-from torch_slide.io.stored import StoredFile
+from torch_slide.io import mapped
+from torch_slide.io.cells import TEXT, name_key, quantity
+from torch_slide.io.files import File
+from torch_slide.io.mapped import MappedRows, narrowed
+from torch_slide.io.rows import Origin, Rows, SparseRows, Table
 from torch_slide.io.tensors import Arrays, load_arrays
 
 # What tells the shards of one array apart, as in X-00003-of-00010 and features/part_3.
 _SHARD_NUMBER = re.compile(r"(?i)(?:shard|part|chunk|batch|rank)?[-_]?[0-9]+(?:-of-[0-9]+)?")
+
+
+def numbered_through(
+    name: str, parts: Iterable[Table | SparseRows]
+) -> Iterator[Table | SparseRows]:
+    """The parts with the first one's order of columns, and with their rows numbered from 1."""
+    first, start = None, 1
+    for rows in parts:
+        rows = _aligned(rows, first := first or rows)
+        source = Rows(name=rows.name, lines=rows.lines, in_file=rows.in_file, origins=rows.origins)
+        lines = start + np.arange(len(rows.lines))
+        yield replace(
+            rows,
+            name=name,
+            lines=lines,
+            in_file=False,
+            origins=[Origin(start, source)],
+            warnings=[f"in {rows.name}, {warning}" for warning in rows.warnings],
+        )
+        start += len(lines)
+
+
+def join_rows(name: str, sources: Iterable[Table | SparseRows]) -> Table | SparseRows:
+    """All the rows as one table or matrix. Its embeddings go to the disk once they are many."""
+    parts, held = list[Any](), 0
+    for rows in numbered_through(name, sources):
+        for place, cells in enumerate(rows.columns if isinstance(rows, Table) else ()):
+            held += cells.size * (cells.ndim > 1)
+            if cells.ndim > 1 and held > mapped.IN_MEMORY and isinstance(cells, np.ndarray):
+                rows.columns[place] = MappedRows.write([cells := narrowed(cells)], cells.dtype)
+        parts.append(rows)
+        _allow_open_files(len(parts))
+    if not parts:
+        raise file_error(name, None, "has no rows")
+
+    def joined(field: str) -> dict[str, Any]:
+        arrays = [getattr(rows, field) for rows in parts]
+        shared = [key for key in arrays[0] if all(key in each for each in arrays)]
+        return {key: _join_column(name, key, [each[key] for each in arrays]) for key in shared}
+
+    whole = replace(
+        parts[0],
+        lines=np.concatenate([rows.lines for rows in parts]),
+        origins=[rows.origins[0] for rows in parts],
+        declared=frozenset().union(*(rows.declared for rows in parts)),
+        identifiers=joined("identifiers"),
+        beside=joined("beside"),
+        notes=list(dict.fromkeys(note for rows in parts for note in rows.notes)),
+        warnings=[warning for rows in parts for warning in rows.warnings],
+    )
+    if any(rows.labels is not None for rows in parts):
+        given = (np.full(len(r.lines), "", TEXT) if r.labels is None else r.labels for r in parts)
+        whole.labels = np.concatenate(list(given))
+    if isinstance(whole, SparseRows):
+        width = max(rows.X.shape[1] for rows in parts)
+        for rows in parts:
+            rows.X.resize(len(rows.lines), width)
+        return replace(whole, X=sparse.vstack([rows.X for rows in parts], "csr"))
+    if len({rows.decimal for rows in parts}) > 1:
+        whole.decimal = "." if all(rows.decimal for rows in parts) else None
+        parts = [_with_points(rows) if rows.decimal == "," else rows for rows in parts]
+    names = whole.header or range(1, len(whole.columns) + 1)
+    columns = zip(names, *(rows.columns for rows in parts), strict=True)
+    return replace(whole, columns=[_join_column(name, key, cells) for key, *cells in columns])
+
+
+def _aligned(rows: Table | SparseRows, first: Table | SparseRows) -> Table | SparseRows:
+    """The rows with their columns in the order of the `first`, by name or else by position."""
+    remedy = "all the files need the same columns"
+    if isinstance(rows, SparseRows) or isinstance(first, SparseRows):
+        if type(rows) is not type(first):
+            raise rows.error(None, f"is not in the format of {first.name}; {remedy}")
+        return rows
+    keys, wanted = (list(map(name_key, each.header or ())) for each in (rows, first))
+    if keys and wanted and (odd := set(keys) ^ set(wanted)):
+        cause = f"differs from {first.name} in the column {listing(map(quote, sorted(odd)))}"
+        raise rows.error(None, f"{cause}; {remedy}")
+    if len(rows.columns) != len(first.columns):
+        cause = f"has {counted(len(rows.columns), 'column')}, unlike {first.name}"
+        raise rows.error(None, f"{cause}; {remedy}")
+    if keys and wanted and keys != wanted:
+        by_name = dict(zip(keys, rows.columns, strict=True))
+        rows = replace(rows, columns=[by_name[key] for key in wanted], unused=first.unused)
+    return replace(rows, header=first.header)
+
+
+def _with_points(table: Table) -> Table:
+    """A table of decimal commas with its numbers written as the other files write them."""
+
+    def written(text: str) -> str:
+        read = quantity(text, ",") if "," in text or "." in text else None
+        return f"{read[0]}{read[1]}" if read else text
+
+    return replace(
+        table,
+        columns=[
+            np.array(list(map(written, cells.tolist())), TEXT) if cells.dtype == TEXT else cells
+            for cells in table.columns
+        ],
+    )
+
+
+def _join_column(source: str, name: Any, parts: list[Any]) -> Any:
+    if len({part.shape[1:] for part in parts}) > 1:
+        cause = f"the lists in column {quote(name)} are missing or of another length in some files"
+        raise file_error(source, None, f"{cause}; correct or remove those rows")
+    if any(isinstance(part, MappedRows) for part in parts):
+        if len({getattr(part, "is_bfloat16", False) for part in parts}) == 1:
+            arrays = (each.parts if hasattr(each, "parts") else [narrowed(each)] for each in parts)
+            is_bfloat16 = getattr(parts[0], "is_bfloat16", False)
+            return MappedRows([a for each in arrays for a in each], is_bfloat16=is_bfloat16)
+    elif any(part.dtype == object for part in parts):  # images
+        parts = [part.astype(object) for part in parts]
+    elif any(part.dtype == TEXT for part in parts):
+        parts = [part.astype(TEXT) for part in parts]
+    return np.concatenate(parts)
 
 
 def join_arrays(folder: str, files: list[str]) -> Arrays:
@@ -32,7 +146,7 @@ def join_arrays(folder: str, files: list[str]) -> Arrays:
     _allow_open_files(len(files))
     shards: dict[str, dict[str, Any]] = defaultdict(dict)
     for file in tracked(f"Reading {folder}", files):
-        stored = StoredFile(os.path.join(folder, file))
+        stored = File(os.path.join(folder, file))
         if (arrays := load_arrays(stored)) is None:
             raise stored.error("is no file of arrays, or is cut short; copy or save it again")
         words = re.findall(r"[^\W_]+", _SHARD_NUMBER.sub(" ", os.path.splitext(file)[0]))
@@ -42,7 +156,7 @@ def join_arrays(folder: str, files: list[str]) -> Arrays:
             name = (stem or name) if name == "array" else f"{name}_{part}".removesuffix("_")
             shards[name][file] = array
     _check_pairs(folder, shards)
-    return {name: _join(folder, parts) for name, parts in shards.items()}
+    return {name: _join_array(folder, parts) for name, parts in shards.items()}
 
 
 def _allow_open_files(count: int) -> None:
@@ -77,7 +191,7 @@ def _check_pairs(folder: str, shards: dict[str, dict[str, Any]]) -> None:
                 raise file_error(folder, None, cause)
 
 
-def _join(folder: str, shards: dict[str, Any]) -> Any:
+def _join_array(folder: str, shards: dict[str, Any]) -> Any:
     (first, array), *rest = shards.items()
     if not rest or all(each is None for each in shards.values()):  # None is for Python objects
         return array
@@ -100,63 +214,3 @@ def _join(folder: str, shards: dict[str, Any]) -> Any:
 def _form(array: Any) -> tuple[Any, ...]:
     is_text = array.dtype.kind in "SU"
     return array.ndim, array.shape[1:], is_text, getattr(array, "is_bfloat16", False)
-
-
-def table_blocks(folder: str, files: list[str], hints: Hints) -> Iterator[Table]:
-    """The rows of all the shards, numbered through."""
-    done = 0
-    for file in files:
-        for table in _shard(folder, file, hints):
-            lines = np.arange(done + 1, (done := done + len(table.lines)) + 1)
-            yield replace(table, name=folder, lines=lines)
-
-
-def _shard(folder: str, file: str, hints: Hints) -> Iterator[Table]:
-    """The rows of one shard, with the columns that its path gives, as in `label=cat/0.parquet`."""
-    given = dict(re.findall(r"([^/=]+)=([^/]*)/", file))
-    for table in parse_parquet(StoredFile(os.path.join(folder, file)), hints):
-        assert table.header is not None
-        for name, value in given.items():
-            if name not in table.header:
-                value = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-                table.header = [*table.header, name]
-                table.columns = [*table.columns, np.full(len(table.lines), value, dtype=TEXT)]
-        if len(table.lines):
-            yield table
-
-
-def join_tables(folder: str, files: list[str], hints: Hints) -> Table:
-    """One table of all the shards. Its embeddings go to the disk once they are many."""
-    _allow_open_files(len(files))
-    first, columns, held = None, defaultdict(list), 0
-    for file in tracked(f"Reading {folder}", files):
-        for table in _shard(folder, file, hints):
-            first = first or table
-            assert table.header is not None
-            if odd := set(table.header) ^ set(first.header or ()):
-                cause = (
-                    f"differs from {first.name} in the column {listing(map(quote, sorted(odd)))}"
-                )
-                raise table.error(None, f"{cause}; all shards need the same columns")
-            for name, cells in zip(table.header, table.columns, strict=True):
-                held += cells.size * (cells.ndim > 1)
-                if cells.ndim > 1 and held > IN_MEMORY:
-                    cells = MappedRows.write([cells := narrowed(cells)], cells.dtype).parts[0]
-                columns[name].append(cells)
-            if table is not first:
-                first.warnings += [each for each in table.warnings if each not in first.warnings]
-    if first is None:
-        raise file_error(folder, None, "has no rows")
-    joined = [_join_column(folder, name, parts) for name, parts in columns.items()]
-    return replace(first, name=folder, lines=np.arange(1, len(joined[0]) + 1), columns=joined)
-
-
-def _join_column(folder: str, name: str, parts: list[NDArray[Any]]) -> Any:
-    if len({part.shape[1:] for part in parts}) > 1:
-        cause = f"the lists in column {quote(name)} are missing or of another length in some shards"
-        raise file_error(folder, None, f"{cause}; correct or remove those rows")
-    if any(isinstance(part, np.memmap) for part in parts):
-        return MappedRows([p if isinstance(p, np.memmap) else narrowed(p) for p in parts])
-    if len({part.dtype == TEXT for part in parts}) > 1:
-        parts = [part.astype(TEXT) for part in parts]
-    return np.concatenate(parts)

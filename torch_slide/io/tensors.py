@@ -16,9 +16,8 @@ from scipy import sparse
 
 from torch_slide._core.messages import listing, quote
 from torch_slide.io import limits
+from torch_slide.io.files import File
 from torch_slide.io.mapped import MappedRows, from_bfloat16
-from torch_slide.io.stored import StoredFile
-from torch_slide.io.values import from_tensor
 
 # Each is an array, a sparse matrix or `MappedRows`. An array of Python objects is None, since only
 # unpickling could read it.
@@ -37,7 +36,7 @@ _MEMBER_HEADER = struct.Struct("<26xHH")
 _DEPTH = 3
 
 
-def load_arrays(file: StoredFile) -> Arrays | None:
+def load_arrays(file: File) -> Arrays | None:
     """The file's arrays by name, or None if it is no file of arrays."""
     arrays = _load(file)
     dense = [array for array in (arrays or {}).values() if isinstance(array, np.ndarray)]
@@ -47,19 +46,19 @@ def load_arrays(file: StoredFile) -> Arrays | None:
     return arrays
 
 
-def _load(file: StoredFile) -> Arrays | None:
+def _load(file: File) -> Arrays | None:
     if file.head.startswith(npy.MAGIC_PREFIX):
         with file.reading("npy file"), file.open() as stream:
             return {"array": _read_npy(file, stream, file.size, 0 if file.can_map else None)}
     if re.match(rb"(?s)....\0\0\0\0\{", file.head):
         return _load_safetensors(file)
-    members = file.zip_members() if file.head.startswith(b"PK\x03\x04") else []
+    members = file.zip_members()
     if re.match(_OLD_TORCH, file.head) or any(name.endswith("/data.pkl") for name in members):
         return _load_torch(file)
     return _load_npz(file) if any(name.endswith(".npy") for name in members) else None
 
 
-def _read_npy(file: StoredFile, stream: Any, size: int, start: int | None) -> Any:
+def _read_npy(file: File, stream: Any, size: int, start: int | None) -> Any:
     """The array in `size` bytes of `stream`. If they lie at `start` in the file, it is mapped."""
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
@@ -76,7 +75,7 @@ def _read_npy(file: StoredFile, stream: Any, size: int, start: int | None) -> An
     return MappedRows([np.memmap(file.name, dtype, "r", start + stream.tell(), shape, order)])
 
 
-def _load_npz(file: StoredFile) -> Arrays:
+def _load_npz(file: File) -> Arrays:
     with file.reading("npz file"), file.open() as stream, zipfile.ZipFile(stream) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
@@ -97,7 +96,7 @@ def _load_npz(file: StoredFile) -> Arrays:
         return arrays
 
 
-def _checked(file: StoredFile, matrix: Any) -> Any:
+def _checked(file: File, matrix: Any) -> Any:
     """A sparse matrix from a file, whose shape and indices nothing has vouched for."""
     file.check_real_size(matrix.shape[0] * limits.CELL_BYTES)
     if matrix.shape[-1] > limits.MAX_FEATURE_INDEX:
@@ -107,7 +106,7 @@ def _checked(file: StoredFile, matrix: Any) -> Any:
     return matrix
 
 
-def _load_safetensors(file: StoredFile) -> Arrays:
+def _load_safetensors(file: File) -> Arrays:
     arrays: Arrays = {}
     with file.reading("safetensors file"):
         for name, stored in sorted(_safetensors_entries(file), key=lambda entry: entry[0]):
@@ -121,7 +120,7 @@ def _load_safetensors(file: StoredFile) -> Arrays:
     return arrays
 
 
-def _safetensors_entries(file: StoredFile) -> list[tuple[str, Any]]:
+def _safetensors_entries(file: File) -> list[tuple[str, Any]]:
     """Each tensor's name, and its `dtype`, `shape` and bytes of `data`."""
     from safetensors import deserialize, safe_open
 
@@ -136,7 +135,7 @@ def _safetensors_entries(file: StoredFile) -> list[tuple[str, Any]]:
     return [(n, header[n] | {"data": data[slice(*header[n]["data_offsets"])]}) for n in names]
 
 
-def _load_torch(file: StoredFile) -> Arrays:
+def _load_torch(file: File) -> Arrays:
     import torch
 
     with file.reading("pt file"), file.open() as stream, warnings.catch_warnings(action="ignore"):
@@ -153,7 +152,7 @@ def _load_torch(file: StoredFile) -> Arrays:
         return dict(_tensors(file, stored, ()))
 
 
-def _tensors(file: StoredFile, stored: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+def _tensors(file: File, stored: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     import torch
 
     name = ".".join(path) or "array"
@@ -169,3 +168,14 @@ def _tensors(file: StoredFile, stored: Any, path: tuple[str, ...]) -> Iterator[t
     elif isinstance(stored, list | tuple | dict) and len(path) < _DEPTH:
         for key, value in stored.items() if isinstance(stored, dict) else enumerate(stored):
             yield from _tensors(file, value, (*path, str(key)))
+
+
+def from_tensor(tensor: Any) -> Any:
+    """A NumPy array, or a SciPy one for a sparse tensor, without importing torch."""
+    tensor = tensor.detach().cpu()
+    if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16
+        tensor = tensor.float()
+    if "sparse" not in str(tensor.layout):
+        return tensor.numpy()
+    tensor = tensor.to_sparse_coo().coalesce()
+    return sparse.coo_array((tensor.values().numpy(), tensor.indices().numpy()), tensor.shape)

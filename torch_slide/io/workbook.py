@@ -7,17 +7,14 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from torch_slide._core.messages import file_error, import_extra, listing, quote
+from torch_slide._core.messages import import_extra, listing, option, quote
 from torch_slide._core.progress import report
 from torch_slide.io import limits
 from torch_slide.io.cells import is_number
-from torch_slide.io.grid import HEAD_ROWS, find_table
-from torch_slide.io.layout import Hints
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.records import Record
-from torch_slide.io.rows import Table
-from torch_slide.io.stored import StoredFile
-from torch_slide.io.values import cell_text
+from torch_slide.io.files import File
+from torch_slide.io.layout import HEAD_ROWS, Record, find_table
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.rows import Table, cell_text
 
 # A sheet with fewer rows of two cells or more is a cover or a summary, if another sheet has more.
 _TABLE_ROWS = 10
@@ -32,7 +29,7 @@ _TEXT_RESULT = re.compile(rb"""\st=["']str["']""")
 _FEW_ROWS = 2
 
 
-def parse_workbook(file: StoredFile, options: ReadOptions, hints: Hints) -> Iterator[Table]:
+def read_workbook(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """One sheet, under the rules for a CSV file. A row's line is its number in the sheet."""
     excel = import_extra("openpyxl.reader.excel", "tables", f"{file.name}: reading a workbook")
     with file.reading("workbook"), file.open() as stream, warnings.catch_warnings():
@@ -60,14 +57,15 @@ def parse_workbook(file: StoredFile, options: ReadOptions, hints: Hints) -> Iter
     kind = f"sheet {quote(sheet.title)}"
     for table in find_table(file.name, kind, head, body, options.header, hints):
         if others and options.sheet is None:
-            table.notes.append(f"left out the sheet {listing(others)} (--sheet names another)")
+            remedy = f"{option('sheet')} names another"
+            table.notes.append(f"left out the sheet {listing(others)} ({remedy})")
         table.warnings += doubts
         yield table
         doubts, others = [], []
 
 
 def _choose_sheet(
-    file: StoredFile, sheets: list[Any], wanted: str | int | None, hints: Hints
+    file: File, sheets: list[Any], wanted: str | int | None, hints: Hints
 ) -> tuple[Any, list[str]]:
     """The sheet to read, and a warning if it was guessed and others hold tables too."""
     if wanted is not None:
@@ -87,7 +85,7 @@ def _choose_sheet(
     def score(sheet: Any) -> tuple[int, ...]:
         """Known names in one row; then size, and a column that repeats its values as labels do."""
         head = list(filter(None, heads[sheet]))
-        counts = [hints.count_names(Record(0, [*row.values()])) for row in head]
+        counts = [hints.count_names(row.values()) for row in head]
         # Notes may list the columns, one a row.
         names = max([0, *counts[:1], *(count for count in counts if count > 1)])
         columns = ([row[j] for row in head if j in row] for j in set().union(*head))
@@ -97,11 +95,11 @@ def _choose_sheet(
 
     best = max(visible, key=score)
     rivals = [quote(s.title) for s in visible if s is not best and height(s) >= height(best) > 0]
-    warning = f"read the sheet {quote(best.title)}, not {listing(rivals)}; --sheet names another"
-    return best, [warning] * bool(rivals)
+    warning = f"read the sheet {quote(best.title)}, not {listing(rivals)}"
+    return best, [f"{warning}; {option('sheet')} names another"] * bool(rivals)
 
 
-def _rows(file: StoredFile, sheet: Any, decimal: str) -> Iterator[dict[int, str]]:
+def _rows(file: File, sheet: Any, decimal: str) -> Iterator[dict[int, str]]:
     """Every row's filled cells, by column from 1."""
     from openpyxl.utils.escape import unescape
 
@@ -122,7 +120,7 @@ def _rows(file: StoredFile, sheet: Any, decimal: str) -> Iterator[dict[int, str]
         yield cells
 
 
-def _unmerge(file: StoredFile, grid: list[dict[int, str]], xml: bytes) -> None:
+def _unmerge(file: File, grid: list[dict[int, str]], xml: bytes) -> None:
     """Give each merged cell the value that it shows. A title or a name stays in one column."""
     from openpyxl.utils import range_boundaries
 
@@ -139,7 +137,7 @@ def _unmerge(file: StoredFile, grid: list[dict[int, str]], xml: bytes) -> None:
 
 
 def _check_formulas(
-    file: StoredFile, grid: list[dict[int, str]], xml: bytes, is_stale: bool, skip: int
+    file: File, grid: list[dict[int, str]], xml: bytes, is_stale: bool, skip: int
 ) -> list[str]:
     """Libraries store nothing for a formula's result, or store 0 and mark the book as stale."""
     from openpyxl.utils import coordinate_to_tuple
@@ -160,7 +158,7 @@ def _check_formulas(
         return []
     cause = "has formulas without their results; open the workbook in a spreadsheet and save it"
     if len({line for line, _ in places}) > _FEW_ROWS:
-        raise file_error(file.name, places[0][0], cause)
+        raise file.error(cause, places[0][0])
     for line, j in places:
         grid[line - 1].pop(j, None)
     return [f"line {places[0][0]} {cause}"]

@@ -1,0 +1,198 @@
+"""Typed tables and other data in memory: Parquet, Arrow, pandas, Hugging Face, arrays, lists."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from torch_slide._core.messages import DataError, import_extra, quote
+from torch_slide.io import limits
+from torch_slide.io.annotations import may_hold_labels
+from torch_slide.io.arrays import matrix_rows
+from torch_slide.io.files import File
+from torch_slide.io.mapped import MappedRows
+from torch_slide.io.options import Hints
+from torch_slide.io.records import flattened, named_table
+from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table, as_column, cell_text, in_blocks
+from torch_slide.io.tensors import from_tensor
+
+# What messages call data in memory.
+_NAME = "data"
+
+
+def from_memory(data: Any, hints: Hints) -> Table | SparseRows:
+    """The rows of `data`, numbered from 0."""
+    if hasattr(type(data), "with_format") and hasattr(data, "num_rows"):  # Hugging Face's
+        stored = data.with_format("arrow")[:]
+        return _from_arrow(_NAME, stored, data.features.arrow_schema.metadata, 0, hints)
+    if hasattr(type(data), "to_arrow") and hasattr(type(data), "columns"):  # Polars'
+        data = data.to_arrow()
+    if hasattr(type(data), "to_batches"):
+        return _from_arrow(_NAME, data, data.schema.metadata, 0, hints)
+    if isinstance(data, Mapping) or (hasattr(type(data), "iloc") and data.ndim == 2):
+        return _from_columns(list(data.items()))
+    if sparse.issparse(data := values_of(data)):
+        return matrix_rows(_NAME, data, first=0)
+    if isinstance(data, list) or (data.ndim == 1 and data.dtype.kind not in "biufV"):
+        present = next((item for item in data if item is not None), "")
+        if isinstance(present, dict):
+            return named_table(_NAME, np.arange(len(data)), flattened("", data), in_file=False)
+        if not isinstance(present, list | tuple | int | float) and not hasattr(present, "shape"):
+            columns = [as_column(data)]
+            return Table(name=_NAME, lines=np.arange(len(data)), in_file=False, columns=columns)
+        try:
+            data = np.array([values_of(row) if hasattr(row, "shape") else row for row in data])
+        except ValueError as error:
+            raise DataError(f"{_NAME}: the rows differ in length; give each the same") from error
+    if data.ndim == 1 and data.dtype.names:
+        return _from_columns([(name, data[name]) for name in data.dtype.names])
+    if data.ndim < 2:
+        raise DataError(f"data must have shape (rows, columns), got {quote(data.shape)}")
+    if data.dtype == bool and hints.values:  # the model knows them as the words True and False
+        data = data.astype(str)
+    is_mapped = isinstance(data, np.memmap) and data.mode == "r" and data.size
+    return matrix_rows(_NAME, MappedRows([data]) if is_mapped else data, first=0)
+
+
+def values_of(data: Any) -> Any:
+    """A tensor, a Series or any other sequence as an array or a list, with None where missing."""
+    if hasattr(type(data), "detach"):
+        return from_tensor(data)
+    if hasattr(type(data), "iloc"):
+        values = data.to_numpy()
+        if values.dtype.kind in "fiu":
+            return values
+        return np.where(data.isna().to_numpy(), None, data.to_numpy(dtype=object)).tolist()
+    if isinstance(data, np.ndarray) or sparse.issparse(data):
+        return data
+    if hasattr(data, "__array__") and hasattr(data, "shape"):
+        return np.asarray(data)
+    if isinstance(data, str | bytes) or not isinstance(data, Iterable):
+        kinds = "a path, a DataFrame, a Dataset, an array, or a list of texts or images"
+        raise DataError(f"cannot read a {type(data).__name__} as rows; give {kinds}")
+    return list(data)
+
+
+def _from_columns(given: list[tuple[Any, Any]]) -> Table:
+    """A DataFrame's columns, or those of a dictionary. A frame's index is no column."""
+    columns = [(str(name), values_of(values)) for name, values in given]
+    if len(lengths := {len(values) for _, values in columns}) > 1:
+        raise DataError(f"{_NAME}: the columns differ in length; give each a value for every row")
+    fields = (field for name, values in columns for field in flattened(name, values))
+    table = named_table(_NAME, np.arange(max(lengths, default=0)), fields, in_file=False)
+    # Words are categories anyway, unless they are texts.
+    coded = {
+        cell_text(name)
+        for name, values in given
+        if hasattr(values, "cat") and values.cat.categories.dtype.kind in "fiu"
+    }
+    table.categorical = {place for place, name in enumerate(table.header or ()) if name in coded}
+    if [name for name, _ in given] == list(range(len(given))):  # pandas' names for no names
+        table.header = None
+    return table
+
+
+def read_parquet(file: File, hints: Hints) -> Iterator[Table]:
+    """The file's rows, in blocks."""
+    arrow = import_extra("pyarrow", "tables", f"{file.name}: reading Parquet")
+    with file.reading("Parquet file"), file.open() as stream:
+        first = 1
+        for stored in _blocks(arrow, file, stream, hints.block_cells):
+            table = _from_arrow(file.name, stored, stored.schema.metadata, first, hints)
+            table.notes.insert(0, "Parquet")
+            first += stored.num_rows
+            yield table
+
+
+def _from_arrow(name: str, stored: Any, metadata: Any, first: int, hints: Hints) -> Table:
+    """A list is an embedding or tags, and the fields of a struct are columns `outer.inner`."""
+    import pyarrow as arrow
+
+    index = (stored.schema.pandas_metadata or {}).get("index_columns", [])
+    classes = _class_names(metadata or {}, hints)
+    while any(map(arrow.types.is_struct, stored.schema.types)):
+        stored = stored.flatten()
+    # The index goes first, as in a CSV file, so that the last column is the frame's last.
+    named = zip(stored.column_names, stored.columns, strict=True)
+    fields = (
+        (key, _values(arrow, column, classes.get(key), may_hold_labels(key, hints)))
+        for key, column in sorted(named, key=lambda each: each[0] not in index)
+    )
+    table = named_table(name, first + np.arange(stored.num_rows), fields, in_file=False)
+    places = {key: place for place, key in enumerate(table.header or ())}
+    table.unused |= {place: ROW_NUMBERS for key, place in places.items() if key in index}
+    table.declared = frozenset().union(*(names.values() for names in classes.values()))
+    if len(classes) == 1 and not any(may_hold_labels(key, hints) for key in places):
+        table.label_column = places.get(next(iter(classes)))
+    return table
+
+
+def _blocks(arrow: Any, file: File, stream: Any, cells: int) -> Iterator[Any]:
+    """Arrow tables of about so many `cells`. Text stays in its dictionary until it is measured."""
+    from pyarrow import parquet
+
+    metadata = parquet.read_metadata(stream)
+    groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
+    size = sum(max(c.num_values * limits.CELL_BYTES, c.total_uncompressed_size) for c in chunks)
+    share = min(1, cells * limits.CELL_BYTES / max(size, 1))  # of the file, in one block
+    rows, done = int(share * metadata.num_rows) + 1, 0
+    file.check_real_size(size * rows // (metadata.num_rows + 1))
+    texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+    texts -= {chunk.path_in_schema for chunk in chunks if "DELTA" in "".join(chunk.encodings)}
+    in_steps = {"buffer_size": 2**16, "pre_buffer": False}  # or a whole row group is read ahead
+    source = parquet.ParquetFile(stream, read_dictionary=sorted(texts), **in_steps)
+    # Group by group, since pyarrow cannot join the dictionaries of lists.
+    batches = (each for k in range(len(groups)) for each in source.iter_batches(rows, [k]))
+    for block in map(list, in_blocks(batches, len, rows)):
+        file.check_real_size(sum(_bytes(arrow, part) for batch in block for part in batch.columns))
+        file.report((done := done + sum(map(len, block))) / metadata.num_rows)
+        yield arrow.Table.from_batches(block, source.schema_arrow)
+
+
+def _bytes(arrow: Any, array: Any) -> int:
+    if arrow.types.is_struct(array.type):
+        return sum(_bytes(arrow, field) for field in array.flatten())
+    if arrow.types.is_nested(array.type):
+        return _bytes(arrow, array.values)
+    if not arrow.types.is_dictionary(array.type):
+        return array.nbytes
+    lengths = np.array([len(text) for text in array.dictionary.to_pylist()], np.int64)
+    return int(lengths[array.indices.drop_null().to_numpy()].sum())
+
+
+def _class_names(metadata: dict[bytes, bytes], hints: Hints) -> dict[str, dict[int, str]]:
+    """What the numbers of each `ClassLabel` stand for. A model that learned numbers gets those."""
+    features = json.loads(metadata.get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    found, known = {}, {*hints.values, *hints.labels}
+    for column, feature in features.items():
+        feature = feature[0] if isinstance(feature, list) else feature.get("feature", feature)
+        if isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
+            names = dict(enumerate(map(cell_text, feature.get("names") or ())))
+            found[column] = names if not known or known.intersection(names.values()) else {}
+    return found
+
+
+def _values(arrow: Any, column: Any, names: dict[int, str] | None, is_label: bool) -> Any:
+    """The values of an Arrow column, or None if they are lists of lists and no labels."""
+    types, kind = arrow.types, column.type
+    if names is not None:
+
+        def named(value: Any) -> Any:  # -1 marks a row that is not labelled
+            if isinstance(value, list):
+                return list(map(named, value))
+            return None if value == -1 else names.get(value, value)
+
+        return list(map(named, column.to_pylist()))
+    if types.is_decimal(kind) or (types.is_integer(kind) and column.null_count):
+        floats = column.cast(arrow.float64(), safe=False).to_numpy()
+        # A float would change the last digits of a long identifier.
+        return column.to_pylist() if (abs(floats) >= 2**53).any() else floats
+    inner = kind.field(0).type if types.is_nested(kind) else kind
+    if types.is_integer(inner) or types.is_floating(inner):
+        return column.to_numpy()
+    if types.is_nested(inner) and not is_label:
+        return None
+    return (column.cast(kind.value_type) if types.is_dictionary(kind) else column).to_pylist()
