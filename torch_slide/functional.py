@@ -1,7 +1,7 @@
 """The Slide loss and its proximal operator, as functions of tensors."""
 
+import math
 import warnings
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ Subgradient = str | tuple[float, float]
 
 # Fractions of the slope at (eps, v).
 _SUBGRADIENTS = {"left": (0.0, 1.0), "right": (1.0, 0.0), "zero": (0.0, 0.0), "slope": (1.0, 1.0)}
+_FAR = 1e20  # stands in for an infinite violation, whose product with no slope would be NaN
 
 
 def slide(
@@ -41,10 +42,8 @@ def slide(
         >>> slide(torch.tensor([-1.0, 0.55, 3.0]))
         tensor([0.0000, 0.5000, 1.0000])
     """
-    dtype, operands = _operands(t, v, resolve_eps(v, eps))
-    # torch.compile cannot trace a Function that defines a forward-mode rule.
-    function = _Slide if torch.compiler.is_compiling() else _SlideWithTangent
-    return function.apply(*operands, *_kink_fractions(subgradient)).to(dtype)
+    dtype, (t, v, eps) = _operands(t, v, resolve_eps(v, eps))
+    return _slide(t, v, eps, _kink_fractions(subgradient)).to(dtype)
 
 
 def slide_prox(
@@ -137,11 +136,29 @@ def slide_loss(
         sample_weight=sample_weight,
         ignore_index=ignore_index,
         label_smoothing=label_smoothing,
+        entropy=probing(),
     )
-    if probing():
-        return batch.reduce(batch.cross_entropy(), reduction)
+    if batch.entropies is not None:
+        return batch.reduce(batch.entropies, reduction)
     batch.check_broadcasts(v, eps)
-    return batch.reduce(slide(1 - batch.values, v, eps, subgradient=subgradient), reduction)
+    v, eps = (p.to(batch.values) if isinstance(p, Tensor) else p for p in (v, resolve_eps(v, eps)))
+    return batch.reduce(_slide(1 - batch.values, v, eps, _kink_fractions(subgradient)), reduction)
+
+
+def _slide(
+    t: Tensor, v: float | Tensor, eps: float | Tensor, fractions: tuple[float, float]
+) -> Tensor:
+    """:func:`slide`, unchecked, in plain operators that every transform and compiler follows.
+
+    The value has no gradient. A term that is always 0 carries the chosen subgradient.
+    """
+    rise = (t.nan_to_num(math.nan, _FAR, -_FAR) - eps) / (v - eps)
+    at_eps, at_v = fractions
+    value = (fixed := rise.detach()).clamp(0, 1)
+    slope = value.ceil() * (t <= v if at_v else t < v)  # NaN where t is
+    if at_eps:
+        slope = torch.where(t == eps, at_eps, slope)
+    return torch.addcmul(value, slope, rise - fixed)
 
 
 def _ramp(t: Tensor, v: float | Tensor, eps: float | Tensor) -> Tensor:
@@ -178,46 +195,3 @@ def _kink_fractions(subgradient: Subgradient) -> tuple[float, float]:
     allowed = 0 <= pair[0] <= 1 and pair[1] in (0, 1)
     require(allowed, "a subgradient is a fraction in [0, 1] at eps, and 0 or 1 at v", pair)
     return float(pair[0]), float(pair[1])
-
-
-def _partials(ctx: Any) -> tuple[Tensor, Tensor]:
-    """The derivative in t, and the value, from which those in v and eps follow."""
-    t, v, eps, value = ctx.saved_tensors
-    at_eps, at_v = ctx.fractions
-    fraction = ((t > eps) & (t < v)).to(t.dtype)
-    fraction = torch.where(t == eps, at_eps, torch.where(t == v, at_v, fraction))
-    return torch.where(t.isnan(), torch.nan, fraction) / (v - eps), value
-
-
-class _Slide(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(t: Tensor, v: Tensor, eps: Tensor, at_eps: float, at_v: float) -> Tensor:
-        return _ramp(t, v, eps)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:3], output)
-        ctx.fractions = inputs[3:]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        slope, value = _partials(ctx)
-        grad_t = grad * slope
-        grad_v = -grad_t * value if ctx.needs_input_grad[1] else None
-        grad_eps = grad_t * (value - 1) if ctx.needs_input_grad[2] else None
-        return grad_t, grad_v, grad_eps, None, None
-
-
-class _SlideWithTangent(_Slide):
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _Slide.setup_context(ctx, inputs, output)
-        ctx.save_for_forward(*inputs[:3], output)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        slope, value = _partials(ctx)
-        t, v, eps = tangents[:3]
-        return slope * (t - v * value + eps * (value - 1))

@@ -1,7 +1,6 @@
 """The Slide loss as a module, with the warm-up that a network needs."""
 
 import json
-import warnings
 from collections.abc import Mapping, MutableMapping, Sequence
 from typing import Any, Literal, Self
 
@@ -10,15 +9,17 @@ from torch import Tensor, nn
 
 from torch_slide._core import warmup
 from torch_slide._core.margins import Margins, check_options, margins, probing
-from torch_slide._core.private import left_by_from_pretrained
+from torch_slide._core.messages import warn
+from torch_slide._core.private import left_by_from_pretrained, outside_transforms, under_transform
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
-from torch_slide._core.trainers import join_run, scores_of, warn_if_unfinished
+from torch_slide._core.trainers import checkpoint_callback, scores_of
 from torch_slide._core.validation import peek, require, resolve_eps, valid_weights
-from torch_slide.functional import Subgradient, _kink_fractions, slide
+from torch_slide.functional import Subgradient, _kink_fractions, _slide
 
 __all__ = ["SlideLoss"]
 
-_BUFFERS = ("weight", "pos_weight", "steps", "tallies", "clock")
+_PROGRESS = ("steps", "tallies", "clock")
+_BUFFERS = ("weight", "pos_weight", *_PROGRESS)
 _SETTINGS = ("v", "eps", "subgradient", "task", "ignore_index", "reduction", "label_smoothing")
 _WARMUP_SETTINGS = ("warmup_steps", "total_steps", "sync_warmup")
 # After a warm-up of fixed length, the positives count as given up if this share lies beyond v.
@@ -36,17 +37,18 @@ class SlideLoss(nn.Module):
 
     .. math:: (1 - a) \, \text{cross-entropy} + a \, \ell_s(1 - \text{margin}).
 
+    The warm-up applies to training steps: calls in train mode on scores that need a gradient. Any
+    other call gives the Slide loss itself, so validation losses compare across the whole run.
+
     Args:
         v, eps, subgradient: As in :func:`torch_slide.functional.slide`.
         task, weight, pos_weight, ignore_index, reduction, label_smoothing: As in
             :func:`torch_slide.functional.slide_loss`. A task that a target has shown is kept.
-        warmup_steps: ``"auto"`` blends once the training batches show that the classes are
-            learned. A number blends linearly over that many steps, and with 0 this is exactly
-            ``slide_loss``. A step is a call in train mode with gradients enabled. ``state_dict``
-            holds the warm-up's progress.
-        total_steps: The length of the run, with which ``"auto"`` blends in time even if the run is
-            short. Lightning's and transformers' trainers are asked for it, so give it in a loop of
-            your own. If a run ends before that blend is half done, the loss warns.
+        warmup_steps: ``"auto"`` blends once the classes are learned, if the labels seem noisy. A
+            number blends linearly over that many steps, and with 0 this is exactly ``slide_loss``.
+            ``state_dict`` holds the warm-up's progress.
+        total_steps: The length of the run. It is optional, and only shortens the blend of
+            ``"auto"`` to at most an eighth of the run.
         sync_warmup: Whether ``"auto"`` pools the batches of all processes, which must then take
             their steps together, as under DDP.
 
@@ -75,7 +77,7 @@ class SlideLoss(nn.Module):
         ignore_index: int = -100,
         reduction: str = "mean",
         label_smoothing: float = 0.0,
-        warmup_steps: int | Literal["auto"] = 0,
+        warmup_steps: int | Literal["auto"] = "auto",
         total_steps: int | None = None,
         sync_warmup: bool = True,
     ) -> None:
@@ -98,14 +100,12 @@ class SlideLoss(nn.Module):
         self.warmup_steps = _checked_length(warmup_steps)
         self.total_steps = None if total_steps is None else int(total_steps)
         self.sync_warmup = sync_warmup
-        self._run_steps = 0  # the length of a trainer's run, if it is known
 
         self.weight: Tensor | None
         self.pos_weight: Tensor | None
         self.steps: Tensor
         self.tallies: Tensor
         self.clock: Tensor
-        # Without a warm-up the state dict is CrossEntropyLoss's, so its checkpoints still load.
         self.register_buffer("steps", torch.tensor(0), persistent=self.warmup_steps != 0)
         for name, state in warmup.new_state().items():
             self.register_buffer(name, state if self.warmup_steps == "auto" else None)
@@ -118,16 +118,19 @@ class SlideLoss(nn.Module):
     @property
     def slide_share(self) -> Tensor:
         """How far the warm-up has come: 0 is cross-entropy, and 1 the Slide loss."""
-        if self.warmup_steps == "auto":
-            return warmup.auto_share(self.steps, self.clock, self._length())
-        if self.warmup_steps == 0:
-            return torch.ones_like(self.steps, dtype=torch.float32)
-        return (self.steps / self.warmup_steps).clamp(max=1)
+        return torch.full_like(self.steps, self._share(self._state()), dtype=torch.float32)
 
     def reset_parameters(self) -> None:
         """Start the warm-up again. After ``to_empty``, this also restores the class weights."""
         self._reset(_BUFFERS)
         self._forget()
+
+    def trainer_callback(self) -> Any:
+        """A callback with which transformers' ``Trainer`` saves and resumes the warm-up.
+
+        That trainer checkpoints only the model. Without the callback, a resumed run warms up again.
+        """
+        return checkpoint_callback(self)
 
     def forward(
         self,
@@ -160,17 +163,31 @@ class SlideLoss(nn.Module):
         eps = resolve_eps(self.v, self.eps)
         return f"v={self.v}, eps={eps}, warmup_steps={self.warmup_steps!r}"
 
-    def _length(self) -> int:
-        """The steps of the whole run, or 0 if that is not known."""
-        return self.total_steps or self._run_steps
+    def _state(self) -> warmup.State:
+        return warmup.State(self.steps, self.tallies, self.clock, self._mirror)
+
+    def _lengths(self) -> tuple[int, int]:
+        """The steps of a fixed warm-up and of the whole run, or 0 where they are not given."""
+        return 0 if self.warmup_steps == "auto" else self.warmup_steps, self.total_steps or 0
+
+    def _share(self, state: warmup.State) -> float:
+        return warmup.slide_share(state, *self._lengths())
 
     def _forget(self) -> None:
         """Clear what the host remembers of earlier batches."""
         self._shown_task: Task | None = None
         self._checked: set[str] = set()
         self._calls, self._positives = 0, (0.0, 0.0)
+        self._pending, self._mirror = warmup.Pending(), warmup.new_mirror()
 
     def _loss(self, input: Tensor, target: Tensor, sample_weight: Tensor | None) -> Tensor:
+        compiling, probed = torch.compiler.is_compiling(), probing()
+        is_step = self.training and torch.is_grad_enabled() and not probed
+        is_step = is_step and (input.requires_grad or under_transform())
+        state = self._state() if is_step and self.warmup_steps else None
+        share = 0.0 if probed else 1.0
+        if state is not None:
+            share = 0.0 if compiling else outside_transforms(self._share, state)
         batch = margins(
             input,
             target,
@@ -180,30 +197,36 @@ class SlideLoss(nn.Module):
             sample_weight=sample_weight,
             ignore_index=self.ignore_index,
             label_smoothing=self.label_smoothing,
+            entropy=share < 1,
         )
-        if probing():
-            return batch.reduce(batch.cross_entropy(), self.reduction)
-        losses = slide(1 - batch.values, self.v, self.eps, subgradient=self.subgradient)
-        is_step = self.training and torch.is_grad_enabled()
-        if self.warmup_steps:
-            share = self._step(batch, losses.dtype) if is_step else self.slide_share
-            blend = (1 - share) * batch.cross_entropy() + share * losses
-            losses = torch.where(share < 1, blend, losses)
-        if is_step and not torch.compiler.is_compiling():
+        if state is not None and compiling:
+            return batch.reduce(self._compiled_step(batch, state), self.reduction)
+        if state is not None:
+            if state.tallies is not None:
+                self._pending.add(batch.predictions())
+            outside_transforms(warmup.advance, state, self._pending, self.sync_warmup)
+        if is_step and not compiling and self.warmup_steps != "auto":
             self._calls += 1  # on the host, so that the steps before a check wait for nothing
             self._check_start(batch)
             self._check_positives(batch)
-            self._check_end()
+        if batch.entropies is None:
+            losses = self._slide(batch)
+        elif share == 0:
+            losses = batch.entropies
+        else:
+            losses = torch.add((1 - share) * batch.entropies, self._slide(batch), alpha=share)
         return batch.reduce(losses, self.reduction)
 
-    def _step(self, batch: Margins, dtype: torch.dtype) -> Tensor:
-        """Advance the warm-up, and return this batch's share of the Slide loss."""
-        if not torch.compiler.is_compiling():
-            join_run(self)
-        if self.warmup_steps == "auto":
-            state = self.steps, self.tallies, self.clock
-            return warmup.take_auto_step(*state, batch, self._length(), self.sync_warmup)
-        return (warmup.take_step(self.steps).to(dtype) / self.warmup_steps).clamp(max=1)
+    def _compiled_step(self, batch: Margins, state: warmup.State) -> Tensor:
+        """The blended losses, with a share that is a tensor and so causes no recompilation."""
+        counts = None if state.tallies is None else warmup.tally([batch.predictions()])
+        share = warmup.compiled_step(*state, counts, *self._lengths(), self.sync_warmup)
+        losses = self._slide(batch)
+        return torch.where(share < 1, (1 - share) * batch.entropies + share * losses, losses)
+
+    def _slide(self, batch: Margins) -> Tensor:
+        eps = resolve_eps(self.v, self.eps)
+        return _slide(1 - batch.values, self.v, eps, _kink_fractions(self.subgradient))
 
     def _guess_task(self, target: Tensor) -> Task | None:
         """Read targets until one shows the task: mixup leaves some batches one-hot."""
@@ -222,7 +245,7 @@ class SlideLoss(nn.Module):
             self._warn_once(
                 "start",
                 f"{share:.0%} of the first training batch lies on the flat part of the Slide loss "
-                'and gives no gradient, so training may stall. Set warmup_steps="auto" to start '
+                "and gives no gradient, so training may stall. Leave warmup_steps out to start "
                 "from cross-entropy.",
             )
         elif shares is not None:
@@ -230,11 +253,10 @@ class SlideLoss(nn.Module):
 
     def _check_positives(self, batch: Margins) -> None:
         """Warn if a warm-up of fixed length ended before a rare class or tag was learned."""
-        if self.warmup_steps == "auto" or batch.own is not None or "positives" in self._checked:
+        late = self._calls - self._lengths()[0]
+        if late <= 0 or batch.leaders is not None or "positives" in self._checked:
             return
-        late = self._calls - self.warmup_steps
-        if late <= 0:
-            return
+        assert batch.weights is not None
         positives = batch.labels & (batch.weights[1] > 0)
         counts = peek(torch.stack([positives.sum(), (self._flat(batch)[1] * positives).sum()], -1))
         if counts is None:
@@ -245,16 +267,11 @@ class SlideLoss(nn.Module):
             self._warn_once(
                 "positives",
                 f"After the warm-up, {flat / seen:.0%} of the positive labels lie on the flat part "
-                'of the Slide loss, and may never be learned. Set warmup_steps="auto", which waits '
+                "of the Slide loss, and may never be learned. Leave warmup_steps out to wait "
                 "for rare labels, or give them a pos_weight.",
             )
         elif seen >= _ENOUGH_POSITIVES or late >= _MOST_CHECKS:
             self._checked.add("positives")
-
-    def _check_end(self) -> None:
-        """In a loop of the user's own. A trainer's run is checked by its callback."""
-        if self._calls == self.total_steps and not self._run_steps:
-            warn_if_unfinished(self)
 
     def _flat(self, batch: Margins) -> Tensor:
         """1 where a margin lies beyond v and has no gradient, else 0."""
@@ -265,7 +282,7 @@ class SlideLoss(nn.Module):
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._checked:
             self._checked.add(topic)
-            warnings.warn(message, stacklevel=7)  # past our three calls and nn.Module's two
+            warn(message, UserWarning)
 
     def _register_weights(self, name: str, given: Any) -> None:
         weights = None if given is None else torch.as_tensor(given)
@@ -283,13 +300,27 @@ class SlideLoss(nn.Module):
             buffer = getattr(self, name)
             if name in self._deferred:
                 buffer.copy_(torch.tensor(self._deferred[name], device=buffer.device))
-            elif name in ("tallies", "clock", "steps") and buffer is not None:
+            elif name in _PROGRESS and buffer is not None:
                 buffer.zero_()
 
-    def _load_from_state_dict(self, *args: Any, **options: Any) -> None:
-        super()._load_from_state_dict(*args, **options)
-        if self.warmup_steps == "auto" and self.total_steps and peek(self.steps) is not None:
-            self._calls = int(self.steps)  # so that a resumed loop knows its end
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (counts := self._pending.count()) is not None:
+            saved = destination[f"{prefix}tallies"] = self.tallies.clone()
+            warmup.record(self._state()._replace(tallies=saved), counts, sync=False)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **options: Any) -> None:
+        # The state of CrossEntropyLoss, or of a loss with no warm-up, starts the warm-up afresh.
+        for name in _PROGRESS:
+            if (buffer := getattr(self, name)) is not None and self.warmup_steps:
+                device = "cpu" if buffer.is_meta else buffer.device
+                state.setdefault(prefix + name, torch.zeros_like(buffer, device=device))
+        super()._load_from_state_dict(state, prefix, *args, **options)
+        self._pending, self._mirror = warmup.Pending(), warmup.new_mirror()
+
+    def _apply(self, *args: Any, **options: Any) -> Self:
+        self._mirror = warmup.new_mirror()  # steps on the CPU do not keep it up
+        return super()._apply(*args, **options)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -299,8 +330,8 @@ class SlideLoss(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"task": None, "label_smoothing": 0.0, "sync_warmup": True}
-        added |= {"total_steps": None, "_run_steps": 0}
-        super().__setstate__({"_deferred": {}, **added, **state})
+        added |= {"_pending": warmup.Pending(), "_mirror": warmup.new_mirror()}
+        super().__setstate__({"_deferred": {}, "total_steps": None, **added, **state})
         if "_checked" not in state:  # pickled by release 0.1
             self._forget()
             for name in "pos_weight", "tallies", "clock":
@@ -331,7 +362,9 @@ def _scripted_loss(
     for name, buffer in zip(_BUFFERS, buffers, strict=True):
         setattr(criterion, name, buffer)
     criterion._checked |= {"start", "positives"}  # this copy cannot know which step it is at
-    return criterion(input, target, sample_weight)
+    loss = criterion(input, target, sample_weight)
+    warmup.record(criterion._state(), criterion._pending.take(), criterion.sync_warmup)
+    return loss
 
 
 torch.library.define(

@@ -2,14 +2,14 @@
 
 import math
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torch_slide._core.private import assert_on_device
 from torch_slide._core.targets import Task, are_distributions, has_fractions, is_open
-from torch_slide._core.validation import BINARY_RULE, require, valid_classes, valid_weights
+from torch_slide._core.validation import BINARY_RULE, peek, require, valid_classes, valid_weights
 
 # Set while RefitHead reads a training step's targets off its gradient. The losses then are plain
 # cross-entropy, which is nowhere flat, and leave their warm-up alone.
@@ -20,40 +20,72 @@ def probing() -> bool:
     return not torch.compiler.is_compiling() and PROBING.get()
 
 
+class Predictions(NamedTuple):
+    """How a batch was classified, with no gradient. Each field has the unreduced loss's shape."""
+
+    labels: Tensor  # the likeliest label, as a class index, or a bool for "positive"
+    predicted: Tensor
+    margins: Tensor  # of that label
+    best: Tensor | None  # the two highest scores of K classes; None for binary labels and tags
+    second: Tensor | None
+    counted: Tensor | None  # None if every entry is
+
+    def stacks_with(self, other: Self) -> bool:
+        return (
+            self.labels.shape == other.labels.shape
+            and self.labels.device == other.labels.device
+            and (self.best is None) == (other.best is None)
+            and (self.counted is None) == (other.counted is None)
+        )
+
+
 class Margins(NamedTuple):
     """A batch as the losses see it.
 
-    ``...`` is the shape of the unreduced loss. ``S`` runs over the labels that an entry may carry:
-    one for a hard label, and every class for a soft one, whose loss is the mixture of theirs.
+    With class indices the tensors have the shape ``(...)`` of the unreduced loss. Otherwise they
+    are ``(S, ...)``, where ``S`` runs over the labels that an entry may carry, and the entry's loss
+    is the mixture of theirs.
     """
 
-    values: Tensor  # (S, ...): y f(x), or the label's score less the best other score
-    weights: Tensor  # (S, ...): 0 where ignored; NaN after bad input that could not raise
-    labels: Tensor  # (...): the likeliest label, as a class index, or a bool for "positive"
-    scores: Tensor  # (K, ...) for K classes, else (...)
-    own: Tensor | None = None  # (S, ...) for K classes: the label's score
+    values: Tensor  # y f(x), or the label's score less the best other score
+    weights: Tensor | None  # None for all 1; 0 where ignored; NaN if bad input could not raise
+    entropies: Tensor | None  # the cross-entropies, if they were asked for
+    labels: Tensor  # (...): as in Predictions
+    leaders: tuple[Tensor, Tensor, Tensor] | None  # of K classes: the best, its score, the next
 
-    def cross_entropy(self) -> Tensor:
-        """The unweighted cross-entropy that goes with each of ``values``."""
-        if self.own is None:
-            return torch.nn.functional.softplus(-self.values)
-        return self.scores.logsumexp(0) - self.own
+    @property
+    def is_mixture(self) -> bool:
+        return self.values.dim() > self.labels.dim()
 
     def reduce(self, losses: Tensor, reduction: str) -> Tensor:
-        """Weight ``losses (S, ...)`` and reduce them. The mean of no weight at all is 0."""
-        weighted = losses * self.weights
+        """Weight ``losses`` and reduce them. The mean of no weight at all is 0."""
+        if self.weights is not None:
+            losses = losses * self.weights
         if reduction == "none":
-            return weighted.sum(0)
+            return losses.sum(0) if self.is_mixture else losses
         if reduction == "sum":
-            return weighted.sum()
+            return losses.sum()
+        if self.weights is None:
+            return losses.mean()
         total = self.weights.sum()
-        return weighted.sum() / torch.where(total == 0, 1, total)
+        return losses.sum() / torch.where(total == 0, 1, total)
+
+    def predictions(self) -> Predictions:
+        margins = self.values.detach()
+        counted = None if self.weights is None else self.weights.detach() > 0
+        if self.is_mixture:
+            margins = margins.gather(0, self.labels[None].long())[0]
+            counted = None if counted is None else counted.any(0)
+        if self.leaders is None:
+            predicted = torch.where(self.labels, margins > 0, margins < 0)
+            return Predictions(self.labels, predicted, margins, None, None, counted)
+        return Predictions(self.labels, self.leaders[0], margins, *self.leaders[1:], counted)
 
     def check_broadcasts(self, *parameters: float | Tensor | None) -> None:
         """Require that a tensor v or eps does not widen the batch."""
-        shapes = [p.shape for p in parameters if isinstance(p, Tensor)]
-        same = torch.broadcast_shapes(self.labels.shape, *shapes) == self.labels.shape
-        require(same, "a tensor v or eps must broadcast to the shape of the target")
+        if shapes := [p.shape for p in parameters if isinstance(p, Tensor)]:
+            same = torch.broadcast_shapes(self.labels.shape, *shapes) == self.labels.shape
+            require(same, "a tensor v or eps must broadcast to the shape of the target")
 
 
 def check_options(reduction: str, label_smoothing: float) -> None:
@@ -72,109 +104,142 @@ def margins(
     sample_weight: Tensor | None,
     ignore_index: int,
     label_smoothing: float,
+    entropy: bool,
 ) -> Margins:
     """Check the batch and compute in float32 or better. With no ``task`` the shapes decide."""
     if not scores.is_floating_point():
         raise ValueError(f"scores must be floating point, got {scores.dtype}: is the target first?")
     factors = {"weight": weight, "pos_weight": pos_weight, "sample_weight": sample_weight}
-    for name, other in {"target": target, **factors}.items():
-        if other is not None and other.device != scores.device:
+    given = {name: factor for name, factor in factors.items() if factor is not None}
+    for name, other in (("target", target), *given.items()):
+        if other.device != scores.device:
             raise ValueError(f"{name} is on {other.device} but the scores are on {scores.device}")
-    scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
+    dtype = torch.float64 if scores.dtype == torch.float64 else torch.float32
     target = target if target.is_floating_point() else target.long()
 
-    axis = min(1, scores.dim() - 1)  # of the classes, as in cross_entropy
-    many = scores.dim() > 0 and scores.shape[axis] > 1
-    indexed = scores.dim() > 0 and scores.shape[:axis] + scores.shape[axis + 1 :] == target.shape
-    entrywise = (indexed and not many) or target.shape in (scores.shape, (*scores.shape, 1))
+    shape = scores.shape
+    axis = min(1, len(shape) - 1)  # of the classes, as in cross_entropy
+    many = axis >= 0 and shape[axis] > 1
+    indexed = axis >= 0 and shape[:axis] + shape[axis + 1 :] == target.shape
     if many and indexed and task in (None, "multiclass"):
-        batch = _of_indices(scores.movedim(axis, 0), target, ignore_index, label_smoothing)
-    elif many and task == "multiclass" and scores.shape == target.shape:
-        by_class = scores.movedim(axis, 0), target.movedim(axis, 0)
-        batch = _of_probabilities(*by_class, ignore_index, label_smoothing)
-    elif entrywise and task != "multiclass":
-        batch = _of_signs(scores.reshape(target.shape), target, ignore_index, label_smoothing)
+        labels, counted = _class_indices(target, shape[axis], ignore_index, dtype)
+        if label_smoothing:
+            by_class = scores.movedim(axis, 0).to(dtype), _one_hot(labels, shape[axis]).to(dtype)
+            counted = torch.ones_like(labels, dtype=dtype) if counted is None else counted
+            batch = _of_mixtures(*by_class, counted, label_smoothing, entropy)
+        else:
+            batch = _of_indices(scores, axis, labels, counted, dtype, entropy)
+    elif many and task == "multiclass" and shape == target.shape:
+        shares, counted = _class_shares(target.movedim(axis, 0), ignore_index, dtype)
+        by_class = scores.movedim(axis, 0).to(dtype), shares
+        batch = _of_mixtures(*by_class, counted, label_smoothing, entropy)
+    elif task != "multiclass" and ((indexed and not many) or target.shape in (shape, (*shape, 1))):
+        entries = scores.reshape(target.shape).to(dtype)
+        batch = _of_signs(entries, target, ignore_index, label_smoothing, entropy)
     else:
         raise ValueError(
-            f"scores of shape {tuple(scores.shape)} do not go with a target of shape "
+            f"scores of shape {tuple(shape)} do not go with a target of shape "
             f"{tuple(target.shape)}{f' in a {task} task' if task else ''}: give (N,) or (N, 1) "
             "scores for binary labels, (N, K) scores with (N,) class indices, or one shape for "
             "both (tags, or class probabilities)"
         )
+    if batch.leaders is not None and not given:
+        return batch
 
-    weights = batch.weights
-    if batch.own is not None:
+    weights = torch.ones_like(batch.values) if batch.weights is None else batch.weights
+    if batch.leaders is not None:
         require(pos_weight is None, "pos_weight is for binary labels and tags; use weight")
         if weight is not None:
-            weights = weights * _class_weights(batch, weight.to(scores.dtype))
+            weights = weights * _class_weights(batch, weight.to(dtype), shape[axis])
     else:
-        tags = task == "multilabel" or (task is None and many and scores.dim() > 1)
+        tags = task == "multilabel" or (task is None and many and len(shape) > 1)
         if weight is not None:
-            weights = weights * _side_weights(weight.to(scores.dtype), target.shape, tags)
+            weights = weights * _side_weights(weight.to(dtype), target.shape, tags)
         if pos_weight is not None:
-            positive = _along_tags("pos_weight", pos_weight.to(scores.dtype), target.shape)
+            positive = _along_tags("pos_weight", pos_weight.to(dtype), target.shape)
             weights = torch.stack([weights[0], weights[1] * positive])
         if task is None and is_open(scores, target) and torch.compiler.is_compiling():
             mixed = are_distributions(target, 1, ignore_index) & has_fractions(target)
             weights = _guard(weights, ~mixed, "compiled code cannot guess the task")
     if sample_weight is not None:
-        weights = weights * _row_weights(sample_weight, scores, batch.labels).to(scores.dtype)
-    for name, given in factors.items():
-        if given is not None:
-            message = f"{name} must be finite and not negative"
-            weights = _guard(weights, valid_weights(given).all(), message)
-    return Margins(batch.values, weights, batch.labels, batch.scores, batch.own)
+        weights = weights * _row_weights(sample_weight, scores, batch.labels).to(dtype)
+    for name, factor in given.items():
+        message = f"{name} must be finite and not negative"
+        weights = _guard(weights, valid_weights(factor).all(), message)
+    return batch._replace(weights=weights)
 
 
-def _of_indices(scores: Tensor, target: Tensor, ignore_index: int, smoothing: float) -> Margins:
-    classes, counted = len(scores), target != ignore_index
-    scores = torch.where(counted, scores, 0)
-    labels = target.long().clamp(0, classes - 1)
-    weights = _guard(
-        counted.to(scores.dtype),
-        (valid_classes(target, classes) | ~counted).all(),
-        f"class indices must be whole numbers from 0 to {classes - 1}, or ignore_index",
-    )
-    is_label = _one_hot(labels, classes)
-    if smoothing:
-        return _of_mixtures(scores, is_label.to(scores.dtype), weights, smoothing)
-    own = scores.gather(0, labels[None])
-    rival = scores.masked_fill(is_label, -math.inf).amax(0)
-    return Margins(own - rival, weights[None], labels, scores, own)
+def _class_indices(
+    target: Tensor, classes: int, ignore_index: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor | None]:
+    """The labels, all within the classes, and 0 where one is ignored, else 1; None if none is."""
+    seen = peek(target) if target.is_cpu and not target.is_floating_point() else None
+    if seen is not None and seen.numel():  # a look costs no wait, and saves a dozen operators
+        low, high = map(int, seen.aminmax())
+        if low >= 0 and high < classes and not low <= ignore_index <= high:
+            return target, None
+    counted = target != ignore_index
+    valid = (valid_classes(target, classes) | ~counted).all()
+    message = f"class indices must be whole numbers from 0 to {classes - 1}, or ignore_index"
+    return target.long().clamp(0, classes - 1), _guard(counted.to(dtype), valid, message)
 
 
-def _of_probabilities(
-    scores: Tensor, target: Tensor, ignore_index: int, smoothing: float
-) -> Margins:
-    ignored = target == ignore_index
-    counted = ~ignored.all(0)
-    shares = torch.where(counted, target, 0).to(scores.dtype)
+def _class_shares(target: Tensor, ignore_index: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The probabilities ``(K, ...)``, and 0 where a row of them is ignored, else 1."""
+    counted = ~(target == ignore_index).all(0)
+    shares = torch.where(counted, target, 0).to(dtype)
     message = "class probabilities must be from 0 to 1, or a whole row of ignore_index"
-    weights = _guard(counted.to(scores.dtype), _are_shares(shares).all(), message)
-    return _of_mixtures(torch.where(counted, scores, 0), shares, weights, smoothing)
+    return shares, _guard(counted.to(dtype), _are_shares(shares).all(), message)
 
 
-def _of_mixtures(scores: Tensor, shares: Tensor, weights: Tensor, smoothing: float) -> Margins:
+def _of_indices(
+    scores: Tensor,
+    axis: int,
+    labels: Tensor,
+    counted: Tensor | None,
+    dtype: torch.dtype,
+    entropy: bool,
+) -> Margins:
+    """Gather two entries a row, the label's and its rival's, so that the scores are not copied."""
+    top, places = scores.detach().topk(2, axis)
+    best, second = places.unbind(axis)
+    pair = torch.stack([labels, torch.where(best == labels, second, best)], axis)
+    # Log-probabilities differ as the scores do, so both losses share one gradient buffer.
+    picked = (scores.log_softmax(axis, dtype) if entropy else scores).gather(axis, pair).to(dtype)
+    if counted is not None:
+        picked = torch.where(counted.unsqueeze(axis) != 0, picked, 0)
+    own, rival = picked.unbind(axis)
+    leaders = best, *top.unbind(axis)
+    return Margins(own - rival, counted, -own if entropy else None, labels, leaders)  # type: ignore[arg-type]
+
+
+def _of_mixtures(
+    scores: Tensor, shares: Tensor, counted: Tensor, smoothing: float, entropy: bool
+) -> Margins:
     """Every class's margin, weighted by its share ``(K, ...)`` of the label."""
-    labels = shares.argmax(0)
+    scores, labels = torch.where(counted != 0, scores, 0), shares.argmax(0)
     shares = shares * (1 - smoothing) + smoothing / len(scores)
-    is_best = _one_hot(scores.argmax(0), len(scores))
-    rivals = torch.where(is_best, scores.masked_fill(is_best, -math.inf).amax(0), scores.amax(0))
+    top, places = scores.topk(2, 0)
+    rivals = torch.where(_one_hot(places[0], len(scores)), top[1], top[0])
     present = shares > 0  # a class that is masked by -inf has no share, and must not give NaN
-    values, own = torch.where(present, scores - rivals, 0), torch.where(present, scores, 0)
-    return Margins(values, shares * weights, labels, scores, own)
+    values = torch.where(present, scores - rivals, 0)
+    entropies = torch.where(present, -scores.log_softmax(0), 0) if entropy else None
+    leaders = places[0], top[0].detach(), top[1].detach()
+    return Margins(values, shares * counted, entropies, labels, leaders)
 
 
-def _of_signs(scores: Tensor, target: Tensor, ignore_index: int, smoothing: float) -> Margins:
+def _of_signs(
+    scores: Tensor, target: Tensor, ignore_index: int, smoothing: float, entropy: bool
+) -> Margins:
     """Both sides of each entry: negative, then positive."""
     counted = target != ignore_index
     valid = (_are_shares(target) | ~counted).all() | ((target.abs() == 1) | ~counted).all()
     weights = _guard(counted.to(scores.dtype), valid, f"{BINARY_RULE}. Soft ones lie from 0 to 1")
-    scores = torch.where(counted, scores, 0)
     positive = target.clamp(0, 1).to(scores.dtype) * (1 - smoothing) + smoothing / 2
-    shares = torch.stack([1 - positive, positive])
-    values = torch.where(shares > 0, torch.stack([-scores, scores]), 0)
-    return Margins(values, shares * weights, target > 0.5, scores)
+    weights = torch.stack([1 - positive, positive]) * weights
+    values = torch.where(weights != 0, torch.stack([-scores, scores]), 0)
+    entropies = -torch.nn.functional.logsigmoid(values) if entropy else None
+    return Margins(values, weights, entropies, target > 0.5, None)
 
 
 def _are_shares(target: Tensor) -> Tensor:
@@ -187,10 +252,9 @@ def _one_hot(labels: Tensor, classes: int) -> Tensor:
     return labels == torch.arange(classes, device=labels.device).view(-1, *(1,) * labels.dim())
 
 
-def _class_weights(batch: Margins, weight: Tensor) -> Tensor:
-    classes = len(batch.scores)
+def _class_weights(batch: Margins, weight: Tensor, classes: int) -> Tensor:
     require(weight.shape == (classes,), f"weight must have shape ({classes},)", weight.shape)
-    if len(batch.values) == 1:
+    if not batch.is_mixture:
         return weight.take_along_dim(batch.labels.flatten()).view(batch.labels.shape)
     return weight.view(-1, *(1,) * batch.labels.dim())
 

@@ -44,6 +44,8 @@ def assert_on_device(ok: torch.Tensor, message: str) -> None:
 
 def outside_transforms(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``function`` on plain tensors, since ``torch.func`` forbids writing to a buffer."""
+    if not torch._C._are_functorch_transforms_active():
+        return function(*arguments)
     plain = [torch.func.debug_unwrap(a) if isinstance(a, torch.Tensor) else a for a in arguments]
     with torch._C._DisableFuncTorch():
         return function(*plain)

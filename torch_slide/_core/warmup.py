@@ -1,202 +1,283 @@
 """When to leave cross-entropy: the rule behind ``warmup_steps="auto"``.
 
-A network learns the classes first, and the wrong labels much later. Between the two, its skill on
-the training batches levels off. Skill is Youden's J, a class's recall less its false-alarm rate,
-averaged over the classes. It is 0 for any constant classifier, and label noise only scales it.
+A network learns the classes first, and then the wrong labels. So the blend starts when
 
-Batches are tallied in windows that grow with the step count, so the rule has no time scale of its
-own. When a window closes, the latest doubling of the steps is compared with the one before.
+1. its skill on the training batches has stopped growing fast. Skill is Youden's J, a class's
+   recall less its false-alarm rate, averaged over the classes. It is 0 for any constant
+   classifier, and label noise only scales it;
+2. its confident predictions miss too. On clean labels their error rate soon falls to 0;
+3. nearly every class is learned, and most misses are clear ones and not ties.
 
-A short run never shows the level with certainty, and a pretrained network stays on it only until
-its second epoch. So in a run of known length, after a deadline, the doubt counts for the blend: it
-is enough that the skill is not clearly growing, and that the errors look like wrong labels. The
-deadline alone would not do: a network that blends while it still learns ends several points worse.
+Only early evidence is early enough on a small set, and it is weak. So the decision is not final:
+the loss returns to cross-entropy when later batches clearly contradict it.
 
-Everything is a fixed sequence of tensor operations: the host never learns of a decision.
+Batches are counted on their device, in windows that grow with the step count, so the rule needs no
+length of the run. The host reads the counts when a window closes, and every ``REVIEW`` steps.
 """
 
+import math
+from typing import NamedTuple
+
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_slide._core.margins import Margins
-from torch_slide._core.private import outside_transforms
+from torch_slide._core.margins import Predictions
+from torch_slide._core.private import outside_transforms, under_transform
+from torch_slide._core.validation import peek
 
-SLOTS = 128  # classes beyond these share tallies, so that the state has one shape for any task
-COUNTS = 5  # four rows by class: entries, labelled, predicted, and both; then one of totals
-# The totals' places. An entry is sure if its best class leads by more than the batch's mean lead.
+# The layout of the buffers, which state dicts hold. The counts of a window are (COUNTS, SLOTS):
+# four rows by class (entries, labelled, predicted, and both), then one that ends in the totals.
+COUNTS, SLOTS = 5, 128  # classes beyond the slots share them, so any task has the same shape
 NARROW_MISSES, (ENTRIES, MISSES, SURE, SURE_MISSES) = slice(-4), range(-4, 0)
 WINDOWS = 4  # two for each doubling of the steps
-FIRST_WINDOW = 8  # steps
+LATEST, RECENT = WINDOWS - 1, WINDOWS  # the open window, and the batches since the last review
+BLEND_START, WINDOW_END, REVIEWED = range(3)  # the entries of the clock
 
-LEVEL_SKILL = 0.12  # skill that grows by less than this share in a doubling has levelled off,
-LEVEL_ERROR = 0.22  # unless the error still falls by this share, as it does on clean labels
-LEARNED = 0.05  # a class with less skill has not been learned yet, and would be given up
+FIRST_WINDOW, REVIEW = 4, 32  # steps
+LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
+
+# Skill is level if a doubling of the steps adds under max(LEVEL, EARLY / sqrt(steps)) of it. A
+# network that learns the classes in few steps learns the wrong labels as soon, with no pause.
+LEVEL, EARLY = 0.1, 1.5
+NOISY = 0.3  # labels seem wrong if confident predictions have this share of the error rate,
+CLEAN = 0.03  # and clean if they have less, and miss under this share of their labels
+LEARNED = 0.05  # a class with less skill has not been learned, and would be given up
 UNLEARNED_SHARE = 0.05  # of the classes: with many, a few may never be
 NARROW = 0.3  # a miss by less is a tie between classes that are not told apart yet
-BLEND = 1.0  # the blend lasts this many times the steps before it
-DEADLINE = 1 / 8  # of a run of known length, so that the blend can be over by a quarter of it
-EARLIEST_DEADLINE = 32  # steps: earlier windows are too short to show even steep growth
-LONGEST_BLEND = 1 / 8  # of such a run: any share of cross-entropy goes on learning wrong labels
-NOISY = 3 / 4  # errors are mostly wrong labels if sure entries have this much of their rate
-
-# A new network or new labels show as a collapse of the skill to this share of what it was,
-COLLAPSE = 1 / 3
-PROBE_STEPS, PROBE_LABELS = 4, 128  # over at least so many steps and labels
-
-# The rows of the tallies, and the entries of the clock.
-LATEST, PROBE = WINDOWS - 1, WINDOWS
-BLEND_START, WINDOW_END, PROBE_START = range(3)
+COLLAPSE = 1 / 3  # a new network or new labels take the skill below this share of what it was
+LONGEST_BLEND = 1 / 8  # of a run of known length
 
 
-def new_state(device: torch.device | None = None) -> dict[str, Tensor]:
+def new_state() -> dict[str, Tensor]:
     """The buffers besides ``steps``. They are integers, which no cast of a model rounds."""
     shapes = {"tallies": (WINDOWS + 1, COUNTS, SLOTS), "clock": (3,)}
-    return {name: torch.zeros(s, dtype=torch.long, device=device) for name, s in shapes.items()}
+    return {name: torch.zeros(shape, dtype=torch.long) for name, shape in shapes.items()}
 
 
-def auto_share(steps: Tensor, clock: Tensor, total: int) -> Tensor:
-    """The Slide loss's share of the blend. ``total`` is the run's length, or 0 if unknown."""
-    start = clock[BLEND_START]
-    length = BLEND * start
-    if total:
-        length = torch.minimum(length, total - start).clamp(1, max(1, LONGEST_BLEND * total))
-    return torch.where(start > 0, ((steps - start) / length).clamp(0, 1), 0)
+class State(NamedTuple):
+    """A loss's progress. A warm-up of fixed length has no tallies and no clock."""
+
+    steps: Tensor
+    tallies: Tensor | None
+    clock: Tensor | None
+    # On the CPU: the steps and the clock, so that a step waits for no device. -1 until it is read.
+    mirror: Tensor
+
+    def read(self) -> list[int]:
+        """The steps, and the entries of the clock."""
+        known = self.mirror.tolist()
+        if (self.steps.is_cpu or known[0] < 0) and peek(self.steps) is not None:
+            return [
+                self.steps.tolist(),
+                *([0, 0, 0] if self.clock is None else self.clock.tolist()),
+            ]
+        return [max(0, entry) for entry in known]
 
 
-def tally(batch: Margins) -> Tensor:
-    """The counts ``(COUNTS, SLOTS)`` of a batch."""
-    scores, labels = batch.scores.detach(), batch.labels
-    counted = batch.weights.detach().sum(0) > 0
-    empty = torch.zeros(SLOTS, dtype=torch.long, device=scores.device)
-    if batch.own is None:
-        labelled, predicted = counted & labels, counted & (scores > 0)
-        flags = torch.stack([counted, labelled, predicted, labelled & predicted])
-        flags = flags.movedim(2, 1).flatten(2) if scores.dim() > 1 else flags.reshape(4, 1, -1)
-        slots = torch.arange(flags.shape[1], device=scores.device) % SLOTS
+def new_mirror() -> Tensor:
+    return torch.full((4,), -1, device="cpu")
+
+
+def slide_share(state: State, length: int, total: int) -> float:
+    """The Slide loss's share of the blend, which takes ``length`` steps if that is fixed.
+
+    Otherwise it takes as many as came before it. ``total`` is the run's length, or 0 if unknown.
+    """
+    steps, start, _, _ = state.read()
+    if state.clock is None:
+        return min(1.0, steps / length) if length else 1.0
+    if not start:
+        return 0.0
+    most = max(1, min(total - start, LONGEST_BLEND * total)) if total else start
+    return min(1.0, (steps - start) / min(start, most))
+
+
+class Pending:
+    """The batches since the last review. Small ones are counted together, in fewer operators."""
+
+    def __init__(self) -> None:
+        self.batches: list[Predictions] = []
+        self.counts: Tensor | None = None
+
+    def add(self, batch: Predictions) -> None:
+        if under_transform():  # its tensors do not outlive the call
+            outside_transforms(self._add_counts, tally([batch]))
+            return
+        if self.batches and not batch.stacks_with(self.batches[0]):
+            self.count()
+        self.batches.append(batch._replace(labels=batch.labels.clone()))
+        if len(self.batches) * batch.labels.numel() >= LARGEST_PENDING:
+            self.count()
+
+    def count(self) -> Tensor | None:
+        """The counts ``(COUNTS, SLOTS)`` of all the batches, if there are any."""
+        if self.batches:
+            self._add_counts(tally(self.batches))
+            self.batches = []
+        return self.counts
+
+    def take(self) -> Tensor | None:
+        """Their counts, after which they are forgotten."""
+        counts, self.counts = self.count(), None
+        return counts
+
+    def _add_counts(self, counts: Tensor) -> None:
+        counts = counts.reshape(-1, COUNTS, SLOTS).sum(0)  # over the slices of a vmap
+        self.counts = counts if self.counts is None else counts + self.counts.to(counts.device)
+
+
+def tally(batches: list[Predictions]) -> Tensor:
+    """The counts ``(COUNTS, SLOTS)`` of batches of one shape."""
+    labels, predicted, margins, best, second, counted = (
+        None if parts[0] is None else torch.stack(parts) for parts in zip(*batches, strict=True)
+    )
+    assert labels is not None and predicted is not None and margins is not None
+    counted = torch.ones_like(labels, dtype=torch.bool) if counted is None else counted
+    missed = counted & (predicted != labels)
+    narrow = missed & (margins > -NARROW)
+    empty = torch.zeros(SLOTS, dtype=torch.long, device=labels.device)
+    if best is None or second is None:
+        # Each side on its own: beside the negatives, no prediction of a rare tag is confident.
+        leads, labels, predicted = margins.abs(), counted & labels, counted & predicted
+        sure = _above_mean(leads, predicted) | _above_mean(leads, counted & ~predicted)
+        narrow = narrow & labels
+        flags = torch.stack([counted, labels, predicted, labels & predicted])
+        flags = flags.movedim(3, 1).flatten(2) if labels.dim() > 2 else flags.reshape(4, 1, -1)
+        slots = torch.arange(flags.shape[1], device=labels.device) % SLOTS
         by_class = empty.expand(4, -1).scatter_add(1, slots.expand(4, -1), flags.sum(2))
-        missed, lead = labelled != predicted, scores.abs()
-        narrow = labelled & ~predicted & (scores > -NARROW)
     else:
-        best, predictions = scores.max(0)
-        missed, lead = counted & (predictions != labels), best - scores.topk(2, 0).values[1]
-        narrow = missed & (best - scores.gather(0, labels[None])[0] < NARROW)
-        pairs = (labels, counted), (predictions, counted), (labels, counted & ~missed)
+        sure = _above_mean(best - second, counted)
+        pairs = (labels, counted), (predicted, counted), (labels, counted & ~missed)
         rows = [empty.scatter_add(0, k.flatten() % SLOTS, f.flatten().long()) for k, f in pairs]
         by_class = torch.stack([empty + counted.sum(), *rows])
-    sure = counted & (lead * counted.sum() >= (lead.where(counted, 0)).sum())
     totals = torch.stack([narrow, counted, missed, sure, sure & missed]).reshape(5, -1).sum(1)
     return torch.cat([by_class, torch.cat([empty[5:], totals])[None]])
 
 
-def advance(
-    steps: Tensor, tallies: Tensor, clock: Tensor, counts: Tensor, total: int, sync: bool
-) -> Tensor:
-    """Take in a batch's ``counts``, in place. Return the share of the blend for that batch."""
-    share = auto_share(steps, clock, total)
-    counts = counts.reshape(-1, COUNTS, SLOTS).sum(0)  # over the slices of a vmap
-    if sync and dist.is_available() and dist.is_initialized():
-        dist.all_reduce(counts)
+def _above_mean(leads: Tensor, among: Tensor) -> Tensor:
+    """The confident ones ``among`` the entries ``(batches, ...)``, by each batch's mean lead."""
+    shape, among = among.shape, among.reshape(len(among), -1)
+    leads, number = leads.reshape(among.shape).float(), among.sum(1, keepdim=True)
+    above = leads * number >= leads.where(among, 0).sum(1, keepdim=True)
+    return (among & above & (number > 1)).reshape(shape)
+
+
+def advance(state: State, pending: Pending | None, sync: bool) -> None:
+    """Count a step, and review the warm-up if that is due."""
+    steps, *clock = state.read()
     steps += 1
-    tallies[LATEST:] += counts.to(tallies.device)  # a loss is often left on the CPU
-    start, window_end, probe_start = clock.unbind()
-    earlier, later = tallies[:WINDOWS].unflatten(0, (2, -1)).sum(1)
-    # Of the two doublings, the last two windows, and the probe.
-    skills, means, variances = _skill(torch.cat([earlier[None], later[None], tallies[-3:]]))
-    errors = 3 * variances.sqrt()
-
-    closes = steps >= window_end.clamp(min=FIRST_WINDOW)
-    ready = _has_levelled(means[:2], variances[:2]) & _is_decided(later)
-    if total:
-        overdue = (steps >= max(DEADLINE * total, EARLIEST_DEADLINE)) & (means[1] > errors[1])
-        may_be_level = ~_is_growing(means[2:4], variances[2:4])
-        ready |= overdue & may_be_level & _is_noisy(later) & _is_decided(tallies[LATEST])
-    ends = closes & (start == 0) & ready & _is_learned(later, skills[1])
-    probed = (steps - probe_start >= PROBE_STEPS) & (tallies[PROBE, 1].sum() >= PROBE_LABELS)
-    collapsed = probed & (means[4] + errors[4] < COLLAPSE * (means[0] - errors[0]))
-
-    shifted = torch.cat([tallies[1:WINDOWS], torch.zeros_like(tallies[:1])])
-    tallies[:WINDOWS] = torch.where(closes, shifted, tallies[:WINDOWS])
-    tallies[PROBE] *= ~probed
-    following = (steps * 2 ** (2 / WINDOWS)).long()
-    events = torch.stack([ends, closes, probed])
-    clock.copy_(torch.where(events, torch.stack([steps, following, steps]), clock))
-    for state in steps, tallies, clock:
-        state *= ~collapsed
-    return share
+    state.steps.add_(1)
+    due = min(max(clock[WINDOW_END], FIRST_WINDOW), clock[REVIEWED] + REVIEW)
+    if steps >= due and state.tallies is not None and peek(state.tallies) is not None:
+        assert state.clock is not None
+        record(state, pending.take() if pending else None, sync)
+        tallies = state.tallies.cpu().numpy().copy()
+        steps, clock = review(steps, clock, tallies)
+        for buffer, values in zip(state, (steps, tallies, clock), strict=False):
+            buffer.copy_(torch.as_tensor(values, device="cpu"))  # type: ignore[union-attr]
+    if not state.steps.is_cpu:
+        state.mirror.copy_(torch.tensor([steps, *clock], device="cpu"))
 
 
-def _skill(counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of ``counts (..., COUNTS, SLOTS)``: each class's skill, their mean, and its variance."""
-    entries, labelled, predicted, hits, _ = counts.float().unbind(-2)
-    trials = torch.stack([labelled, entries - labelled])
-    successes = torch.stack([hits, predicted - hits])
-    recall, false_alarms = successes / trials.clamp(min=1)
-    rates = (successes + 0.5) / (trials + 1)  # never certain of a rate
-    variances = (rates * (1 - rates) / (trials + 1)).sum(0)
-    # Halfway between counting rows, which hides rare classes, and counting classes, which is noisy.
-    shares = trials.amin(0).sqrt()
-    total = shares.sum(-1, keepdim=True)
-    shares = shares / total.clamp(min=1)
-    skills = recall - false_alarms
-    variance = (shares.square() * variances).sum(-1) + (total[..., 0] == 0)
-    return skills, (shares * skills).sum(-1), variance
+def record(state: State, counts: Tensor | None, sync: bool) -> None:
+    """Add ``counts`` to the tallies, with those of the other processes if ``sync``."""
+    if counts is None or state.tallies is None:
+        return
+    if sync and dist.is_available() and dist.is_initialized():
+        counts = counts.clone()
+        dist.all_reduce(counts)
+    state.tallies[LATEST:] += counts.to(state.tallies.device)  # a loss is often left on the CPU
 
 
-def _has_levelled(means: Tensor, variances: Tensor) -> Tensor:
-    """Whether the skill has stopped growing, from the earlier doubling to the later."""
-    before, now = means[0], means[1]
-    gain, doubt = now - before, (variances[0] + variances[1]).sqrt()
-    return (gain + doubt < LEVEL_SKILL * now) & (gain <= LEVEL_ERROR * (1 - before))
+def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list[int]]:
+    """The new steps and clock. The ``tallies`` change in place."""
+    start, window_end, _ = clock
+    recent, before = Window(tallies[RECENT]), Window(tallies[: LATEST - 1].sum(0))
+    if recent.skill + 3 * recent.error < COLLAPSE * (before.skill - 3 * before.error):
+        tallies[:] = 0
+        return 0, [0, 0, 0]
+    tallies[RECENT] = 0
+    if steps >= window_end:
+        earlier, latest = Window(tallies[LATEST - 2]), Window(tallies[LATEST])
+        doubling = Window(tallies[LATEST - 1] + tallies[LATEST])
+        excess = latest.skill - earlier.skill - max(LEVEL, EARLY / steps**0.5) * latest.skill
+        if not start:
+            level = excess < 0 and latest.skill > 3 * latest.error and earlier.error < 1
+            ready = latest.seems_noisy() and latest.is_decided() and not doubling.lacks_classes()
+            start = steps if level and ready else 0
+        elif (
+            latest.seems_clean()
+            or doubling.lacks_classes(errors=2)
+            or excess > 2 * math.hypot(latest.error, earlier.error)
+        ):
+            start = 0
+        tallies[:LATEST] = tallies[1:WINDOWS].copy()
+        tallies[LATEST] = 0
+        window_end = round(steps * 2 ** (2 / WINDOWS))
+    return steps, [start, window_end, steps]
 
 
-def _is_growing(means: Tensor, variances: Tensor) -> Tensor:
-    """Whether the skill has clearly grown from one window to the next, half a doubling later."""
-    return means[1] - means[0] - variances.sum().sqrt() > LEVEL_SKILL / 2 * means[1]
+class Window:
+    """What the counts of some batches show: the mean skill, and its standard error."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        entries, self.labelled, predicted, self.hits, self.totals = counts
+        trials = np.stack([self.labelled, entries - self.labelled])
+        successes = np.stack([self.hits, predicted - self.hits])
+        recall, false_alarms = successes / np.maximum(trials, 1)
+        rates = (successes + 0.5) / (trials + 1)  # never certain of a rate
+        self.skills = recall - false_alarms
+        self.variances = (rates * (1 - rates) / (trials + 1)).sum(0)
+        # Between counting rows, which hides rare classes, and counting classes, which is noisy.
+        shares = np.sqrt(trials.min(0))
+        total = shares.sum()
+        self.skill = shares @ self.skills / total if total else 0.0
+        self.error = math.sqrt(shares**2 @ self.variances) / total if total else 1.0
+
+    def lacks_classes(self, errors: float = 0) -> bool:
+        """Whether some classes are not learned, even with so many standard errors more skill."""
+        judged = self.labelled * LEARNED >= 1  # enough rows for a learned class to show
+        unlearned = judged & (self.skills + errors * np.sqrt(self.variances) < LEARNED)
+        return unlearned.sum() > UNLEARNED_SHARE * judged.sum()
+
+    def is_decided(self) -> bool:
+        return 2 * self.totals[NARROW_MISSES].sum() <= (self.labelled - self.hits).sum()
+
+    def seems_noisy(self) -> bool:
+        misses = self.totals[SURE_MISSES]
+        return misses - math.sqrt(misses) > NOISY * self._sure_misses_by_chance()
+
+    def seems_clean(self) -> bool:
+        most = self.totals[SURE_MISSES] + math.sqrt(self.totals[SURE_MISSES])
+        return most < min(NOISY * self._sure_misses_by_chance(), CLEAN * self.totals[SURE])
+
+    def _sure_misses_by_chance(self) -> float:
+        """How many confident predictions would miss if they missed as often as any."""
+        return self.totals[SURE] * (self.totals[MISSES] / max(1, self.totals[ENTRIES]))
 
 
-def _is_learned(counts: Tensor, skills: Tensor) -> Tensor:
-    """Whether nearly every class has some skill."""
-    judged = counts[1] * LEARNED >= 1  # enough rows for a learned class to show
-    return (judged & (skills < LEARNED)).sum() <= UNLEARNED_SHARE * judged.sum()
-
-
-def _is_decided(counts: Tensor) -> Tensor:
-    """Whether most misses are clear ones, and not ties."""
-    _, labelled, _, hits, totals = counts
-    return 2 * totals[NARROW_MISSES].sum() <= (labelled - hits).sum()
-
-
-def _is_noisy(counts: Tensor) -> Tensor:
-    """Whether sure answers miss nearly as often as any. Only wrong labels ignore confidence."""
-    totals = counts[-1].float()
-    return totals[SURE_MISSES] / totals[SURE] >= NOISY * totals[MISSES] / totals[ENTRIES]
-
-
-def count(steps: Tensor) -> Tensor:
-    """Add 1 to ``steps`` in place, and return its earlier value."""
-    return steps.add_(1) - 1
-
-
-def take_step(steps: Tensor) -> Tensor:
-    """:func:`count`, also under ``torch.compile`` and ``torch.func``."""
-    return _count_op(steps) if torch.compiler.is_compiling() else outside_transforms(count, steps)
-
-
-def take_auto_step(
-    steps: Tensor, tallies: Tensor, clock: Tensor, batch: Margins, total: int, sync: bool
-) -> Tensor:
-    """:func:`advance`, also under ``torch.compile`` and ``torch.func``."""
-    arguments = steps, tallies, clock, tally(batch), total, sync
-    if torch.compiler.is_compiling():
-        return _advance_op(*arguments)
-    return outside_transforms(advance, *arguments)
-
-
-# Opaque to the compiler, whose backward would otherwise recompute the blend from the new state.
-_count_op = torch.library.custom_op("torch_slide::post_increment", count, mutates_args=("steps",))
-_count_op.register_fake(torch.empty_like)
-_advance_op = torch.library.custom_op(
-    "torch_slide::advance_warmup", advance, mutates_args=("steps", "tallies", "clock")
+# Opaque to the compiler, which can neither follow a review nor wait with a batch.
+@torch.library.custom_op(
+    "torch_slide::advance_warmup", mutates_args=("steps", "tallies", "clock", "mirror")
 )
-_advance_op.register_fake(lambda steps, tallies, clock, *_: auto_share(steps, clock, 0))
+def compiled_step(
+    steps: Tensor,
+    tallies: Tensor | None,
+    clock: Tensor | None,
+    mirror: Tensor,
+    counts: Tensor | None,
+    length: int,
+    total: int,
+    sync: bool,
+) -> Tensor:
+    """Take in a batch's ``counts``, and return the share of the blend for that batch."""
+    state = State(steps, tallies, clock, mirror)
+    share = slide_share(state, length, total)
+    record(state, counts, sync)
+    advance(state, None, sync)
+    return torch.full_like(steps, share, dtype=torch.float32)
+
+
+compiled_step.register_fake(lambda steps, *_: torch.empty_like(steps, dtype=torch.float32))

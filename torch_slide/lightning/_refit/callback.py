@@ -11,7 +11,6 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_slide._core.trainers import join_run
 from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._quiet import hide_idle_warnings
@@ -19,7 +18,6 @@ from torch_slide.lightning._refit.heads import Heads, fingerprint, holding
 from torch_slide.lightning._refit.heads import _Refit as _Refit  # release 0.2's pickles name it
 from torch_slide.lightning._refit.rows import sample_weight
 from torch_slide.lightning._refit.source import Features, Source
-from torch_slide.loss import SlideLoss
 from torch_slide.solver.matrix.shards import Shards
 
 
@@ -138,9 +136,6 @@ class RefitHead(Callback):
             self._heads.use_refitted(source.head, body, partial(_solve, source))
 
     def _open(self, trainer: Trainer, module: LightningModule, batch: Any) -> Source:
-        for layer in module.modules():  # compiled, a loss cannot find its trainer by itself
-            if isinstance(layer, SlideLoss) and layer.warmup_steps == "auto":
-                join_run(layer)
         features, trains = self.features, True
         if isinstance(module, FitsItsHead) and not module.trains_head:
             features, trains = features or type(module).refit_features, False
