@@ -6,13 +6,14 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_slide._core.margins import check_options, margins, probing
+from torch_slide._core.margins import Margins, WithGradient, check_options, margins, probing
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
 from torch_slide._core.validation import require, resolve_eps, valid_weights
 
 __all__ = ["slide", "slide_loss", "slide_prox"]
 
-Subgradient = str | tuple[float, float]
+Fractions = tuple[float, float]
+Subgradient = str | Fractions
 
 # Fractions of the slope at (eps, v).
 _SUBGRADIENTS = {"left": (0.0, 1.0), "right": (1.0, 0.0), "zero": (0.0, 0.0), "slope": (1.0, 1.0)}
@@ -137,28 +138,49 @@ def slide_loss(
         ignore_index=ignore_index,
         label_smoothing=label_smoothing,
         entropy=probing(),
+        traced=isinstance(v, Tensor) or isinstance(eps, Tensor),
     )
-    if batch.entropies is not None:
-        return batch.reduce(batch.entropies, reduction)
     batch.check_broadcasts(v, eps)
     v, eps = (p.to(batch.values) if isinstance(p, Tensor) else p for p in (v, resolve_eps(v, eps)))
-    return batch.reduce(_slide(1 - batch.values, v, eps, _kink_fractions(subgradient)), reduction)
+    share = 0.0 if probing() else 1.0
+    return batch.reduce(_blend(batch, share, v, eps, _kink_fractions(subgradient)), reduction)
 
 
-def _slide(
-    t: Tensor, v: float | Tensor, eps: float | Tensor, fractions: tuple[float, float]
+def _blend(
+    batch: Margins, share: float, v: float | Tensor, eps: float | Tensor, fractions: Fractions
 ) -> Tensor:
-    """:func:`slide`, unchecked, in plain operators that every transform and compiler follows.
+    """The unweighted losses: ``share`` of the Slide loss, and the rest cross-entropy."""
+    entropies, entries = batch.entropies, batch.entries
+    if entropies is not None and share == 0:
+        losses, slopes = entropies, torch.zeros_like(entropies)
+    elif entries is None:
+        losses = _slide(1 - batch.values, v, eps, fractions)
+    else:
+        losses, slopes = _value_and_slope(1 - batch.values, v, eps, fractions)
+        slopes = slopes.mul_(share / (v - eps))
+    if entropies is not None and share > 0:
+        losses = torch.add((1 - share) * entropies, losses, alpha=share)
+    if entries is None:
+        return losses
+    own = -slopes if share == 1 else (share - 1) - slopes
+    return WithGradient.apply(entries.scores, entries, (losses, own, slopes))
 
-    The value has no gradient. A term that is always 0 carries the chosen subgradient.
-    """
-    rise = (t.nan_to_num(math.nan, _FAR, -_FAR) - eps) / (v - eps)
+
+def _slide(t: Tensor, v: float | Tensor, eps: float | Tensor, fractions: Fractions) -> Tensor:
+    """:func:`slide`, unchecked, in plain operators that every transform and compiler follows."""
+    t = t.nan_to_num(math.nan, _FAR, -_FAR)
+    value, slope = _value_and_slope(t.detach(), v, eps, fractions)
+    return torch.addcmul(value, slope / (v - eps), t - t.detach())  # adds 0, and its gradient
+
+
+def _value_and_slope(
+    t: Tensor, v: float | Tensor, eps: float | Tensor, fractions: Fractions
+) -> tuple[Tensor, Tensor]:
+    """The Slide function, and its derivative as a fraction of the slope. Both keep a NaN."""
     at_eps, at_v = fractions
-    value = (fixed := rise.detach()).clamp(0, 1)
-    slope = value.ceil() * (t <= v if at_v else t < v)  # NaN where t is
-    if at_eps:
-        slope = torch.where(t == eps, at_eps, slope)
-    return torch.addcmul(value, slope, rise - fixed)
+    value = _ramp(t, v, eps)
+    slope = value.ceil() * (t <= v if at_v else t < v)
+    return value, torch.where(t == eps, at_eps, slope) if at_eps else slope
 
 
 def _ramp(t: Tensor, v: float | Tensor, eps: float | Tensor) -> Tensor:
@@ -185,7 +207,7 @@ def _operands(points: Tensor, *parameters: float | Tensor) -> tuple[torch.dtype,
     ]
 
 
-def _kink_fractions(subgradient: Subgradient) -> tuple[float, float]:
+def _kink_fractions(subgradient: Subgradient) -> Fractions:
     pair = _SUBGRADIENTS.get(subgradient) if isinstance(subgradient, str) else subgradient
     if not (isinstance(pair, (tuple, list)) and len(pair) == 2):
         raise ValueError(

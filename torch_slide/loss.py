@@ -14,7 +14,7 @@ from torch_slide._core.private import left_by_from_pretrained, outside_transform
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
 from torch_slide._core.trainers import checkpoint_callback, scores_of
 from torch_slide._core.validation import peek, require, resolve_eps, valid_weights
-from torch_slide.functional import Subgradient, _kink_fractions, _slide
+from torch_slide.functional import Subgradient, _blend, _kink_fractions
 
 __all__ = ["SlideLoss"]
 
@@ -198,6 +198,7 @@ class SlideLoss(nn.Module):
             ignore_index=self.ignore_index,
             label_smoothing=self.label_smoothing,
             entropy=share < 1,
+            traced=isinstance(self.v, Tensor) or isinstance(self.eps, Tensor),
         )
         if state is not None and compiling:
             return batch.reduce(self._compiled_step(batch, state), self.reduction)
@@ -209,24 +210,18 @@ class SlideLoss(nn.Module):
             self._calls += 1  # on the host, so that the steps before a check wait for nothing
             self._check_start(batch)
             self._check_positives(batch)
-        if batch.entropies is None:
-            losses = self._slide(batch)
-        elif share == 0:
-            losses = batch.entropies
-        else:
-            losses = torch.add((1 - share) * batch.entropies, self._slide(batch), alpha=share)
-        return batch.reduce(losses, self.reduction)
+        return batch.reduce(self._blend(batch, share), self.reduction)
 
     def _compiled_step(self, batch: Margins, state: warmup.State) -> Tensor:
         """The blended losses, with a share that is a tensor and so causes no recompilation."""
         counts = None if state.tallies is None else warmup.tally([batch.predictions()])
         share = warmup.compiled_step(*state, counts, *self._lengths(), self.sync_warmup)
-        losses = self._slide(batch)
+        losses = self._blend(batch._replace(entropies=None), 1.0)
         return torch.where(share < 1, (1 - share) * batch.entropies + share * losses, losses)
 
-    def _slide(self, batch: Margins) -> Tensor:
+    def _blend(self, batch: Margins, share: float) -> Tensor:
         eps = resolve_eps(self.v, self.eps)
-        return _slide(1 - batch.values, self.v, eps, _kink_fractions(self.subgradient))
+        return _blend(batch, share, self.v, eps, _kink_fractions(self.subgradient))
 
     def _guess_task(self, target: Tensor) -> Task | None:
         """Read targets until one shows the task: mixup leaves some batches one-hot."""

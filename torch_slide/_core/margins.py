@@ -2,18 +2,19 @@
 
 import math
 from contextvars import ContextVar
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torch_slide._core.private import assert_on_device
+from torch_slide._core.private import assert_on_device, under_transform
 from torch_slide._core.targets import Task, are_distributions, has_fractions, is_open
-from torch_slide._core.validation import BINARY_RULE, peek, require, valid_classes, valid_weights
+from torch_slide._core.validation import BINARY_RULE, require, valid_classes, valid_weights
 
 # Set while RefitHead reads a training step's targets off its gradient. The losses then are plain
 # cross-entropy, which is nowhere flat, and leave their warm-up alone.
 PROBING = ContextVar("probing", default=False)
+MANY_CLASSES, BLOCK = 512, 32  # from so many on, the best are sought in blocks of scores
 
 
 def probing() -> bool:
@@ -21,22 +22,49 @@ def probing() -> bool:
 
 
 class Predictions(NamedTuple):
-    """How a batch was classified, with no gradient. Each field has the unreduced loss's shape."""
+    """How a batch was classified, entry by entry, with no gradient."""
 
     labels: Tensor  # the likeliest label, as a class index, or a bool for "positive"
     predicted: Tensor
     margins: Tensor  # of that label
-    best: Tensor | None  # the two highest scores of K classes; None for binary labels and tags
-    second: Tensor | None
+    top: Tensor | None  # of K classes, the two highest scores, on the classes' axis
     counted: Tensor | None  # None if every entry is
 
     def stacks_with(self, other: Self) -> bool:
         return (
             self.labels.shape == other.labels.shape
             and self.labels.device == other.labels.device
-            and (self.best is None) == (other.best is None)
+            and (self.top is None) == (other.top is None)
             and (self.counted is None) == (other.counted is None)
         )
+
+
+class Entries(NamedTuple):
+    """The two entries of each row that its loss depends on: the label's, and its rival's."""
+
+    scores: Tensor  # or the log-probabilities, which differ as the scores do
+    places: Tensor  # their indices, along the axis of the classes
+    axis: int
+
+
+class WithGradient(torch.autograd.Function):
+    """Gives finished losses their gradient, as one node in place of a dozen small ones.
+
+    It has the older form of a Function, which is much quicker to call but allows no transform.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, scores: Tensor, entries: Entries, parts: tuple[Tensor, ...]) -> Tensor:
+        """``parts`` are the losses, and their derivatives in the label's entry and the rival's."""
+        ctx.save_for_backward(entries.places, torch.stack(parts[1:], entries.axis))
+        ctx.axis, ctx.shape, ctx.dtype = entries.axis, scores.shape, scores.dtype
+        return parts[0]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        places, slopes = ctx.saved_tensors
+        slopes = (slopes * grad.unsqueeze(ctx.axis)).to(ctx.dtype)
+        return slopes.new_zeros(ctx.shape).scatter_(ctx.axis, places, slopes), None, None
 
 
 class Margins(NamedTuple):
@@ -51,7 +79,8 @@ class Margins(NamedTuple):
     weights: Tensor | None  # None for all 1; 0 where ignored; NaN if bad input could not raise
     entropies: Tensor | None  # the cross-entropies, if they were asked for
     labels: Tensor  # (...): as in Predictions
-    leaders: tuple[Tensor, Tensor, Tensor] | None  # of K classes: the best, its score, the next
+    leaders: tuple[Tensor, Tensor] | None  # of K classes: as predicted and top in Predictions
+    entries: Entries | None = None  # if given, the values and the entropies have no gradient
 
     @property
     def is_mixture(self) -> bool:
@@ -78,8 +107,8 @@ class Margins(NamedTuple):
             counted = None if counted is None else counted.any(0)
         if self.leaders is None:
             predicted = torch.where(self.labels, margins > 0, margins < 0)
-            return Predictions(self.labels, predicted, margins, None, None, counted)
-        return Predictions(self.labels, self.leaders[0], margins, *self.leaders[1:], counted)
+            return Predictions(self.labels, predicted, margins, None, counted)
+        return Predictions(self.labels, self.leaders[0], margins, self.leaders[1], counted)
 
     def check_broadcasts(self, *parameters: float | Tensor | None) -> None:
         """Require that a tensor v or eps does not widen the batch."""
@@ -105,8 +134,12 @@ def margins(
     ignore_index: int,
     label_smoothing: float,
     entropy: bool,
+    traced: bool = False,
 ) -> Margins:
-    """Check the batch and compute in float32 or better. With no ``task`` the shapes decide."""
+    """Check the batch and compute in float32 or better. With no ``task`` the shapes decide.
+
+    ``traced`` asks for values that autograd follows, as a compiler and the transforms need.
+    """
     if not scores.is_floating_point():
         raise ValueError(f"scores must be floating point, got {scores.dtype}: is the target first?")
     factors = {"weight": weight, "pos_weight": pos_weight, "sample_weight": sample_weight}
@@ -122,13 +155,16 @@ def margins(
     many = axis >= 0 and shape[axis] > 1
     indexed = axis >= 0 and shape[:axis] + shape[axis + 1 :] == target.shape
     if many and indexed and task in (None, "multiclass"):
-        labels, counted = _class_indices(target, shape[axis], ignore_index, dtype)
+        traced = traced or torch.compiler.is_compiling() or under_transform()
+        labels, counted = target, None
+        if traced or not _all_count(target, shape[axis], ignore_index):
+            labels, counted = _class_indices(target, shape[axis], ignore_index, dtype)
         if label_smoothing:
             by_class = scores.movedim(axis, 0).to(dtype), _one_hot(labels, shape[axis]).to(dtype)
             counted = torch.ones_like(labels, dtype=dtype) if counted is None else counted
             batch = _of_mixtures(*by_class, counted, label_smoothing, entropy)
         else:
-            batch = _of_indices(scores, axis, labels, counted, dtype, entropy)
+            batch = _of_indices(scores, axis, labels, counted, dtype, entropy, traced)
     elif many and task == "multiclass" and shape == target.shape:
         shares, counted = _class_shares(target.movedim(axis, 0), ignore_index, dtype)
         by_class = scores.movedim(axis, 0).to(dtype), shares
@@ -169,15 +205,19 @@ def margins(
     return batch._replace(weights=weights)
 
 
+def _all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
+    """Whether every label is a class. On the CPU a look costs no wait, and saves many operators."""
+    plain = target.is_cpu and type(target) is Tensor and target.dtype == torch.long
+    if not (plain and target.numel()):
+        return False
+    low, high = (end.tolist() for end in target.aminmax())
+    return low >= 0 and high < classes and not low <= ignore_index <= high
+
+
 def _class_indices(
     target: Tensor, classes: int, ignore_index: int, dtype: torch.dtype
-) -> tuple[Tensor, Tensor | None]:
-    """The labels, all within the classes, and 0 where one is ignored, else 1; None if none is."""
-    seen = peek(target) if target.is_cpu and not target.is_floating_point() else None
-    if seen is not None and seen.numel():  # a look costs no wait, and saves a dozen operators
-        low, high = map(int, seen.aminmax())
-        if low >= 0 and high < classes and not low <= ignore_index <= high:
-            return target, None
+) -> tuple[Tensor, Tensor]:
+    """The labels, all within the classes, and 0 where one is ignored, else 1."""
     counted = target != ignore_index
     valid = (valid_classes(target, classes) | ~counted).all()
     message = f"class indices must be whole numbers from 0 to {classes - 1}, or ignore_index"
@@ -199,18 +239,35 @@ def _of_indices(
     counted: Tensor | None,
     dtype: torch.dtype,
     entropy: bool,
+    traced: bool,
 ) -> Margins:
-    """Gather two entries a row, the label's and its rival's, so that the scores are not copied."""
-    top, places = scores.detach().topk(2, axis)
+    """Gather two entries a row, so that the scores are not copied."""
+    top, places = _top_two(scores.detach(), axis)
     best, second = places.unbind(axis)
     pair = torch.stack([labels, torch.where(best == labels, second, best)], axis)
-    # Log-probabilities differ as the scores do, so both losses share one gradient buffer.
-    picked = (scores.log_softmax(axis, dtype) if entropy else scores).gather(axis, pair).to(dtype)
+    scores = scores.log_softmax(axis, dtype) if entropy else scores
+    picked = (scores if traced else scores.detach()).gather(axis, pair).to(dtype)
     if counted is not None:
         picked = torch.where(counted.unsqueeze(axis) != 0, picked, 0)
     own, rival = picked.unbind(axis)
-    leaders = best, *top.unbind(axis)
-    return Margins(own - rival, counted, -own if entropy else None, labels, leaders)  # type: ignore[arg-type]
+    entries = None if traced else Entries(scores, pair, axis)
+    return Margins(own - rival, counted, -own if entropy else None, labels, (best, top), entries)
+
+
+def _top_two(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The two highest scores along ``axis``, and their indices."""
+    classes = scores.shape[axis]
+    if classes < MANY_CLASSES or scores.dim() != 2:
+        return scores.topk(2, axis)
+    # amax is several times quicker than topk, and both lie in the two highest blocks or the rest.
+    size = BLOCK if classes < BLOCK**3 / 4 else 4 * BLOCK
+    whole = classes - classes % size
+    blocks = scores[:, :whole].unflatten(1, (-1, size)).amax(2).topk(2, 1).indices
+    within = torch.arange(size, device=scores.device)
+    rest = torch.arange(whole, classes, device=scores.device).expand(len(scores), -1)
+    places = torch.cat([within.add(blocks[..., None], alpha=size).flatten(1), rest], 1)
+    top, chosen = scores.gather(1, places).topk(2, 1)
+    return top, places.gather(1, chosen)
 
 
 def _of_mixtures(
@@ -224,7 +281,7 @@ def _of_mixtures(
     present = shares > 0  # a class that is masked by -inf has no share, and must not give NaN
     values = torch.where(present, scores - rivals, 0)
     entropies = torch.where(present, -scores.log_softmax(0), 0) if entropy else None
-    leaders = places[0], top[0].detach(), top[1].detach()
+    leaders = places[0], top.detach().movedim(0, min(1, labels.dim()))
     return Margins(values, shares * counted, entropies, labels, leaders)
 
 

@@ -16,7 +16,7 @@ length of the run. The host reads the counts when a window closes, and every ``R
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +25,6 @@ from torch import Tensor
 
 from torch_slide._core.margins import Predictions
 from torch_slide._core.private import outside_transforms, under_transform
-from torch_slide._core.validation import peek
 
 # The layout of the buffers, which state dicts hold. The counts of a window are (COUNTS, SLOTS):
 # four rows by class (entries, labelled, predicted, and both), then one that ends in the totals.
@@ -67,8 +66,8 @@ class State(NamedTuple):
 
     def read(self) -> list[int]:
         """The steps, and the entries of the clock."""
-        known = self.mirror.tolist()
-        if (self.steps.is_cpu or known[0] < 0) and peek(self.steps) is not None:
+        known = [-1] * 4 if self.steps.is_cpu else self.mirror.tolist()
+        if known[0] < 0 and not self.steps.is_meta:
             return [
                 self.steps.tolist(),
                 *([0, 0, 0] if self.clock is None else self.clock.tolist()),
@@ -107,7 +106,7 @@ class Pending:
             return
         if self.batches and not batch.stacks_with(self.batches[0]):
             self.count()
-        self.batches.append(batch._replace(labels=batch.labels.clone()))
+        self.batches.append(Predictions(batch.labels.clone(), *batch[1:]))
         if len(self.batches) * batch.labels.numel() >= LARGEST_PENDING:
             self.count()
 
@@ -130,15 +129,14 @@ class Pending:
 
 def tally(batches: list[Predictions]) -> Tensor:
     """The counts ``(COUNTS, SLOTS)`` of batches of one shape."""
-    labels, predicted, margins, best, second, counted = (
-        None if parts[0] is None else torch.stack(parts) for parts in zip(*batches, strict=True)
-    )
-    assert labels is not None and predicted is not None and margins is not None
+    fields = zip(*batches, strict=True)
+    stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in fields]
+    labels, predicted, margins, top, counted = stacked
     counted = torch.ones_like(labels, dtype=torch.bool) if counted is None else counted
     missed = counted & (predicted != labels)
     narrow = missed & (margins > -NARROW)
     empty = torch.zeros(SLOTS, dtype=torch.long, device=labels.device)
-    if best is None or second is None:
+    if top is None:
         # Each side on its own: beside the negatives, no prediction of a rare tag is confident.
         leads, labels, predicted = margins.abs(), counted & labels, counted & predicted
         sure = _above_mean(leads, predicted) | _above_mean(leads, counted & ~predicted)
@@ -148,6 +146,7 @@ def tally(batches: list[Predictions]) -> Tensor:
         slots = torch.arange(flags.shape[1], device=labels.device) % SLOTS
         by_class = empty.expand(4, -1).scatter_add(1, slots.expand(4, -1), flags.sum(2))
     else:
+        best, second = top.unbind(min(2, labels.dim()))
         sure = _above_mean(best - second, counted)
         pairs = (labels, counted), (predicted, counted), (labels, counted & ~missed)
         rows = [empty.scatter_add(0, k.flatten() % SLOTS, f.flatten().long()) for k, f in pairs]
@@ -170,7 +169,7 @@ def advance(state: State, pending: Pending | None, sync: bool) -> None:
     steps += 1
     state.steps.add_(1)
     due = min(max(clock[WINDOW_END], FIRST_WINDOW), clock[REVIEWED] + REVIEW)
-    if steps >= due and state.tallies is not None and peek(state.tallies) is not None:
+    if steps >= due and state.tallies is not None and not state.tallies.is_meta:
         assert state.clock is not None
         record(state, pending.take() if pending else None, sync)
         tallies = state.tallies.cpu().numpy().copy()
