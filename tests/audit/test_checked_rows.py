@@ -12,7 +12,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_slide import SlideADMMLinear, SlideSVCCV
 from torch_slide.audit import audit_labels, audit_votes
-from torch_slide.solver import SlideWarning
 
 # Without checks, the head rightly says that it lost the class whose labels are mostly wrong.
 pytestmark = pytest.mark.filterwarnings(
@@ -128,7 +127,7 @@ def flipped(make):
     data.y = torch.where(
         torch.tensor(rng.random(1000) < 0.3), torch.tensor(rng.integers(4, size=1000)), data.truth
     )
-    data.plain = accuracy(tuned(data), data)
+    data.plain, data.audit = accuracy(tuned(data), data), audit_labels(data.X, data.y)
     return data
 
 
@@ -139,7 +138,7 @@ def flipped(make):
         pytest.param(lambda d: range(5), id="five rows"),
         pytest.param(lambda d: (d.y == d.truth).nonzero()[:100], id="only confirmations"),
         pytest.param(lambda d: (d.y != d.truth).nonzero()[:100], id="only corrections"),
-        pytest.param(lambda d: audit_labels(d.X, d.y).rows[:50], id="only the top suspects"),
+        pytest.param(lambda d: d.audit.rows[:50], id="only the top suspects"),
         pytest.param(lambda d: (d.truth == 2).nonzero()[:100], id="one class"),
         pytest.param(lambda d: (d.truth < 2).nonzero()[:100], id="two classes"),
         pytest.param(lambda d: (d.truth != 2).nonzero()[:100], id="a class with none"),
@@ -152,13 +151,12 @@ def test_lopsided_checks_do_no_harm(flipped, pick):
     assert accuracy(head, flipped) > flipped.plain - 0.015
 
 
-def test_only_corrections_warn_and_do_not_pass_for_the_noise_rate(flipped):
-    checked = answers(flipped, (flipped.y != flipped.truth).nonzero()[:40])
-    with pytest.warns(SlideWarning, match="all 40 checks are corrections"):
-        audit = audit_labels(flipped.X, flipped.y, checked=checked)
-    assert (
-        audit.noise_rate.low < (flipped.y != flipped.truth).float().mean() < audit.noise_rate.high
-    )
+@pytest.mark.parametrize("confirmations", [0, 1, 10, 40])
+def test_mostly_corrections_do_not_pass_for_the_noise_rate(flipped, confirmations):
+    wrong = flipped.y != flipped.truth
+    rows = torch.cat([wrong.nonzero()[:80], (~wrong).nonzero()[:confirmations]])
+    found = flipped.audit.with_checks(answers(flipped, rows)).noise_rate
+    assert found.low < wrong.float().mean() < found.high < 0.45
 
 
 def test_predictions_above_the_threshold_reach_the_wanted_accuracy(flipped):
@@ -193,7 +191,6 @@ def test_four_rounds_mend_real_mistakes(data_dir, name, floor):
         ({4: 3}, ValueError, "row 4 the label 3"),
         ({4: 0.5}, ValueError, "row 4 the label 0.5"),
         ({4: "fig"}, ValueError, "row 4 the label 'fig'"),
-        ({4: None}, ValueError, "row 4 the label None"),
         ({4: [0, 1]}, ValueError, "row 4 the label"),
         ({"a": 0}, TypeError, "keyed by row positions"),
         ([4, 5], TypeError, "must map row positions"),
@@ -219,21 +216,18 @@ def test_a_loader_with_checks_must_keep_its_order(patterned):
 
 
 @pytest.mark.slow
-def test_small_blocks_and_shards_give_the_same_audit(patterned, monkeypatch):
-    monkeypatch.setattr("torch_slide.audit.beliefs._ARRAYS", 2**10)
-    monkeypatch.setattr("torch_slide.audit.learning.BLOCK", 0)
-    shards = list(patterned.X.split(250))
-    blocked = audit_labels(shards, patterned.y, checked=patterned.checked)
-    monkeypatch.undo()
-    whole = audit_labels(patterned.X, patterned.y, checked=patterned.checked, scale=False)
-    np.testing.assert_allclose(blocked.confidence, whole.confidence, atol=0.01)
-    assert blocked.accuracy.estimate == pytest.approx(whole.accuracy.estimate, abs=0.005)
+def test_shards_give_the_same_audit(patterned):
+    audit = audit_labels(list(patterned.X.split(250)), patterned.y, checked=patterned.checked)
+    np.testing.assert_allclose(audit.confidence, patterned.audit.confidence, atol=0.01)
+    assert audit.accuracy.estimate == pytest.approx(patterned.audit.accuracy.estimate, abs=0.005)
 
 
-def test_rows_beyond_the_reference_are_mended_too(patterned, monkeypatch):
-    monkeypatch.setattr("torch_slide.audit.geometry.REFERENCE", 200)
-    audit = audit_labels(patterned.X, patterned.y, checked=patterned.checked)
-    assert (audit.labels == patterned.truth.numpy()).mean() > 0.96
+@pytest.mark.slow
+def test_more_rows_than_the_discriminants_learn_from_are_all_mended(make):
+    data = make(20_000)
+    audit = audit_labels(data.X, data.y)
+    audit = audit.with_checks(answers(data, audit.to_check(60)))
+    assert (audit.labels == data.truth.numpy()).mean() > 0.96
 
 
 @pytest.mark.slow

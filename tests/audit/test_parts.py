@@ -1,4 +1,4 @@
-"""The parts of torch_slide.checks, each against an independent calculation."""
+"""The parts of the audit, each against an independent calculation."""
 
 import math
 
@@ -11,64 +11,68 @@ from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from torch_slide.audit import experts, regression
-from torch_slide.audit.beliefs import Beliefs
 from torch_slide.audit.estimates import AccuracyCurve, Correction, Estimate, summary
-from torch_slide.audit.geometry import Geometry
+from torch_slide.audit.posterior import Posterior
+from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
 
 
 def randn(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
 
-@pytest.mark.parametrize("rows", [50, 2001])  # many rows are compared in bundles
-def test_neighbours_are_the_nearest_rows_of_other_groups(rows):
-    groups = torch.arange(rows) // 3
-    geometry = Geometry.of(randn(rows, 5), torch.ones(rows), groups, 0)
-    points = np.column_stack([geometry.coordinates, np.full(rows, 0.5)])
-    points /= np.linalg.norm(points, axis=1, keepdims=True)
-    cosines = np.where(groups[:, None] == groups, -9, points @ points.T)
-    found = np.take_along_axis(cosines, geometry.neighbours.long().numpy(), 1)
-    np.testing.assert_allclose(found, -np.sort(-cosines)[:, :30], atol=1e-5)
-    assert (geometry.folds[:48].view(-1, 3).diff() == 0).all()
+@pytest.mark.parametrize(("rows", "recall"), [(9, 1), (400, 1), (3001, 0.9)])
+def test_neighbours_are_the_nearest_rows_of_other_groups(rows, recall):
+    points, groups = torch.nn.functional.normalize(randn(rows, 5)), torch.arange(rows) // 3
+    cosines, found = nearest_neighbours(points, 10, groups)
+    every = (points @ points.T).masked_fill(groups[:, None] == groups, -math.inf)
+    some = min(10, rows - 3)
+    assert cosines[:, some:].isneginf().all()
+    cosines, found = cosines[:, :some], found[:, :some]
+    torch.testing.assert_close(cosines, every.gather(1, found), atol=1e-3, rtol=0)
+    assert (cosines.diff() <= 0).all()
+    assert (found.sort().values.diff() > 0).all()
+    assert (cosines >= every.topk(some).values[:, -1:] - 1e-3).double().mean() >= recall
 
 
 @pytest.mark.parametrize("form", [torch.Tensor.clone, torch.Tensor.to_sparse])
 def test_wide_rows_keep_their_principal_coordinates(form):
     X = randn(200, 8) @ randn(8, 300, seed=1) + 0.01 * randn(200, 300, seed=2) + 3
-    Z = Geometry.of(form(X), torch.ones(200), None, 0).coordinates
+    Z = principal_coordinates(form(X), torch.ones(200))
     expected = PCA(8).fit_transform(X.numpy()) / X.var(0, correction=0).sum().sqrt().item()
     np.testing.assert_allclose(Z @ Z.T, expected @ expected.T, atol=1e-3)
 
 
 def test_the_discriminant_is_scikit_learns_on_the_other_folds():
     y = torch.arange(200) % 3
-    geometry = Geometry.of(randn(200, 5) + torch.eye(3, 5)[y], torch.ones(200), None, 0)
+    X = randn(200, 5) + torch.eye(3, 5)[y]
+    geometry = experts.Geometry.of(X, torch.ones(200), y >= 0, torch.arange(200), 0)
     Z, held = geometry.coordinates.numpy(), geometry.folds == 1
-    found = experts.discriminant(geometry, [Beliefs.of_labels(y)], 3, y)(held.nonzero()[:, 0])
+    found = experts.discriminant(geometry, [Posterior.of_labels(y)], 3, y)(held.nonzero()[:, 0])
     lda = LinearDiscriminantAnalysis("lsqr", experts._SHRINKAGE).fit(Z[~held], y[~held])
     expected = lda.decision_function(Z[held])
     factor = found.std().item() / expected.std(ddof=1)
     np.testing.assert_allclose(found, factor * expected, atol=1e-3)
 
 
-def test_the_regression_reaches_the_posterior_mode(monkeypatch):
-    monkeypatch.setattr(regression, "_SCALES", (1.0,))
-    logits, features, truth = randn(2, 40, 3), randn(40, 4, seed=1) / 2, torch.arange(40) % 3
-    prior, kernel = torch.tensor([[0.5, 0.3], [0.0, 1.0]]), features @ features.T
-    possible = torch.ones(40, 3, dtype=torch.bool)
-    model = regression.regress(logits, prior, kernel, truth, possible, torch.arange(40) % 4, 1.0)
+def test_the_regression_reaches_the_posterior_mode():
+    """The kernel is 0 but for rounding, so all of its scales pose one problem."""
+    logits, offsets, truth = randn(2, 40, 3), randn(40, 3, seed=1), torch.arange(40) % 3
+    priors, kernel, folds = [(0.5, 0.3), (0.0, 1.0)], 1e-12 * torch.eye(40), torch.arange(40) % 4
+    model = regression.regress(logits, priors, kernel, truth, offsets, folds, 1.0)
 
     def scores(theta):
-        a = prior[:, 0].numpy() + prior[:, 1].numpy() * theta[:2]
-        return np.tensordot(a, logits, 1) + features.numpy() @ theta[2:].reshape(4, 3)
+        return np.tensordot([0.5, 0] + theta * [0.3, 1], logits, 1)
 
     def loss(theta, rows):
-        return theta @ theta / 2 - log_softmax(scores(theta), 1)[rows, truth[rows]].sum()
+        logs = log_softmax(scores(theta) + offsets.numpy(), 1)
+        return theta @ theta / 2 - logs[rows, truth[rows]].sum()
 
-    for number in 2, 4:  # a fold's model, and that of all checks
-        best = minimize(loss, np.zeros(14), np.flatnonzero(np.arange(40) % 4 != number)).x
-        found = model.logits(logits, kernel, number).log_softmax(1)
-        np.testing.assert_allclose(found, log_softmax(scores(best), 1), atol=0.01)
+    for found, left_out in (
+        (model.fold_logits(logits, kernel)[2], 2),
+        (model.logits(logits, kernel), 4),
+    ):
+        best = minimize(loss, np.zeros(2), np.flatnonzero(folds != left_out)).x
+        np.testing.assert_allclose(found, scores(best), atol=0.01)
 
 
 def test_intervals_hold_though_the_model_is_off_and_doubtful_rows_are_checked_more():

@@ -6,19 +6,25 @@ alternates between the classes and the matrices.
 
 A rule names one class or stays silent, so its confusion matrix would say nothing. Its vote counts
 by how much more often it fires on that class than on the others.
+
+The model takes annotators to err independently. Those who make the same mistakes, as several
+prompts of one language model do, share the weight of one.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from scipy import sparse
 from torch import Tensor
 
-from torch_slide.audit.beliefs import KEPT, Beliefs, Logits, in_blocks, one_hot
-from torch_slide.audit.geometry import Geometry
-from torch_slide.audit.truth import blend, simple_experts
+from torch_slide.audit.evidence import Evidence, feature_experts
+from torch_slide.audit.experts import Geometry
+from torch_slide.audit.posterior import Logits, Posterior, in_blocks, one_hot
+from torch_slide.solver.matrix.blocks import slices
 
 # An annotator's matrix starts from this many rows of each class at the pooled matrix, and that one
 # from as many at the usual accuracy.
@@ -32,6 +38,11 @@ _STEPS = 3
 # What the votes' likelihood counts for beside the experts. Annotators share mistakes, so it claims
 # too much. On made-up votes the consensus was best near this weight.
 _VOTE_WEIGHT = 0.6
+# Two annotators count as one as far as the correlation of their mistakes, to this power. Hard rows
+# correlate anyone's a little. The correlation starts from this many mistakes that are not shared.
+_COPY_POWER, _PRIOR_MISTAKES = 3, 1.0
+# The most pairs of votes on one row that are compared, over all rows.
+_MOST_PAIRS = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,44 +61,88 @@ class Votes:
         pairs, kind = (self.annotators * classes + self.labels).unique(return_inverse=True)
         return pairs // classes, pairs % classes, kind
 
+    @cached_property
+    def _rules(self) -> Tensor:
+        """``(P,)``: the pairs whose annotator only ever gives that label, and not by chance."""
+        who, said, kind = self._kinds
+        by_chance = kind.bincount() * (self.labels.bincount()[said] / len(kind)).log()
+        return (who.bincount()[who] == 1) & (by_chance < math.log(_CHANCE))
+
+    def independence(self, posterior: Posterior | None) -> Tensor:
+        """``(annotators,)``: 1 over the number of annotators that each one's votes stand for.
+
+        Without a ``posterior`` every vote may be a mistake, and plain agreement counts.
+        """
+        (_, size, classes), (who, _, _) = self.shape, self._kinds
+        rows, by, said = (part.cpu().numpy() for part in (self.rows, self.annotators, self.labels))
+        wrong = np.full(len(rows), 1 - 1 / classes)
+        if posterior is not None:
+            wrong = 1 - posterior.at(self.rows).of(self.labels, classes).cpu().numpy().clip(max=1)
+        kept = rows % math.ceil(np.square(np.bincount(rows)).sum() / _MOST_PAIRS) == 0
+
+        def table(values: np.ndarray, lines: np.ndarray) -> sparse.csr_matrix:
+            at = np.unique(lines[kept], return_inverse=True)[1], by[kept]
+            return sparse.csr_matrix((values[kept], at), shape=(len(rows), size))
+
+        cast, alike = table(np.ones(len(rows)), rows), table(wrong**0.5, rows * classes + said)
+        pairs, erred = (cast.T @ cast).tocoo(), table(wrong, rows).T @ cast
+        a, b, both = pairs.row, pairs.col, pairs.data
+        shared, first, second = (
+            np.ravel(values) for values in ((alike.T @ alike)[a, b], erred[a, b], erred[b, a])
+        )
+        chance = first * second / both / (classes - 1)
+        # Two rules for one class always agree. They are copies only if they also fire alike.
+        rule = np.isin(np.arange(size), who[self._rules].cpu().numpy())
+        first, second = (
+            np.where(rule[i], erred.diagonal()[i], x) for i, x in ((a, first), (b, second))
+        )
+        chance *= ~(rule[a] | rule[b])
+        correlation = (shared - chance) / (np.sqrt(first * second) - chance + _PRIOR_MISTAKES)
+        copies = correlation.clip(0, 1) ** _COPY_POWER * both / pairs.diagonal()[a] * (a != b)
+        return torch.from_numpy(1 / (1 + np.bincount(a, copies, size))).float().to(who.device)
+
     def summed(self, table: Tensor) -> Logits:
         """Rows -> the sum over their votes of ``table (P, K)``, which has a line for each pair."""
-        starts = torch.searchsorted(self.rows, torch.arange(self.shape[0] + 1, device="cpu"))
+        starts = torch.searchsorted(
+            self.rows, torch.arange(self.shape[0] + 1, device=self.rows.device)
+        )
 
         def logits(rows: Tensor) -> Tensor:
             counts = starts[rows + 1] - starts[rows]
-            offsets = counts.cumsum(0) - counts
-            votes = (starts[rows] - offsets).repeat_interleave(counts)
-            kinds = self._kinds[2][votes + torch.arange(len(votes), device="cpu")]
-            return F.embedding_bag(kinds, table, offsets, mode="sum")
+            owners = torch.repeat_interleave(counts)
+            votes = (starts[rows] - counts.cumsum(0) + counts)[owners]
+            kinds = self._kinds[2][votes + torch.arange(len(votes), device=votes.device)]
+            sums = table.new_zeros(len(rows), table.shape[1])
+            for part in slices(len(kinds), table.shape[1]):
+                sums.index_add_(0, owners[part], table.index_select(0, kinds[part]))
+            return sums
 
         return logits
 
-    def majority(self, *, telling: bool = False) -> Beliefs:
+    def majority(self, *, telling: bool = False) -> Posterior:
         """Each class's share of a row's votes. All are 0 for a row without votes.
 
-        With ``telling``, a vote counts less the more rows got the same one from that annotator.
+        With ``telling``, a vote counts less the more rows got the same one from that annotator,
+        and the more it repeats other annotators'.
         """
-        (m, _, classes), (_, said, kind) = self.shape, self._kinds
-        worth = (1 - kind.bincount()[:, None].float() / m).clamp(min=0) if telling else 1
-        counts = self.summed(worth * one_hot(said, classes))
+        (m, _, classes), (who, said, kind) = self.shape, self._kinds
+        table = one_hot(said, classes)
+        if telling:
+            table *= (
+                (1 - kind.bincount().float() / m).clamp(min=0) * self.independence(None)[who]
+            )[:, None]
+        counts, rows = self.summed(table), torch.arange(m, device=self.rows.device)
+        shares = (F.normalize(counts(block), 1, eps=1) for block in in_blocks(rows, classes))
+        return Posterior.joined(list(map(Posterior.of_shares, shares)))
 
-        def shares(rows: Tensor) -> Beliefs:
-            shares, named = F.normalize(counts(rows), 1, eps=1).topk(min(KEPT, classes))
-            return Beliefs(named, shares)
-
-        return Beliefs.joined(list(map(shares, in_blocks(torch.arange(m, device="cpu"), classes))))
-
-    def likelihood(self, beliefs: Beliefs) -> Logits:
-        """The log-likelihood of a row's votes under each class, if ``beliefs`` are the truth."""
+    def likelihood(self, posterior: Posterior) -> Logits:
+        """The weighted log-likelihood of a row's votes under each class, given ``posterior``."""
         (_, annotators, classes), (who, said, kind) = self.shape, self._kinds
-        named, shares = beliefs.at(self.rows)
+        named, shares = posterior.at(self.rows)
         counts = shares.new_zeros(len(who), classes)  # of each pair, by true class
         counts.index_put_((kind[:, None], named), shares, accumulate=True)
         seen = counts.new_zeros(annotators, classes).index_add_(0, who, counts)[who]
-        votes, own = kind.bincount(), one_hot(said, classes)
-        by_chance = votes * (self.labels.bincount()[said] / len(kind)).log()
-        rule = (who.bincount()[who] == 1) & (by_chance < math.log(_CHANCE))
+        votes, own, rule = kind.bincount(), one_hot(said, classes), self._rules
 
         labels, label = said.unique(return_inverse=True)
         usual = _USUAL_ACCURACY * own + (1 - _USUAL_ACCURACY) * (1 - own) / (classes - 1)
@@ -95,33 +150,29 @@ class Votes:
         pooled = (pooled[label] + _PRIOR_ROWS * usual) / (pooled.sum(0) + _PRIOR_ROWS)
         confusion = (counts + _PRIOR_ROWS * pooled) / (seen + _PRIOR_ROWS)
 
-        sizes = beliefs.classes.flatten().bincount(beliefs.probabilities.flatten(), classes) + 1
+        sizes = posterior.classes.flatten().bincount(posterior.probabilities.flatten(), classes) + 1
         hits = ((counts * own).sum(1) + _PRIOR_ROWS * _USUAL_ACCURACY) / (votes + _PRIOR_ROWS)
         lift = hits.logit() - (sizes[said] / sizes.sum()).logit()
         lift = lift.clamp(0, math.log(_SUREST_RULE / (1 - _SUREST_RULE) * (classes - 1)))
-        return self.summed(torch.where(rule[:, None], lift[:, None] * own, confusion.log()))
+        table = torch.where(rule[:, None], lift[:, None] * own, confusion.log())
+        return self.summed(_VOTE_WEIGHT * self.independence(posterior)[who, None] * table)
 
-    def accuracies(self, beliefs: Beliefs) -> Tensor:
+    def accuracies(self, posterior: Posterior) -> Tensor:
         """``(annotators,)``: the expected share of right votes; NaN for one who never voted."""
-        right, size = beliefs.at(self.rows).of(self.labels, self.shape[2]), self.shape[1]
+        right, size = posterior.at(self.rows).of(self.labels, self.shape[2]), self.shape[1]
         return self.annotators.bincount(right, size) / self.annotators.bincount(minlength=size)
 
 
 def consensus(
-    votes: Votes, geometry: Geometry, beliefs: Beliefs, head: Logits
-) -> tuple[Beliefs, dict[str, Logits]]:
-    """Better ``beliefs``, and the experts whose blend gives their labels.
-
-    ``head`` learned from the old ones.
-    """
-    classes, taught = votes.shape[2], beliefs.at(geometry.reference)
-    labels = taught.labels.masked_fill(taught.probabilities[:, 0] == 0, -1)
-    panel = {"head": head} | simple_experts(geometry, taught, classes, labels)
+    votes: Votes, geometry: Geometry, posterior: Posterior, head: Logits
+) -> tuple[Posterior, Evidence]:
+    """A better ``posterior``, and the experts behind it. ``head`` learned from the old one."""
+    classes = votes.shape[2]
+    experts = feature_experts(geometry, posterior, classes, head)
+    evidence = Evidence(geometry, posterior.labels, classes, head, experts)
     for _ in range(_STEPS):
-        panel["votes"] = _times(_VOTE_WEIGHT, votes.likelihood(beliefs))
-        beliefs = Beliefs.of_logits(_times(1 / _VOTE_WEIGHT, blend(panel)), geometry.rows, classes)
-    return beliefs, panel
-
-
-def _times(factor: float, logits: Logits) -> Logits:
-    return lambda rows: factor * logits(rows)
+        experts["votes"] = votes.likelihood(posterior)
+        posterior = Posterior.of_logits(
+            lambda rows: evidence.prior_logits(rows) / _VOTE_WEIGHT, geometry.rows, classes
+        )
+    return posterior, evidence

@@ -8,10 +8,13 @@ row of some probability was checked, the correction stays uncertain and the inte
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torch_slide._core.estimate import Estimate
 
 LEVEL = 0.9
 # Probabilities are handled as log-odds in bins of this range and number.
@@ -28,19 +31,8 @@ _REFIT_GAIN, _REFIT_SCATTER, _MOST_SCATTER = 0.02, 0.07, 0.02
 _NEWTON_STEPS, _DRAWS = 15, 2000
 # The points of an accuracy curve.
 _POINTS = 100
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A share from 0 to 1, and an interval that holds it nine times in ten."""
-
-    estimate: float
-    low: float
-    high: float
-
-    def __str__(self) -> str:
-        digits = 1 if self.high - self.low < 0.02 else 0
-        return f"{self.estimate:.{digits}%} ({self.low:.{digits}%} to {self.high:.{digits}%})"
+# A class's precision or recall needs this many checks.
+_LEAST_CHECKS = 10
 
 
 @dataclass(frozen=True)
@@ -89,12 +81,15 @@ class Assessment:
         accuracy: The model's accuracy on the true labels of new rows like these.
         curve: That accuracy, of the more confident predictions alone.
         temperature: The factor on the model's scores that makes it as confident as it is accurate.
+        classes: For each class, the model's precision and recall on true labels. Each is None if
+            fewer than ten checks bear on it. Empty for tags.
     """
 
     noise_rate: Estimate
     accuracy: Estimate
     curve: AccuracyCurve
     temperature: float
+    classes: tuple[tuple[Estimate | None, Estimate | None], ...] = ()
 
 
 # Under the path that format 3 stored too.
@@ -158,6 +153,21 @@ def on_new_rows(accuracies: Tensor, weights: Tensor) -> Tensor:
 def summary(draws: Tensor) -> Estimate:
     levels = draws.new_tensor([0.5, (1 - LEVEL) / 2, (1 + LEVEL) / 2])
     return Estimate(*draws.quantile(levels).tolist())
+
+
+def share_of(share: float, checks: int) -> Estimate | None:
+    """With Wilson's interval, as if the share were counted among that many checks."""
+    if checks < _LEAST_CHECKS:
+        return None
+    spread = NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / checks
+    reach = math.sqrt(spread * (share * (1 - share) + spread / 4))
+    low, high = ((share + spread / 2 + side * reach) / (1 + spread) for side in (-1, 1))
+    return Estimate(share, max(0.0, low), min(1.0, high))
+
+
+def drawn(chances: Tensor, seed: int) -> Tensor:
+    """``(_DRAWS,)``: indices drawn with these probabilities."""
+    return chances.multinomial(_DRAWS, True, generator=torch.Generator().manual_seed(seed))
 
 
 def _bins(probabilities: Tensor) -> Tensor:

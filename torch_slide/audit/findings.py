@@ -1,126 +1,162 @@
-"""From a search and the beliefs about the true labels to a LabelAudit."""
+"""From a search, the evidence on each label and the checked rows to a LabelAudit."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_slide._core.messages import warn
+from torch_slide._core.progress import Report, silent
+from torch_slide._core.terms import ChanceWarning
 from torch_slide._core.validation import resolve_eps
-from torch_slide.audit.beliefs import Beliefs, Logits
-from torch_slide.audit.experts import sample_by_weight
-from torch_slide.audit.geometry import REFERENCE
+from torch_slide.audit.checked_fit import CheckedTask, held_out_logits
+from torch_slide.audit.checks import Checked, read_checks
+from torch_slide.audit.evidence import Evidence
+from torch_slide.audit.experts import REFERENCE
 from torch_slide.audit.inputs import Names
-from torch_slide.audit.learning import Lesson, by_question
+from torch_slide.audit.label_model import LabelModel
+from torch_slide.audit.posterior import Posterior, margins, sample_by_weight
 from torch_slide.audit.queries import Queue
-from torch_slide.audit.rare import leads
 from torch_slide.audit.result import LabelAudit
-from torch_slide.audit.truth import Truth
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.folds import strata
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.repeats import find_repeats
 from torch_slide.selection.search import search
 from torch_slide.selection.task import Task
-
-# From this many checks on, it is no chance that every one is a correction.
-_MANY_CHECKS = 30
+from torch_slide.solver.matrix.precision import no_autocast
 
 
 class Verdict(NamedTuple):
-    """On one question of all m rows."""
+    """On one label of all m rows."""
 
     doubt: Tensor  # (m,): log-odds against the given label; above 0 for suspects
     rivals: Tensor  # (m,): the likeliest other class
-    beliefs: Beliefs  # with the best label first
+    posterior: Posterior  # with the best label first
 
     @classmethod
-    def of(cls, truth: Truth) -> "Verdict":
-        """The suspects are the rows whose likeliest label is not the given one."""
-        beliefs, given, classes = truth.beliefs, truth.question.given, truth.question.classes
-        rivals = beliefs.classes[:, 1].where(beliefs.labels == given, beliefs.labels)
-        odds = (beliefs.of(rivals, classes) + 1e-9) / (beliefs.of(given, classes) + 1e-9)
-        return cls(odds.log().index_fill(0, truth.checks.rows, -torch.inf), rivals, beliefs)
+    def of(cls, model: LabelModel, labels: Tensor) -> "Verdict":
+        """``labels`` are the given ones, also of the rows without weight, which keep theirs."""
+        evidence, posterior, checked = model.evidence, model.posterior, model.checks.rows
+        given, classes, best = evidence.given, evidence.classes, posterior.labels
+        changed = (given >= 0) | (labels < 0)
+        if model.trust == 1:  # the suspects are the rows whose likeliest label is not the given one
+            rivals = posterior.classes[:, 1].where(best == given, best)
+            odds = (posterior.of(rivals, classes) + 1e-9) / (posterior.of(given, classes) + 1e-9)
+            doubt = odds.log()
+        else:
+            doubt, rivals = evidence.doubt
+            # Many suspects are hard rows with right labels, so a change needs both models' assent.
+            changed &= ((doubt > 0) & (rivals == best)) | (labels < 0)
+        labels = best.where(changed.index_fill(0, checked, True), labels)
+        doubt = doubt.index_fill(0, checked, -torch.inf).masked_fill(given < 0, -torch.inf)
+        return cls(doubt, rivals, posterior.with_first(labels, classes))
 
 
-def findings(
-    lesson: Lesson, verdicts: Sequence[Verdict], choice: Choice, plan: Plan, names: Names
-) -> LabelAudit:
-    """With checks this searches once more, by ``plan``, for the model whose accuracy is told."""
-    task, truths = lesson.given, lesson.truths
-    heads, classes = by_question(task, choice), names.classes
-    _warn_of_inputs(truths, heads)
+@dataclass(frozen=True, eq=False)
+class Auditor:
+    """All of an audit that does not depend on the checks, and so serves every round of them."""
 
-    def table(columns: Sequence[Tensor]) -> np.ndarray:
-        """``(m, L, ...)``."""
-        return torch.stack(list(columns), 1).numpy()
+    task: Task
+    plan: Plan  # of the search for the model whose accuracy is told
+    choice: Choice  # of the search on the given labels
+    evidence: Sequence[Evidence]
+    labels: Tensor  # (L, m) as given, whatever their weight; -1 for none
+    names: Names
+    has_features: bool = True  # or the task's rows are another model's logits
+    # Further fields of the audit, from the model of the first label.
+    extras: Callable[[LabelModel], dict[str, Any]] = lambda _: {}
 
-    def shaped(values: np.ndarray) -> np.ndarray:
-        return values[:, 0] if names.tags is None else values
+    def __post_init__(self) -> None:
+        if not any(map(_beats_guessing, self.evidence)):
+            warn(
+                "the features do not tell the classes apart: the model names the labels no more "
+                "often than guessing would, so the list says little. Use other features, or a "
+                "kernel.",
+                ChanceWarning,
+            )
 
-    given = table([truth.question.given for truth in truths])
-    doubt = np.where(given >= 0, table([verdict.doubt.double() for verdict in verdicts]), -np.inf)
-    order = np.argsort(-doubt, axis=None, kind="stable")[: np.count_nonzero(doubt > 0)]
-    suspects = np.unravel_index(order, doubt.shape)
-    margins = [
-        leads(h, t.question.given, task.classes, t.question.geometry.rows)[0]
-        for h, t in zip(heads, truths, strict=True)
-    ]
-    likeliest = shaped(classes[table([verdict.beliefs.classes for verdict in verdicts])])
-    settings = choice.settings
-    audit = LabelAudit(
-        rows=suspects[0],
-        given=classes[given[suspects]],
-        suggested=classes[table([verdict.rivals for verdict in verdicts])[suspects]],
-        suspicion=shaped(np.tanh(doubt / 2)),
-        margins=shaped(table(margins)).astype(float) / settings.temperature,
-        C=float(settings.C),
-        v=float(settings.v),
-        eps=float(resolve_eps(settings.v, settings.eps)),
-        labels=likeliest[..., 0].copy(),
-        confidence=shaped(table([each.beliefs.probabilities[:, 0].double() for each in verdicts])),
-        likeliest=likeliest,
-        repeats=_repeats(task, choice, plan),
-        tags=None if names.tags is None else names.tags[suspects[1]],
-        _queue=Queue.of(truths, plan.seed),
-    )
-    if len(truths[0].checks.rows) == 0:
-        return audit
-    found = lesson.assess(search(lesson.relabelled(), plan))
-    return replace(audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve)
-
-
-def _repeats(task: Task, choice: Choice, plan: Plan) -> tuple[np.ndarray, ...]:
-    if plan.groups is None and isinstance(plan.cv, int | None):  # the search has grouped just these
-        members = choice.split.groups.numpy()
-    else:
-        members = find_repeats(task.X, strata(task).cpu().numpy())
-    rows = np.flatnonzero(np.bincount(members)[members] > 1)
-    rows = rows[np.argsort(members[rows], kind="stable")]
-    return tuple(np.split(rows, np.flatnonzero(np.diff(members[rows])) + 1)) if len(rows) else ()
-
-
-def _warn_of_inputs(truths: Sequence[Truth], heads: Sequence[Logits]) -> None:
-    if not any(_beats_guessing(*pair) for pair in zip(truths, heads, strict=True)):
-        warn(
-            "the features do not tell the classes apart: the model names the labels no more often "
-            "than guessing would, so the list says little. Use other features, or a kernel."
-        )
-    confirmed = torch.stack([t.question.given[t.checks.rows] == t.checks.labels for t in truths])
-    if confirmed.shape[1] >= _MANY_CHECKS and not confirmed.all(0).any():
-        warn(
-            f"all {confirmed.shape[1]} checks are corrections, which tell little about how many "
-            "labels are wrong. Pass the rows that were found right too, and check those that "
-            "to_check names."
+    @torch.no_grad()
+    def audit(self, checked: Checked | None, accuracy: bool, report: Report = silent) -> LabelAudit:
+        """With ``accuracy`` and checks, it searches once more."""
+        answers = read_checks(self.task, self.names.encode(checked))
+        with no_autocast(self.task.X.device):
+            learned = CheckedTask.of(self.task, self.evidence, answers)
+            audit = self._findings(learned, answers.no_class)
+            if len(answers.checks[0].rows) == 0:
+                return audit
+            if not accuracy:
+                return replace(audit, noise_rate=learned.noise_rate())
+            choice = search(learned.relabelled(), replace(self.plan, report=report))
+            found = learned.assess(held_out_logits(self.task, choice))
+        return replace(
+            audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve
         )
 
+    def _findings(self, learned: CheckedTask, no_class: Tensor) -> LabelAudit:
+        classes, tags, settings = self.names.classes, self.names.tags, self.choice.settings
+        verdicts = list(map(Verdict.of, learned.models, self.labels))
 
-def _beats_guessing(truth: Truth, head: Logits) -> bool:
-    given, classes = truth.question.given, truth.question.classes
-    rows = sample_by_weight(truth.question.geometry.weights * (given >= 0), classes, REFERENCE)
-    named = head(rows).argmax(1)
+        def table(columns: Sequence[Tensor]) -> np.ndarray:
+            """``(m, L, ...)``."""
+            return torch.stack(list(columns), 1).cpu().numpy()
+
+        def shaped(values: np.ndarray) -> np.ndarray:
+            return values[:, 0] if tags is None else values
+
+        doubt = table([each.doubt.index_fill(0, no_class, -torch.inf) for each in verdicts])
+        listed = np.flatnonzero(doubt > 0)
+        order = listed[np.argsort(-doubt.ravel()[listed], kind="stable")]
+        suspects = np.unravel_index(order, doubt.shape)
+        likeliest = shaped(classes[table([each.posterior.classes for each in verdicts])])
+        in_scope = 1 - learned.off_topic
+        confidence = table([each.posterior.probabilities[:, 0] * in_scope for each in verdicts])
+        off_topic = (in_scope < 0.5).nonzero()[:, 0]
+        fields: dict[str, Any] = {
+            "rows": suspects[0],
+            "given": classes[table(list(self.labels))[suspects]],
+            "suggested": classes[table([each.rivals for each in verdicts])[suspects]],
+            "suspicion": shaped(np.tanh(doubt.astype(float) / 2)),
+            "margins": shaped(table(self._margins)).astype(float) / settings.temperature,
+            "C": float(settings.C),
+            "v": float(settings.v),
+            "eps": float(resolve_eps(settings.v, settings.eps)),
+            "labels": likeliest[..., 0].copy(),
+            "confidence": shaped(confidence).astype(float),
+            "likeliest": likeliest,
+            "repeats": self._repeats if self.has_features else (),
+            "tags": None if tags is None else tags[suspects[1]],
+            "off_topic": off_topic[in_scope[off_topic].argsort(stable=True)].cpu().numpy(),
+            "_queue": Queue.of(learned.models, learned.off_topic, self.plan.seed),
+            "_again": self.audit,
+        }
+        return LabelAudit(**fields | self.extras(learned.models[0]))
+
+    @cached_property
+    def _margins(self) -> list[Tensor]:
+        return [margins(e.head, e.given, e.classes, e.geometry.rows)[0] for e in self.evidence]
+
+    @cached_property
+    def _repeats(self) -> tuple[np.ndarray, ...]:
+        task, plan = self.task, self.plan
+        if plan.groups is None and isinstance(plan.cv, int | None):  # the search grouped just these
+            members = self.choice.split.groups.numpy()
+        else:
+            members = find_repeats(task.X, strata(task).cpu().numpy())
+        rows = np.flatnonzero(np.bincount(members)[members] > 1)
+        rows = rows[np.argsort(members[rows], kind="stable")]
+        cuts = np.flatnonzero(np.diff(members[rows])) + 1
+        return tuple(np.split(rows, cuts)) if len(rows) else ()
+
+
+def _beats_guessing(evidence: Evidence) -> bool:
+    given, classes = evidence.given, evidence.classes
+    rows = sample_by_weight(evidence.geometry.weights * (given >= 0), classes, REFERENCE)
+    model = evidence.prediction if evidence.other_share else None
+    named = (model or evidence.head)(rows).argmax(1)
     chance = given[rows].bincount(minlength=classes)[named].sum() / max(1, len(rows))
     return bool((named == given[rows]).sum() > chance + 1e-3)

@@ -5,23 +5,23 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_slide._core.progress import Report, between, progress_bar
 from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.audit import inputs
-from torch_slide.audit.beliefs import Logits
-from torch_slide.audit.evidence import doubt
-from torch_slide.audit.findings import Verdict, findings
-from torch_slide.audit.learning import Checked, by_question, learn, read_checks, require_positions
+from torch_slide.audit.checked_fit import evidence_of
+from torch_slide.audit.checks import Checked, read_checks, require_positions
+from torch_slide.audit.findings import Auditor
 from torch_slide.audit.result import LabelAudit
-from torch_slide.audit.truth import Truth
 from torch_slide.selection import fitting
 from torch_slide.selection.choice import Choice, FoldModels
+from torch_slide.selection.columns import Scale
 from torch_slide.selection.folds import split_rows, whole_seed
 from torch_slide.selection.plan import Plan
+from torch_slide.selection.scaling import Units
 from torch_slide.selection.search import search
 from torch_slide.selection.task import Settings, Task
+from torch_slide.solver.matrix.precision import no_autocast
 from torch_slide.solver.matrix.shards import Shards
 
 # With a given C: a slide this wide still learns from the rows just across the boundary.
@@ -31,19 +31,21 @@ _JOINT_V = 1.5
 
 
 @torch.no_grad()
-@torch.autocast("cpu", enabled=False)
 def audit_labels(
     X: Any,
     y: Any,
     *,
     checked: Checked | None = None,
+    pred_probs: Any = None,
+    unlabelled: Any = None,
     groups: Any = None,
     sample_weight: Any = None,
     C: float | None = None,
     v: float | None = None,
     eps: float | None = None,
     cv: Any = "auto",
-    scale: bool = True,
+    scale: Scale | None = None,
+    units: Units = (),
     kernel: str = "linear",
     seed: int = 0,
     device: torch.device | str | None = None,
@@ -56,10 +58,16 @@ def audit_labels(
 
     Args:
         X: ``(m, n)`` numbers: a tensor, array or DataFrame, dense or sparse. A memory map or a
-            list of shards is read in blocks, and is not scaled.
+            list of shards is read in blocks. With ``pred_probs`` it may be None.
         y: ``(m,)`` labels of any one type, in two or more classes; or tags ``(m, L)`` of 0 and 1.
-        checked: Row position -> the true label, or the row's L tags. Include the rows whose given
-            label was found right.
+            None, NaN, a blank, and -1 beside 0, 1, 2 and up mark a row without a label. Such a row
+            is never a suspect, and gets its likeliest label.
+        checked: Row position -> the true label, the row's L tags, or None if the row belongs to no
+            class. Include the rows whose given label was found right.
+        pred_probs: ``(m, classes)`` or ``(m, L)``: another model's probabilities for rows that it
+            was not trained on. The columns are the sorted classes, or a DataFrame's are named
+            after them. They count as far as they predict the labels.
+        unlabelled: Another value that marks a row without a label, or False if -1 is a class.
         groups: ``(m,)`` of any type. Rows of one group are held out together, as copies are anyway.
         sample_weight: ``(m,)``, or the shape of the tags. An entry of weight 0 is left alone.
         C: As in ``solve``. None runs the search of the head's ``tune``. With a number, the model
@@ -69,10 +77,12 @@ def audit_labels(
         cv: A number of stratified folds, or (train, test) row indices that hold out every row
             once. "auto" is 3 folds, or 5 if C is given. None takes the margins of one model fitted
             on all rows, which hides wrong labels when the features are many enough to fit them.
-        scale: Scale the columns to [-1, 1] (sparse ones by their largest magnitude) first.
+        scale: As in the head: "auto" standardises a table's columns and leaves an embedding's, and
+            True takes each to [-1, 1]. None is "auto", or True if C is given.
+        units: Arrays of the columns that share a unit, which "auto" scales by one factor.
         kernel: As in ``SlideSVCCV``.
         seed: Seeds the folds, and the choice of rows to check.
-        device: Where to solve. By default, where X is.
+        device: Where to work. By default, where X is.
         progress: Show a progress bar on standard error. A function is told the share done instead.
 
     Example:
@@ -82,35 +92,35 @@ def audit_labels(
         ([8], ['yes'])
     """
     require_positions(checked, X, y)
-    X = inputs.features_of(X, scale, kernel, device)
-    names, codes = inputs.labels_of(y, X.shape[0])
+    require(X is not None or pred_probs is not None, "X may be None only beside pred_probs")
+    scale = ("auto" if C is None else True) if scale is None else scale
+    if X is not None:
+        X = inputs.features_of(X, bool(scale) or kernel != "linear", device)
+    rows = len(pred_probs) if X is None else X.shape[0]
+    names, codes = inputs.labels_of(y, rows, unlabelled)
+    others = [] if pred_probs is None else inputs.log_probabilities_of(pred_probs, names, rows)
+    if featureless := X is None:  # the other model's logits stand in
+        X, scale = torch.cat([logs - logs.mean(1, True) for logs in others], 1).to(device), False
     labels, weights = torch.as_tensor(codes, device=X.device), inputs.weights_of(sample_weight, X)
     class_weight = None if C is None else "balanced"
     if names.tags is None:
-        task = Task.of_classes(X, labels, weights, class_weight, True)
+        task = Task.of_classes(X, labels, weights, class_weight, True, labels < 0)
     else:
-        task = Task.pose(
-            X, labels, weights, len(names.tags), class_weight, True, Shards(), tags=True
-        )
+        layer = len(names.tags), class_weight, True
+        task = Task.pose(X, labels, weights, *layer, Shards(), tags=True)
     task = task.on_able_device()
-    checks = read_checks(task, names.encode(checked))
+    answers = read_checks(task, names.encode(checked))
     plan = Plan(groups=inputs.groups_of(groups, X), seed=whole_seed(seed), kernel=kernel)
-    plan = _with_folds(_with_model(plan, task, C, v, eps), task, cv)
+    plan = _with_model(replace(plan, scale=scale, units=units), task, C, v, eps)
+    plan, device = _with_folds(plan, task, cv), task.X.device
 
-    with progress_bar("Auditing", progress) as report:
-        share = 0.45 if len(checks[0].rows) else 0.8  # of the time, that the first search takes
+    with progress_bar("Auditing", progress) as report, no_autocast(device):
+        share = 0.4 if answers.size else 0.6  # of the time, that the first search takes
         choice = _choose(task, replace(plan, report=between(report, 0, share)), cv is None)
-        lesson = learn(task, choice, checks, plan.seed)
-        parts = zip(
-            lesson.truths,
-            by_question(task, choice),
-            labels.cpu().view(len(labels), -1).T,
-            strict=True,
-        )
-        verdicts = [_verdict(*part) for part in parts]
-        audit = findings(
-            lesson, verdicts, choice, replace(plan, report=between(report, 0.6, 1)), names
-        )
+        evidence = evidence_of(task, choice, plan.seed, [o.to(device).__getitem__ for o in others])
+        labels = labels.to(device).view(rows, -1).T
+        auditor = Auditor(task, plan, choice, evidence, labels, names, not featureless)
+        audit = auditor.audit(checked, True, between(report, 0.6, 1))
         report(1)
     return audit
 
@@ -148,18 +158,3 @@ def _choose(task: Task, plan: Plan, in_sample: bool) -> Choice:
     (weight, bias), table = result.unscaled(), result.choice.table
     models = FoldModels(weight[None], bias[None], torch.ones_like(table.models.test[:1]))
     return result.choice._replace(table=table._replace(models=models))
-
-
-def _verdict(truth: Truth, head: Logits, labels: Tensor) -> Verdict:
-    """``labels`` are the given ones, also of the rows without weight, which keep theirs."""
-    question, best, checked = truth.question, truth.beliefs.labels, truth.checks.rows
-    changed = question.given >= 0
-    if truth.trust == 1:
-        verdict = Verdict.of(truth)
-    else:
-        odds, rivals = doubt(question, head)
-        verdict = Verdict(odds.index_fill(0, checked, -torch.inf), rivals, truth.beliefs)
-        # Many suspects are hard rows with right labels, so a change needs both models' assent.
-        changed &= (odds > 0) & (rivals == best)
-    labels = best.where(changed.index_fill(0, checked, True), labels)
-    return verdict._replace(beliefs=truth.beliefs.with_first(labels, question.classes))

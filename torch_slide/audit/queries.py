@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_slide.audit.experts import sample
-from torch_slide.audit.truth import Truth
+from torch_slide.audit.label_model import LabelModel
+from torch_slide.audit.posterior import sample
 
 # The rows that the design chooses among, and how many it chooses. Later ones are drawn by doubt.
 _POOL, _DESIGNED = 600, 150
@@ -36,19 +36,23 @@ class Queue:
     importance: Tensor  # (P,): the doubt of the rows that each stands for
 
     @classmethod
-    def of(cls, truths: Sequence[Truth], seed: int) -> "Queue":
-        checked, weights = truths[0].checks.rows, truths[0].question.geometry.weights
-        spread = torch.stack([1 - t.beliefs.probabilities.square().sum(1) for t in truths])
-        information = spread.mean(0) / 2 + _LEAST_DOUBT
-        chances = (information.sqrt() * (weights > 0)).index_fill(0, checked, 0)
+    def of(cls, models: Sequence[LabelModel], off_topic: Tensor, seed: int) -> "Queue":
+        """``off_topic (m,)`` is the probability of no class, and 1 where that was the answer."""
+        checked, weights = models[0].checks.rows.cpu(), models[0].evidence.geometry.weights.cpu()
+        spread = torch.stack([1 - each.posterior.probabilities.square().sum(1) for each in models])
+        # A row that clearly has no class teaches nothing about the classes.
+        information = ((spread.mean(0) + off_topic) * (1 - off_topic)).cpu() / 2 + _LEAST_DOUBT
+        unknown = (weights > 0) & (off_topic.cpu() < 1)
+        chances = (information.sqrt() * unknown).index_fill(0, checked, 0)
         random = torch.Generator().manual_seed((seed + len(checked)) % 2**63)
         waits = torch.empty_like(chances).exponential_(generator=random) / chances
         rows = waits.argsort()[: int(chances.count_nonzero())]
 
         pool, earlier = rows[:_POOL], sample(checked, 1, _EARLIER)
         both, places = torch.cat([earlier, pool]).unique(return_inverse=True)
-        prior = sum(truth.question.kernel(both)(both) for truth in truths) / len(truths)
-        prior, n = torch.as_tensor(prior)[places][:, places], len(earlier)
+        both = both.to(off_topic.device)
+        prior = sum(each.evidence.kernel(both)(both) for each in models) / len(models)
+        prior, n = torch.as_tensor(prior).cpu()[places][:, places], len(earlier)
         # A checked row was in doubt when it was chosen, like the pool's rows now.
         noise = prior.new_ones(n).diag() / information[pool].mean().nan_to_num(1)
         explained = prior[n:, :n] @ torch.linalg.solve(prior[:n, :n] + noise, prior[:n, n:])
@@ -57,17 +61,19 @@ class Queue:
         return cls(rows, shuffled, prior[n:, n:] - explained, information[pool], importance)
 
     @torch.autocast("cpu", enabled=False)
-    def first(self, count: int) -> Tensor:
-        """The next ``count`` rows, or all that are left. More rows extend the same list."""
-        taken: dict[int, None] = {}
-        designed, drawn = self._designed(), iter(self.shuffled.tolist())
-        for turn in range(1, min(count, len(self.rows)) + 1):
+    def first(self, count: int, skip: Tensor) -> Tensor:
+        """The next ``count`` rows but ``skip``, or all that are left. More extend the same list."""
+        skipped = torch.isin(self.rows, skip)
+        taken = dict.fromkeys(skipped.nonzero()[:, 0].tolist())
+        first, drawn = len(taken), iter(self.shuffled.tolist())
+        designed = self._designed(skipped[: len(self.covariance)])
+        for turn in range(1, min(count, len(self.rows) - first) + 1):
             places = designed if turn % _RANDOM else drawn
             taken[next(place for place in places if place not in taken)] = None
-        return self.rows[list(taken)]
+        return self.rows[list(taken)[first:]]
 
-    def _designed(self) -> Iterator[int]:
-        covariance = self.covariance.clone()
+    def _designed(self, skipped: Tensor) -> Iterator[int]:
+        covariance = self.covariance * ~skipped[:, None]
         for _ in range(min(_DESIGNED, len(covariance))):
             variance = covariance.diagonal() + 1 / self.information
             best = int((covariance.square() @ self.importance / variance).argmax())

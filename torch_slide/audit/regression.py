@@ -7,13 +7,14 @@ Its scale is unknown, and may be 0, so several scales are fitted. They are avera
 predicts checks that it did not see, which keeps a few checks from inventing a pattern.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_slide.audit.beliefs import one_hot
-from torch_slide.audit.geometry import FOLDS
+from torch_slide.audit.experts import FOLDS
+from torch_slide.audit.posterior import one_hot
 from torch_slide.solver.joint.lbfgs import Point, minimise
 
 # Multiples of the kernel, from no pattern to a strong one.
@@ -30,17 +31,22 @@ class Regression(NamedTuple):
     weights: Tensor  # (FOLDS + 1, E): a
     dual: Tensor  # (FOLDS + 1, n, K): f(rows) = kernel(rows, checked rows) @ dual
 
-    def logits(self, experts: Tensor, kernel: Tensor, model: int = -1) -> Tensor:
-        """``(b, K)``, from ``experts (E, b, K)`` and ``kernel (b, n)``."""
-        return torch.tensordot(self.weights[model], experts, 1) + kernel @ self.dual[model]
+    def logits(self, experts: Tensor, kernel: Tensor) -> Tensor:
+        """``(b, K)`` by the model of all checks, of ``experts (E, b, K)`` and ``kernel (b, n)``."""
+        return torch.tensordot(self.weights[-1], experts, 1) + kernel @ self.dual[-1]
+
+    def fold_logits(self, experts: Tensor, kernel: Tensor) -> Tensor:
+        """``(FOLDS, b, K)``: the same by each fold's model."""
+        pattern = torch.einsum("bn,fnk->fbk", kernel, self.dual[:-1])
+        return torch.tensordot(self.weights[:-1], experts, 1) + pattern
 
 
 def regress(
     experts: Tensor,
-    prior: Tensor,
+    priors: Sequence[tuple[float, float]],
     kernel: Tensor,
-    truth: Tensor,
-    possible: Tensor,
+    answers: Tensor,
+    offsets: Tensor,
     folds: Tensor,
     weight: float,
 ) -> Regression:
@@ -48,29 +54,26 @@ def regress(
 
     Args:
         experts: ``(E, n, K)`` logits.
-        prior: ``(E, 2)``: the mean and the standard deviation of each expert's weight.
+        priors: The mean and the standard deviation of each expert's weight.
         kernel: ``(n, n)``: the covariance of f.
-        truth, folds: ``(n,)``.
-        possible: ``(n, K)``: the answers with which a row would have been among the checks.
+        answers, folds: ``(n,)``.
+        offsets: ``(n, K)``: added to the checked rows' logits, for the way that they were picked.
         weight: What each counts for.
     """
-    (E, n, K), (mean, deviation) = experts.shape, prior.T
-    variances, axes = torch.linalg.eigh(kernel.double())
+    (E, n, K), (mean, deviation) = experts.shape, kernel.new_tensor(priors).T
+    variances, axes = torch.linalg.eigh(kernel.cpu().double())
     kept = variances > 1e-4 * variances[-1]
-    deviations, axes = variances[kept].sqrt().float(), axes[:, kept].float()
+    deviations, axes = variances[kept].sqrt().to(kernel), axes[:, kept].to(kernel)
 
     # The unknowns (problems, K, E + rank) are standard normal under the prior. The solver holds
     # their sum over the classes at 0, so an expert's weight is a contrast of two classes' entries.
     contrast = kernel.new_tensor([1, -1] + [0] * (K - 2))[:, None] / 2**0.5
     experts = (experts - experts.mean(2, keepdim=True)).mT.flatten(1)
-    start = (mean @ experts).view(K, n).masked_fill(~possible.T, -1e4)
-    experts, features, targets = (
-        experts * deviation[:, None],
-        axes * deviations,
-        one_hot(truth, K).T,
-    )
+    start = (mean @ experts).view(K, n) + offsets.T
+    experts, features = experts * deviation[:, None], axes * deviations
+    targets = one_hot(answers, K).T
     scales = kernel.new_tensor(_SCALES).sqrt().repeat_interleave(FOLDS + 1)[:, None, None]
-    seen = (folds != torch.arange(FOLDS + 1, device="cpu")[:, None]).float()
+    seen = (folds != torch.arange(FOLDS + 1, device=folds.device)[:, None]).float()
     seen = seen.repeat(len(_SCALES), 1)[:, None]
     counts = weight * seen
 

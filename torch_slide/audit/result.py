@@ -1,14 +1,18 @@
 """What an audit found."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
+from torch_slide._core.estimate import Estimate
 from torch_slide._core.validation import require
-from torch_slide.audit.estimates import AccuracyCurve, Estimate
+from torch_slide.audit.checks import Checked
+from torch_slide.audit.estimates import AccuracyCurve
 from torch_slide.audit.queries import Queue
 
 
@@ -27,15 +31,19 @@ class LabelAudit:
         margins: For all rows, before calibration: ``y * f(x)`` with two classes, else the score
             of the given class less the best other score.
         C, v, eps: The parameters of the model.
-        labels, confidence: For all rows: the best label, and the probability that it is true.
+        labels, confidence: For all rows, unlabelled ones too: the best label, and the probability
+            that it is true.
         likeliest: For all rows: up to five labels, the best first and the others by probability.
         noise_rate: The share of the given labels that are wrong. None without checks.
         accuracy: The accuracy on true labels of a head that is tuned with these checks, or None.
         curve: That accuracy among the more confident predictions, or None.
         repeats: The positions of each set of exact or near copies.
+        off_topic: The positions of the rows that seem to belong to no class, the surest first. It
+            is learned from checks whose answer is None, and is empty without them.
         tags: The suspects' tags, or None if the labels are classes.
         majority: Of ``audit_votes``: each row's commonest vote, which is its given label, or None.
-        annotators: Of ``audit_votes``: each one's number of ``votes``, and their ``accuracy``.
+        annotators: Of ``audit_votes``: each one's number of ``votes``, their ``accuracy``, and
+            their ``weight``, which is under 1 as far as they copy others.
     """
 
     rows: np.ndarray
@@ -57,7 +65,13 @@ class LabelAudit:
     tags: np.ndarray | None = None
     majority: np.ndarray | None = None
     annotators: pd.DataFrame | None = None
+    off_topic: np.ndarray = field(default=None, repr=False)  # type: ignore[arg-type]
     _queue: Queue | None = field(default=None, repr=False)
+    _again: Callable[[Checked | None, bool], "LabelAudit"] | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the features and the experts, which only ``with_checks`` needs."""
+        return vars(self) | {"_again": None}
 
     @property
     def score(self) -> np.ndarray:
@@ -69,16 +83,35 @@ class LabelAudit:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def to_check(self, n: int) -> np.ndarray:
+    def to_check(self, n: int, *, skip: Iterable[int] = ()) -> np.ndarray:
         """The positions of the ``n`` unchecked rows whose true labels would teach the most.
 
         They are not the top suspects, which show only one kind of mistake. Pass the answers, of
-        right labels too, as ``checked`` to the next audit.
+        right labels too, to :meth:`with_checks`, or as ``checked`` to the next audit.
+
+        Args:
+            n: The number of rows.
+            skip: Positions not to name, such as those of the rows that nobody could judge.
         """
         require(isinstance(n, Integral) and n >= 0, "n must be a whole number of rows", repr(n))
         if self._queue is None:
             raise ValueError("this audit was made by an earlier release; run audit_labels again")
-        return self._queue.first(int(n)).numpy()
+        rows = np.array(list(skip))
+        require(rows.size == 0 or rows.dtype.kind in "iu", "skip must list row positions", rows[:5])
+        return self._queue.first(int(n), torch.from_numpy(rows.astype(np.int64))).numpy()
+
+    def with_checks(self, checked: Checked | None, *, accuracy: bool = False) -> "LabelAudit":
+        """The audit of the same rows with these checks, quickly: nothing is searched again.
+
+        Args:
+            checked: All answers so far. They replace those of this audit.
+            accuracy: Also estimate ``accuracy`` and ``curve``, which takes one search.
+        """
+        if self._again is None:
+            raise ValueError(
+                "a stored audit holds no features; run the audit again, with checked= the answers"
+            )
+        return self._again(checked, accuracy)
 
     def threshold(self, accuracy: float) -> float:
         """The confidence from which a head tuned with these checks is that accurate.

@@ -51,8 +51,7 @@ def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
 def _leading_axes(rows: Tensor, random: torch.Generator) -> Tensor:
     """``(n, r)``, with orthonormal columns. Sparse ``rows`` are centred implicitly."""
     sparse = None if rows.layout == torch.strided else Sparse.from_tensor(rows, rows.dtype)
-    images = torch.randn(rows.shape[0], WIDTH, generator=random, device="cpu")
-    images = images.to(rows.device, rows.dtype)
+    images = _normal(random, rows.shape[0], WIDTH).to(rows.device, rows.dtype)
     for turn in range(_PASSES + 1):
         images = images - images.mean(0)
         axes = rows.T @ images if sparse is None else sparse.transposed_times(images.T).T
@@ -142,8 +141,12 @@ def _leaves(Z: Tensor, depth: int, random: torch.Generator) -> Tensor:
         some = points[:, :: math.ceil(nodes.shape[1] / _LEAST_LEAF)]
         some = some - some.mean(1, keepdim=True)
         # Two steps of the power method favour the long axes, and still leave the trees unlike.
-        mix = torch.randn(len(some), 1, some.shape[1], generator=random, device="cpu").to(Z)
-        directions = mix @ some @ some.mT @ some
+        directions = _normal(random, len(some), 1, some.shape[1]).to(Z) @ some @ some.mT @ some
         order = (directions @ points.mT)[:, 0].argsort(1)
         nodes = nodes.gather(1, order).view(2 * len(nodes), -1)
     return nodes
+
+
+def _normal(random: torch.Generator, *shape: int) -> Tensor:
+    """The same numbers whatever the default type and device."""
+    return torch.randn(shape, generator=random, dtype=torch.float32, device="cpu")
