@@ -1,7 +1,8 @@
 import pytest
 
-from torch_slide.data._encoders import ColumnChoices
-from torch_slide.data._training import load_training_data
+from torch_slide._core.messages import naming_flags
+from torch_slide.data.detection import ColumnChoices
+from torch_slide.data.training import load_training_data
 from torch_slide.io.options import ReadOptions
 
 
@@ -25,6 +26,19 @@ def load(save):
         kinds = {kind: options.pop(kind, []) for kind in ("drop", "numeric", "categorical", "text")}
         choices = ColumnChoices(label=label, kinds=kinds)
         test = None if test is None else save(test, "test")
-        return load_training_data(save(content, name), ReadOptions(**options), choices, test)
+        with naming_flags():
+            return load_training_data(save(content, name), ReadOptions(**options), choices, test)
 
     return load
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty folder as the current one."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def columns():
+    """A table's columns as lists, by name."""
+    return lambda table: {n: c.tolist() for n, c in zip(table.header, table.columns, strict=True)}

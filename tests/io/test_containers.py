@@ -100,7 +100,7 @@ def test_each_container_gives_the_same_rows(load, kind, pack):
 def test_tables_share_the_rules_for_columns(load, kind):
     frame = MIXED.assign(serial=np.arange(30) + 7, same=1)
     expected, found = load(frame.to_csv(index=False)), load(TABLES[kind](frame))
-    assert found.encoder.feature_names == ["a", "b b", "c=Zürich", "c=a, b"]
+    assert found.featurizer.feature_names == ["a", "b b", "c=Zürich", "c=a, b"]
     np.testing.assert_array_equal(found.train.X, expected.train.X)
 
 
@@ -288,7 +288,7 @@ def test_a_merged_cell_holds_its_value_in_every_place(load):
     for area in ("A1:C1", "A2:B2", "C2:C3", "C4:C5", "A5:B5", "C6:C7", "A6:A7"):
         book.active.merge_cells(area)
     data = load(written(book.save))
-    assert (data.encoder.feature_names, data.encoder.label) == (["a", "b"], "label")
+    assert (data.featurizer.feature_names, data.featurizer.label) == (["a", "b"], "label")
     assert data.train.X.tolist() == [[1.5, 2], [3, 3], [5, 6], [5, 7]]
     assert data.train.y.tolist() == [0, 0, 1, 1]
 
@@ -297,7 +297,7 @@ def test_a_workbooks_escapes_are_the_characters_they_stand_for(load):
     pytest.importorskip("xlsxwriter")
     frame = pd.DataFrame({"town": ["New\r\nYork", "Oslo\r"] * 2, "label": ["a\r", "b", "a", "b"]})
     data = load(written(lambda file: frame.to_excel(file, index=False, engine="xlsxwriter")))
-    assert data.encoder.feature_names == ["town=New\nYork", "town=Oslo"]
+    assert data.featurizer.feature_names == ["town=New\nYork", "town=Oslo"]
     assert data.classes.tolist() == ["a", "b"]
 
 
@@ -372,18 +372,27 @@ def test_each_encoding_of_parquet_is_read(load, encoding):
     np.testing.assert_array_equal(load(content).train.X, load(MIXED.to_csv()).train.X)
 
 
-def test_parquets_structs_are_columns_and_its_images_are_skipped(load):
-    inner = [{"bytes": b"\x89PNG\0", "a": a, "town": "ab"[k % 2]} for k, a in enumerate(X[:, 0])]
+def test_parquets_structs_are_columns_and_its_bytes_are_skipped(load):
+    inner = [{"bytes": b"\1\0", "a": a, "town": "ab"[k % 2]} for k, a in enumerate(X[:, 0])]
     data = load(pd.DataFrame({"of": inner, "label": Y}).to_parquet(row_group_size=7))
-    assert sorted(data.encoder.feature_names) == ["of.a", "of.town=a", "of.town=b"]
+    assert sorted(data.featurizer.feature_names) == ["of.a", "of.town=a", "of.town=b"]
     assert "skipped 'of.bytes'" in " ".join(data.train.rows.notes)
 
 
-@pytest.mark.parametrize("orient", ["records", "columns", "split", "index", "values", "table"])
 @pytest.mark.parametrize("indent", [0, 2])
-def test_other_layouts_of_json_are_named(load, orient, indent):
-    with pytest.raises(ValueError, match="save it as JSON Lines"):
-        load(NUMBERS.to_json(orient=orient, indent=indent))
+def test_an_array_of_objects_is_read_and_other_layouts_of_json_are_named(load, indent):
+    for orient in "records", "table":
+        assert_clean(load(NUMBERS.to_json(orient=orient, indent=indent, index=False)))
+    for orient in "columns", "split", "index", "values":
+        with pytest.raises(ValueError, match="save it as JSON Lines"):
+            load(NUMBERS.to_json(orient=orient, indent=indent))
+
+
+def test_a_json_array_may_be_one_line_of_any_length_and_a_fault_has_its_line(load, monkeypatch):
+    with pytest.raises(ValueError, match="line 4: is not valid JSON"):
+        load('[\n{"a": 1},\n{"a": 2}\n{"a": 3}\n]')
+    monkeypatch.setattr(limits, "MAX_LINE_CHARACTERS", 100)
+    assert_clean(load(NUMBERS.to_json(orient="records")))
 
 
 def test_json_keys_may_be_nested_absent_or_in_any_order(load):
@@ -393,7 +402,7 @@ def test_json_keys_may_be_nested_absent_or_in_any_order(load):
     rows[1] = dict(reversed(rows[1].items()))
     del rows[2]["c"]
     data = load("\ufeff// An export\n" + "\r\n\r\n".join(map(json.dumps, rows)))
-    assert data.encoder.feature_names == ["of.a", "of.b", "c"]
+    assert data.featurizer.feature_names == ["of.a", "of.b", "c"]
     assert np.argwhere(data.train.X != X).tolist() == [[2, 2]]
 
 
@@ -412,7 +421,7 @@ def test_arff_values_may_stand_between_spaces_be_named_na_or_be_dates(load, gap)
     head = "".join(f"@attribute {name} {kind}\n" for name, kind in kinds.items())
     rows = [["1.5", "20240105", "none", "NA"], ["2", "20240301", "'a, b'", "EU"], ["3", *"???"]]
     data = load(f"@relation r\n{head}@data\n" + "\n".join(map(gap.join, rows)))
-    assert data.encoder.feature_names == ["x", "aid=a, b", "aid=none"]
+    assert data.featurizer.feature_names == ["x", "aid=a, b", "aid=none"]
     assert data.train.X.tolist() == [[1.5, 0, 1], [2, 1, 0]]
     assert data.classes[data.train.y].tolist() == ["NA", "EU"]
 

@@ -9,6 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torch_slide._core.messages import DataError
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.sources import read_rows, read_splits
+
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 TOWNS = ["Paris, TX", 'The "Hub"', "Zürich", "two\nlines; or 東京"]
 CLEAN = "a,b,label\n" + "".join(f"{k}.5,{k * k},{'yes' if k % 2 else 'no'}\n" for k in range(8))
@@ -28,7 +32,7 @@ def column(cells):
     decimal=st.sampled_from(".,"),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     form=st.sampled_from(["NFC", "NFD"]),
     header=st.booleans(),
     title=st.sampled_from([[], [["Survey of 2024"], []], [["Survey", "", "", ""]]]),
@@ -105,7 +109,7 @@ def test_what_surrounds_the_table_is_left_out_and_reported(load, content, note):
     data = load(content)
     assert data.train.X.tolist() == [[k + 0.5, k * k] for k in range(8)]
     assert data.classes[data.train.y].tolist() == ["no", "yes"] * 4
-    assert data.encoder.feature_names == ["a", "b"]
+    assert data.featurizer.feature_names == ["a", "b"]
     assert note in "\n".join(data.train.rows.notes)
 
 
@@ -189,7 +193,9 @@ def test_doubt_stops_the_reading_until_an_option_settles_it(load, content, messa
         ("x,label\n" + "".join(f"{k},{k}.5\n" for k in range(30)), "too many for classes"),
         (HEADER, "a header but no rows"),
         ("", "has no rows"),
-        ('[{"a": 1}]', "JSON"),
+        ('[{"a": 1}', "JSON"),
+        (CLEAN.replace("yes", "sí").encode("cp1252"), "line 3: byte 0xed .*--encoding cp1252"),
+        (CLEAN.encode("utf-16-le"), "line 1: .*--encoding utf-16-le"),
         (b"PK\x03\x04....", "workbook"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
     ],
@@ -219,7 +225,7 @@ def test_each_kind_of_column_is_encoded_or_dropped_and_reported(load):
     dummies = pd.get_dummies(
         frame[["age", "children", "deck"]].astype({"deck": str}), prefix_sep="="
     )
-    assert data.encoder.feature_names == list(dummies)
+    assert data.featurizer.feature_names == list(dummies)
     np.testing.assert_array_equal(data.train.X, dummies.astype(float))
     assert data.train.rows.notes[2:] == [
         "read as numbers: 'age'",
@@ -293,3 +299,43 @@ def test_test_labels_are_matched_after_a_spreadsheet_changed_their_case(load):
     data = load(content, test=content.upper().replace("4", "5"))
     assert data.test.y.tolist() == data.train.y.tolist()
     assert not data.test.rows.warnings
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC, csv.QUOTE_ALL])
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("first", [0, 250])
+def test_cells_may_be_quoted_with_apostrophes(save, columns, separator, quoting, first):
+    texts = ["plain"] * first + [f"a{separator} b", "it's", '5 "inch"', "two\nlines", "plain"]
+    texts = texts[: first + 1] if first else texts
+    frame = pd.DataFrame({"text": texts, "size": 1, "label": np.resize(["no", "yes"], len(texts))})
+    content = frame.to_csv(index=False, sep=separator, quotechar="'", quoting=quoting)
+    (table,) = read_splits(save(content), hints=Hints({"label"}))
+    assert columns(table) == frame.astype(str).to_dict("list")
+
+
+def test_apostrophes_in_texts_are_no_quotes(save, columns):
+    texts = ["'tis the season", "for the dogs'", "['a', 'b', 'c']", "'90s music"]
+    frame = pd.DataFrame({"text": texts, "label": ["no", "yes"] * 2})
+    for separator in ",\t":
+        (table,) = read_splits(save(frame.to_csv(index=False, sep=separator)))
+        assert columns(table) == frame.to_dict("list")
+
+
+@pytest.mark.parametrize("units", ["kg,,", "kg,cm,", ",cm,-"])
+def test_a_row_of_units_that_training_skips_does_not_stop_a_prediction(save, units):
+    content = f"{HEADER}\n{units}\n{BODY}"
+    assert read_splits(save(content))[0].lines[0] == 3
+    no_b = "".join(f"{k}.5,,yes\n" for k in range(3))
+    for each in content, f"{HEADER}\nkg,cm,\n{no_b}":
+        table = read_rows(save(each), hints=Hints({"a", "b"}))
+        assert [cells[0] for cells in table.columns[:2]] == ["", ""]
+        assert "line 2 looks like the units" in table.warnings[0]
+
+
+def test_a_legacy_byte_far_down_is_named_by_its_line_and_a_mark_overrules_the_option(save):
+    content = (CLEAN + BODY * 2000).encode() + b"1,2,s\xed\n"
+    with pytest.raises(DataError, match=r'line 16010: byte 0xed .*encoding="cp1252"'):
+        read_splits(save(content))
+    for each in content, content.decode("cp1252").encode("utf-8-sig"):
+        (table,) = read_splits(save(each), ReadOptions(encoding="cp1252"))
+        assert (table.header[0], table.columns[2][-1]) == ("a", "sí")

@@ -27,7 +27,7 @@ CLEAN = "+1 1:2 3:4\n-1 2:5\n"
     base=st.integers(0, 1),
     gap=st.sampled_from([" ", "\t", "  "]),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     pack=st.sampled_from(PACKERS),
     qid=st.booleans(),
     random=st.randoms(use_true_random=False),

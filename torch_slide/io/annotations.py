@@ -11,7 +11,8 @@ from ast import literal_eval
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,22 +28,50 @@ Columns = dict[str, NDArray[Any]]
 _VALUE_KEYS = ("choices", "taxonomy", "rating", "result", "value", "labels", "label", "name")
 _ANNOTATOR_KEYS = ("completed_by", "user_id", "user")
 _REJECTED = ("reject", "rejected", "ignore", "discarded", "draft")
-_VERDICTS = {"accept", "reject", "ignore", ""}  # in Prodigy's column "answer"
-# Columns of answers. Where there is a group, it names the question.
-_ANSWERS = re.compile(r"annotations?|accept|(.+)\.responses|responses\.([^.]+)")
-# Columns that only an export has, and those that are no input in one.
-_MARKERS = re.compile(
-    r"annotation_(?:id|agent|approver)|_(?:task_hash|input_hash|server_id)|.+\.responses\.status"
-    r"|.+-suggestion-metadata"
-)
-_RECORDS = re.compile(
-    r"_.*|annotat(?:or|ion_.*)|agreement|lead_time|(?:cre|upd)ated_at|event_timestamp|status"
-    r"|predictions?(?:_agent)?|(?:.+[.-])?suggestions?(?:[.-].*)?|.+\.responses\..*|answer|options"
-    r"|(?:meta\.)?(?:score|pattern)|(?:config|metrics)\..*|multi_label|explanation|Comments"
-)
+_VERDICTS = {"", "accept", "submitted", "validated", "completed", "edited", "default", "pending"}
 # The objects in which Label Studio and Argilla keep a row's inputs.
-_INPUTS = re.compile(r"(?:data|fields)\.(.+)")
-_RECORDED = "kept by the annotation tool"
+_INPUT = re.compile(r"(?:data|fields)\.(.+)")
+# A column of answers, and the question's name in it.
+_ANSWERS = re.compile(r"(annotations?|accept)|(.+)\.responses|responses\.([^.]+)")
+
+
+class _Export(NamedTuple):
+    """One layout of an annotation tool. Columns are given as regular expressions."""
+
+    tool: str
+    signs: tuple[str, ...]  # it has a column for each of these
+    records: str  # the tool's own columns
+    verdict: str = ""  # the column that says whether a row's answer stands
+
+
+_EXPORTS = (
+    _Export("Label Studio", (r"data\..+", "annotations"), r"(?!data\.).*"),
+    _Export(
+        "Label Studio",
+        ("annotation_id", "lead_time"),
+        "annotation_id|annotator|agreement|lead_time|created_at|updated_at",
+    ),
+    _Export(
+        "Prodigy",
+        ("answer", "label|accept"),
+        r"_.*|answer|options|config\..*|(meta\.)?(score|pattern)",
+        "answer",
+    ),
+    _Export("Argilla", (r"fields\..+", r"responses\..+"), r"(?!fields\.).*", "status"),
+    _Export(
+        "Argilla",
+        (r".+\.responses|.+-suggestion-metadata.*",),
+        r"_.*|status|external_id|.+\.responses\..+|.+[.-]suggestion([.-].+)?",
+        "status",
+    ),
+    _Export(
+        "Argilla",
+        ("annotation", "status"),
+        r"status|prediction|.+_agent|multi_label|explanation|event_timestamp|metrics(\..+)?",
+        "status",
+    ),
+    _Export("doccano", ("id", "Comments|annotation_approver"), "Comments|annotation_approver"),
+)
 
 
 def may_hold_labels(name: str, hints: Hints) -> bool:
@@ -56,54 +85,31 @@ def unpack_annotations(table: Table, hints: Hints) -> Table:
         return table
     columns = dict(zip(table.header, table.columns, strict=True))
     unused = {table.header[place]: reason for place, reason in table.unused.items()}
-    inputs = {name: found[1] for name in columns if (found := _INPUTS.fullmatch(name))}
-    has_verdicts = "answer" in columns and hints.label != "answer"
-    has_verdicts = has_verdicts and {*_texts(columns["answer"])} <= _VERDICTS
-    is_export = (
-        any(map(_MARKERS.fullmatch, columns))
-        or (has_verdicts and any(may_hold_labels(name, hints) for name in columns))
-        or (bool(inputs) and any(map(_ANSWERS.fullmatch, columns)))
-    )
-    questions = _questions(columns, unused, is_export, hints)
-    if is_export:
-        others = [n for n in columns if (n not in inputs if inputs else _RECORDS.fullmatch(n))]
-        unused |= {name: _RECORDED for name in others if not _is_label(name, hints)}
-        unused |= {"id": ROW_NUMBERS}
-        if not questions:
-            questions = _plain_questions(columns, unused, hints)
-        for name in questions:
-            columns[name] = _without_rejected(columns[name], columns, has_verdicts, hints)
-    # Rows to predict may be tasks that nobody has annotated.
-    if not (is_export or hints.count_names(inputs.values())) or hints.count_names(inputs):
-        inputs = {}
-    if not questions and not is_export and not inputs:
-        return table
-
-    label = next((name for name in questions if _is_label(name, hints)), [*questions, None][0])
-    if (
-        label is not None
-        and questions[1:]
-        and is_export
-        and hints.label is None
-        and not hints.names
-    ):
+    export = next((each for each in _EXPORTS if _matches(each, columns, hints)), None)
+    if export:
+        own = (name for name in columns if re.fullmatch(export.records, name))
+        unused |= dict.fromkeys(own, f"kept by {export.tool}") | {"id": ROW_NUMBERS}
+    questions = _from_fields(columns, unused, hints) + _from_objects(columns, unused, export, hints)
+    if export:
+        questions = questions or _bare_questions(columns, unused, hints)
+        unused |= dict.fromkeys(questions, "answers to another question")
+        for name in questions if export.verdict in columns else ():
+            columns[name] = _without_rejected(columns[name], columns[export.verdict], hints)
+    label = min(questions, key=lambda name: not _is_label(name, hints), default=None)
+    if export and label and questions[1:] and not hints.names:
         table.warnings.append(
             f"has answers to the questions {listing(map(quote, questions))}, and "
             f"{quote(label)} was taken for the labels; {option('label')} names another"
         )
-    if is_export:
-        unused |= dict.fromkeys(questions, "answers to another question")
-        unused.pop(label or "", None)
     places = {name: place for place, name in enumerate(columns)}
+    unused = {name: why for name, why in unused.items() if name in places and name != label}
     return replace(
         table,
-        header=[n if inputs.get(n, n) in columns else inputs[n] for n in columns],
+        header=_plain_names(list(columns), export is not None, hints),
         columns=list(columns.values()),
-        unused={places[name]: reason for name, reason in unused.items() if name in places},
+        unused={places[name]: reason for name, reason in unused.items()},
         categorical={places[n] for j in table.categorical if (n := table.header[j]) in places},
-        label_column=places[label]
-        if label is not None and (is_export or not questions[1:])
-        else None,
+        label_column=table.label_column if label is None else places[label],
     )
 
 
@@ -116,63 +122,93 @@ def _texts(cells: NDArray[Any]) -> list[str]:
     return cells.tolist() if cells.dtype == TEXT else list(map(cell_text, cells))
 
 
-def _questions(
-    columns: Columns, unused: dict[str, str], is_export: bool, hints: Hints
-) -> list[str]:
-    """Replace the columns that hold answers in objects by plain ones, and give their names."""
-    questions, names = [], list(columns)
-    for name in names:
-        stem, _, key = name.rpartition(".")
-        answers = _ANSWERS.fullmatch(name) if is_export else None
-        found: dict[str, list[Any]] = {}
-        if answers and (question := answers[1] or answers[2]):
-            found = {question: _responses(columns, name)}
-        elif answers:
-            found = _by_question(name, list(map(_parsed, _texts(columns[name]))))
-        elif stem and (key == "choices" or (key in _VALUE_KEYS and _is_label(stem, hints))):
-            # An object that was read as columns; other rows may have a bare label in its place.
-            if stem not in questions and name_key(name) not in hints.names:
-                bare = _texts(columns.get(stem, columns[name]))
-                pairs = zip(_texts(columns[name]), bare, strict=True)
-                found = {stem: [_parsed(inner or outer) for inner, outer in pairs]}
-                unused |= {other: "part of the labels" for other in names if f"{stem}." in other}
-        elif columns[name].dtype == TEXT and name in columns and name not in questions:
-            is_label = _is_label(name, hints)
-            if is_label or is_export or name in (names[0], names[-1]):
-                starts = ("{", "[{") if is_label else ('{"choices"', "{'choices'")
-                if any(np.strings.startswith(columns[name], start).any() for start in starts):
-                    values = list(map(_parsed, _texts(columns[name])))
-                    found = {name: values} if any(map(_has_objects, values)) else {}
-        if found:
-            del columns[name]
-        for question, values in found.items():
-            columns[question] = _cells([_labels(value) for value in values])
-            unused.pop(question, None)
-            questions.append(question)
+def _matches(export: _Export, columns: Columns, hints: Hints) -> bool:
+    if not all(any(map(re.compile(sign).fullmatch, columns)) for sign in export.signs):
+        return False
+    if export.verdict not in columns:
+        return True
+    verdicts = {text.lower() for text in _texts(columns[export.verdict])}
+    return verdicts <= {*_VERDICTS, *_REJECTED} and not _is_label(export.verdict, hints)
+
+
+def _plain_names(names: list[str], is_export: bool, hints: Hints) -> list[str]:
+    """`text` for `data.text`, also in tasks to predict, which have no annotations to show it."""
+    plain = {name: found[1] for name in names if (found := _INPUT.fullmatch(name))}
+    if hints.count_names(plain) or not (is_export or hints.count_names(plain.values())):
+        return names
+    return [name if plain.get(name, name) in names else plain[name] for name in names]
+
+
+def _from_fields(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
+    """Join labels that were read as a field of an object, such as `label.name`, to bare ones."""
+    questions = []
+    fields = [name.rpartition(".") for name in columns if name.endswith(_VALUE_KEYS)]
+    for stem, _, key in fields:
+        name, is_known = f"{stem}.{key}", hints.count_names([f"{stem}.{key}"])
+        is_answer = key == "choices" or (key in _VALUE_KEYS and _is_label(stem, hints))
+        if stem and is_answer and stem not in questions and name not in unused and not is_known:
+            inner = _texts(columns.pop(name))
+            bare = _texts(columns[stem]) if stem in columns else inner
+            columns[stem] = _cells([_parsed(a or b) for a, b in zip(inner, bare, strict=True)])
+            unused |= {other: "part of the labels" for other in columns if f"{stem}." in other}
+            questions.append(stem)
     return questions
 
 
-def _plain_questions(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
+def _from_objects(
+    columns: Columns, unused: dict[str, str], export: _Export | None, hints: Hints
+) -> list[str]:
+    """Replace each column of answers by one of plain labels for each of its questions."""
+    questions, names = [], list(columns)
+    for name in names:
+        if answers := export and _ANSWERS.fullmatch(name):
+            question, values = answers[answers.lastindex or 0], _answers(columns, name)
+        elif _is_label(name, hints) or (export and name not in unused):
+            question, values = name, _objects(columns[name], "{", "[{")
+        elif name in (names[0], names[-1]):
+            question, values = name, _objects(columns[name], '{"choices"', "{'choices'")
+        else:
+            continue
+        found = {key: _cells(each) for key, each in _by_question(question, values).items()}
+        if found := {key: cells for key, cells in found.items() if answers or (cells != "").any()}:
+            del columns[name]
+            columns |= found
+            questions += found
+    return questions
+
+
+def _bare_questions(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
     """In an export of bare answers: the column named like labels, or the only one that repeats."""
     free = [name for name, cells in columns.items() if name not in unused and cells.ndim == 1]
-    if named := [name for name in free if _is_label(name, hints)]:
-        return named[:1]
-    values = {name: {*_texts(columns[name])} - {""} for name in free}
-    repeating = [name for name in free if 1 < len(values[name]) <= len(columns[name]) / 4]
-    return repeating if len(repeating) == 1 and not hints.names else []
+    if hints.names or any(_is_label(name, hints) for name in free):
+        return [name for name in free if _is_label(name, hints)][:1]
+    counts = {name: len({*_texts(columns[name])} - {""}) for name in free}
+    repeating = [name for name in free if 1 < counts[name] <= len(columns[name]) / 4]
+    return repeating if len(repeating) == 1 else []
 
 
-def _responses(columns: Columns, name: str) -> list[Any]:
-    """Argilla's answers, one for each annotator. Their states may be lists in another column."""
+def _objects(cells: NDArray[Any], *starts: str) -> list[Any]:
+    """The parsed cells, if any is an object that begins in one of these ways; else none."""
+    if cells.dtype != TEXT or not any(np.strings.startswith(cells, s).any() for s in starts):
+        return []
+    values = list(map(_parsed, cells.tolist()))
+    return values if any(map(_has_objects, values)) else []
+
+
+def _answers(columns: Columns, name: str) -> list[Any]:
+    """The parsed cells. Argilla may list the annotators' answers, and their states beside them."""
     answers = list(map(_parsed, _texts(columns[name])))
-    if f"{name}.status" not in columns:
-        return answers
-    states = map(_parsed, _texts(columns[f"{name}.status"]))
+    if not name.endswith(".responses"):
+        return [each or None for each in answers] if name == "annotations" else answers
+    states = _texts(columns.get(f"{name}.status", np.full(len(answers), "", TEXT)))
     return [
-        [{"value": v, "status": s, "user": k} for k, (v, s) in enumerate(zip(*row, strict=False))]
-        if all(isinstance(each, list) and each for each in row)
+        [
+            {"value": value, "status": state, "user": number}
+            for number, (value, state) in enumerate(zip_longest(values, _parsed(text) or ()))
+        ]
+        if isinstance(values, list) and values
         else None
-        for row in zip(answers, states, strict=True)
+        for values, text in zip(answers, states, strict=True)
     ]
 
 
@@ -181,33 +217,27 @@ def _by_question(name: str, rows: list[Any]) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = defaultdict(lambda: [None] * len(rows))
     for row, annotations in enumerate(rows):
         for number, each in enumerate(annotations if isinstance(annotations, list) else ()):
-            for result in each.get("result") or () if isinstance(each, dict) else ():
+            results = each.get("result") if isinstance(each, dict) else None
+            for result in results if isinstance(results, list) else ():
                 if isinstance(result, dict) and _labels(result) is not None:
                     answers = found[cell_text(result.get("from_name", name))]
                     vote = each | {"result": result, "completed_by": number}
                     answers[row] = [*(answers[row] or ()), vote]
-    return found or {name: [None if name == "annotations" and not row else row for row in rows]}
+    return found or {name: rows}
 
 
-def _without_rejected(
-    cells: NDArray[Any], columns: Columns, has_verdicts: bool, hints: Hints
-) -> NDArray[Any]:
+def _without_rejected(cells: NDArray[Any], verdicts: NDArray[Any], hints: Hints) -> NDArray[Any]:
     """A rejected suggestion is no label, unless one class is all that was ever suggested."""
-    verdicts = columns.get("answer" if has_verdicts else "status")
-    if verdicts is None or cells.ndim > 1:
-        return cells
-    rows = list(zip(_texts(cells), map(str.lower, _texts(verdicts)), strict=True))
-    labels = {label for label, _ in rows} - {""}
-    is_binary = (
-        {f"not {x}" for x in labels} <= {*hints.labels} if hints.labels else len(labels) == 1
-    )
+    labels = _texts(cells)
+    opposites = {f"not {label}" for label in labels if label}
+    is_binary = opposites <= {*hints.labels} if hints.labels else len(opposites) == 1
 
     def label_of(label: str, verdict: str) -> str:
         if label and verdict == "reject" and is_binary:
             return f"not {label}"
-        return "" if verdict in _REJECTED else label
+        return "" if verdict.lower() in _REJECTED else label
 
-    return np.array([label_of(*row) for row in rows], dtype=TEXT)
+    return np.array(list(map(label_of, labels, _texts(verdicts))), dtype=TEXT)
 
 
 def _parsed(text: str) -> Any:
@@ -269,8 +299,9 @@ def _likely(shares: dict[Any, Any]) -> list[str]:
     return [str(name) for name, share in shares.items() if share >= 0.5]
 
 
-def _cells(rows: list[list[str] | None]) -> NDArray[Any]:
-    rows = [row and [category(cell_text(label)) for label in row] for row in rows]
+def _cells(values: list[Any]) -> NDArray[Any]:
+    """Each value's labels: bare if no row has several or an empty list, and else as JSON lists."""
+    rows = [row and [category(cell_text(label)) for label in row] for row in map(_labels, values)]
     if all(row is None or len(row) == 1 for row in rows):
         return np.array([row[0] if row else "" for row in rows], dtype=TEXT)
     written = ["" if row is None else json.dumps(row, ensure_ascii=False) for row in rows]

@@ -15,6 +15,7 @@ from torch_slide.io import limits, mapped
 from torch_slide.io.cells import TEXT
 from torch_slide.io.mapped import MappedRows, spans
 from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.records import named_table
 from torch_slide.io.rows import SparseRows, Table, as_column
 from torch_slide.io.tensors import Arrays
 
@@ -249,12 +250,9 @@ def matrix_rows(source: str, X: Any, first: int) -> Table | SparseRows:
 
 def _from_records(source: str, array: Any) -> Table:
     """A structured array is a table with named columns."""
-    array, names = np.asarray(array).ravel(), list(array.dtype.names)
-    columns = [as_column(array[name]) for name in names]
-    lines, notes = np.arange(1, len(array) + 1), ["a structured array"]
-    return Table(
-        name=source, lines=lines, in_file=False, notes=notes, columns=columns, header=names
-    )
+    array = np.asarray(array).ravel()
+    fields = ((name, array[name]) for name in array.dtype.names)
+    return named_table(source, np.arange(1, len(array) + 1), fields, in_file=False)
 
 
 def _inventory(arrays: Arrays) -> str:

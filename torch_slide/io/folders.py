@@ -3,11 +3,11 @@
 import os
 import posixpath
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 from urllib.parse import unquote
 
 import numpy as np
@@ -237,36 +237,41 @@ def _read_items(
         )
         return (replace(rows, lines=rows.lines + start) for start, rows in blocks)
 
-    # A folder is a split only above the classes' folders, since 'train' may be a class too.
-    shared = _shared_depth(files)
-    top = {file: file.split("/")[: shared + 1] for file in files}
-    splits = _by_split(
-        files, lambda file: "/".join(top[file][shared:]) * (file.count("/") > shared)
-    )
-    train = splits.get("train", [])
-    is_nested = 2 * sum(file.count("/") > shared + 1 for file in train) > len(train)
-    is_plain = len(splits.keys() - {None}) > 1 or 2 * len(train) > len(files)
-    is_plain = is_plain or any(top[file][-1].lower() in ("train", "training") for file in train)
-    is_split = bool(train) and is_plain and (is_nested or bool(metadata))
-    depth = _shared_depth(train) if is_split else shared
+    splits = _split_folders(files, bool(metadata))
+    depth = _shared_depth(splits.get("train", files))
 
     def labelled(files: list[str]) -> Table:
         table = items(files)
         if options.labels is not None:
             return table
-        return _with_metadata(table, metadata, options, hints) or _with_classes(table, files, depth)
+        return _with_metadata(table, metadata, options, hints) or _with_classes(table, depth)
 
-    return _read_splits(splits, labelled, notes, hints) if is_split else [labelled(files)]
+    return _read_splits(splits, labelled, notes, hints) if splits else [labelled(files)]
+
+
+def _split_folders(files: list[str], has_metadata: bool) -> dict[Any, list[str]]:
+    """The files by split, or nothing if the folders are classes: 'bullet_train' may be one."""
+    depth = _shared_depth(files)
+    splits = _by_split(files, lambda file: _folder_at(file, depth))
+    train = splits.get("train", [])
+    has_classes = 2 * sum(bool(_folder_at(file, depth + 1)) for file in train) > len(train)
+    is_certain = (
+        len(splits.keys() - {None}) > 1
+        or 2 * len(train) > len(files)
+        or any(_SPLITS.fullmatch(_folder_at(file, depth)) for file in train)
+    )
+    return splits if train and is_certain and (has_classes or has_metadata) else {}
+
+
+def _folder_at(file: str, depth: int) -> str:
+    """The folder at this depth in a file's path, or '' if the file lies higher."""
+    return "".join(file.split("/")[:-1][depth : depth + 1])
 
 
 def _shared_depth(files: list[str]) -> int:
     """How many folders stand above those that tell the files apart."""
-    parts = [file.split("/")[:-1] for file in files]
-    for depth in range(max(map(len, parts))):
-        names = Counter(each[depth] for each in parts if each[depth:])
-        if len(names) > 1:
-            return depth
-    return 0
+    depths = range(max(file.count("/") for file in files))
+    return next((d for d in depths if len({_folder_at(file, d) for file in files} - {""}) > 1), 0)
 
 
 def _listing(folder: str, files: list[str]) -> Table:
@@ -294,12 +299,11 @@ def _with_columns(table: Table, columns: Iterable[tuple[str, NDArray[Any]]]) -> 
     return replace(table, header=[*(table.header or ()), *names], columns=[*table.columns, *cells])
 
 
-def _with_classes(table: Table, files: list[str], depth: int) -> Table:
+def _with_classes(table: Table, depth: int) -> Table:
     """Each file's class is its folder at this depth."""
-    folders = ([*file.encode(errors="replace").decode().split("/")[:-1]] for file in files)
-    labels = [clean(each[depth]) if each[depth:] else "" for each in folders]
+    labels = [clean(_folder_at(file, depth)) for file in table.columns[0].tolist()]
     labels = ["" if label.lower() in _UNLABELLED else label for label in labels]
-    if all(not label or _SPLITS.fullmatch(label.rpartition("_")[2]) for label in {*labels}):
+    if all(split_of(label) for label in {*labels} - {""}):
         item = "texts" if table.folder is None else "images"
         table.no_labels = (
             f"has no subfolders of classes; put the {item} of each class in one, or pass "
@@ -318,26 +322,24 @@ def _with_metadata(
     for file in metadata:
         if any(name.startswith(file[: file.rfind("/") + 1]) for name in files):
             table = read_table(os.path.join(images.name, file), options, hints)
-            if "file_name" in (table.header or ()):
+            if table.header and "file_name" in table.header:
                 names = table.columns[place := table.header.index("file_name")].tolist()
                 paths = [posixpath.join(posixpath.dirname(file), str(name)) for name in names]
                 table.columns[place] = np.array(paths, dtype=TEXT)
                 tables.append(table)
     if not tables:
         return None
-    table = tables[0] if len(tables) == 1 else join_rows(images.name, tables)
-    assert isinstance(table, Table) and table.header is not None  # noqa: PT018
-    others = [place for place, name in enumerate(table.header) if name != "file_name"]
-    label = find_labels(table, hints)
-    if label is None and not hints.names:
-        texts = column_text(table.columns[others[0]]).tolist() if len(others) == 1 else []
-        if not texts or 2 * len({*texts}) > len(texts):  # captions, say
-            return None
-    if not others:
+    table = tables[0] if len(tables) == 1 else cast(Table, join_rows(images.name, tables))
+    header = table.header or []
+    others = [place for place, name in enumerate(header) if name != "file_name"]
+    if (label := find_labels(table, hints)) is None and len(others) == 1:
+        texts = column_text(table.columns[others[0]]).tolist()
+        label = others[0] if 2 * len({*texts}) <= len(texts) else None  # captions do not repeat
+    if not others or (label is None and not hints.names):
         return None
     others.sort(key=lambda place: place != label)
     columns = by_file(images, table, [column_text(table.columns[place]) for place in others])
-    images = _with_columns(images, zip((table.header[j] for j in others), columns, strict=True))
+    images = _with_columns(images, zip((header[j] for j in others), columns, strict=True))
     images.unused = dict.fromkeys(range(2, len(others) + 1), "metadata of the images")
     images.label_column = 1
     return images

@@ -193,6 +193,7 @@ def _values(arrow: Any, column: Any, names: dict[int, str] | None, is_label: boo
     inner = kind.field(0).type if types.is_nested(kind) else kind
     if types.is_integer(inner) or types.is_floating(inner):
         return column.to_numpy()
-    if types.is_nested(inner) and not is_label:
+    is_signed = types.is_struct(inner) and inner.get_field_index("user_id") >= 0  # by annotators
+    if types.is_nested(inner) and not is_label and not is_signed:
         return None
     return (column.cast(kind.value_type) if types.is_dictionary(kind) else column).to_pylist()

@@ -16,7 +16,8 @@ from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import ROW_NUMBERS, Table, as_column, cell_text, in_blocks, line_cells
 
 # Blank lines, comments and Markdown's fences.
-_NO_DATA = re.compile(r"(?m)^[ \t]*(?:#|//|```|$).*")
+_NO_DATA = re.compile(r"(?m)^[ \t]*+(?:#|//|```|$).*")
+_JSON_START = re.compile(r"""\s*(?:\[?\s*\{\s*(?:["'}]|$)|\[\s*[\[\]])""")
 _REMEDY = 'save it as JSON Lines or an array, one object a row; in pandas, orient="records"'
 
 
@@ -64,8 +65,7 @@ def flattened(name: str, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
 
 def looks_like_json(file: File, skip: int) -> bool:
     """Whether the file starts like JSON of any layout."""
-    start = _NO_DATA.sub("", "\n".join(file.start().split("\n")[skip:]))
-    return bool(re.match(r'\s*(?:\[?\s*\{\s*(?:["\'}]|$)|\[\s*[\[\]])', start))
+    return bool(_JSON_START.match(_body(file.start(), skip)))
 
 
 def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
@@ -96,11 +96,11 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
                 raise file.error(f"is not one JSON object; {_REMEDY}", lone[0])
             yield np.fromiter(rows, np.int64), list(rows.values())
 
-    start = _NO_DATA.sub("", "\n".join(file.start().split("\n")[options.skip :])).lstrip()
-    first, *second = [""] if start.startswith("[") else [t for _, t in islice(statements(), 2)]
-    if not (second and first.endswith("}")):
-        text = _NO_DATA.sub("", "\n".join(file.text().split("\n", options.skip)[-1:]))
-        rows = _rows_of(file, _decoded(file, decoder, text, options.skip + 1), hints)
+    is_array = _body(file.start(), options.skip).lstrip().startswith("[")
+    first = [] if is_array else [text for _, text in islice(statements(), 2)]
+    if len(first) < 2 or not first[0].endswith("}"):
+        document = _decoded(file, decoder, _body(file.text(), options.skip), options.skip + 1)
+        rows = _rows_of(file, document, hints)
         yield _table(file, "JSON", np.arange(1, len(rows) + 1), rows, {})
         return
     # A first pass, so that every block of rows to predict has every column.
@@ -109,6 +109,11 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
     known = dict.fromkeys(keys)
     for lines, rows in blocks():
         yield _table(file, "JSON Lines", lines, rows, known)
+
+
+def _body(text: str, skip: int) -> str:
+    """The text after `skip` lines, with its comments blanked."""
+    return _NO_DATA.sub("", "".join(text.split("\n", skip)[skip:]))
 
 
 def _decoded(file: File, decoder: json.JSONDecoder, text: str, line: int) -> Any:
