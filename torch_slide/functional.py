@@ -128,6 +128,7 @@ def slide_loss(
         task, doubt = guess_task(target, weight, ignore_index)
         if doubt:
             warnings.warn(doubt, stacklevel=2)
+    share = 0.0 if probing() else 1.0
     batch = margins(
         input,
         target,
@@ -137,12 +138,11 @@ def slide_loss(
         sample_weight=sample_weight,
         ignore_index=ignore_index,
         label_smoothing=label_smoothing,
-        entropy=probing(),
+        share=share,
         traced=isinstance(v, Tensor) or isinstance(eps, Tensor),
     )
     batch.check_broadcasts(v, eps)
     v, eps = (p.to(batch.values) if isinstance(p, Tensor) else p for p in (v, resolve_eps(v, eps)))
-    share = 0.0 if probing() else 1.0
     return batch.reduce(_blend(batch, share, v, eps, _kink_fractions(subgradient)), reduction)
 
 
@@ -152,13 +152,13 @@ def _blend(
     """The unweighted losses: ``share`` of the Slide loss, and the rest cross-entropy."""
     entropies, entries = batch.entropies, batch.entries
     if entropies is not None and share == 0:
-        losses, slopes = entropies, torch.zeros_like(entropies)
-    elif entries is None:
+        return entropies
+    if entries is None:
         losses = _slide(1 - batch.values, v, eps, fractions)
     else:
         losses, slopes = _value_and_slope(1 - batch.values, v, eps, fractions)
         slopes = slopes.mul_(share / (v - eps))
-    if entropies is not None and share > 0:
+    if entropies is not None:
         losses = torch.add((1 - share) * entropies, losses, alpha=share)
     if entries is None:
         return losses

@@ -187,7 +187,8 @@ class SlideLoss(nn.Module):
         state = self._state() if is_step and self.warmup_steps else None
         share = 0.0 if probed else 1.0
         if state is not None:
-            share = 0.0 if compiling else outside_transforms(self._share, state)
+            # Compiled code learns the share only in its step, and so prepares both losses.
+            share = 0.5 if compiling else outside_transforms(self._share, state)
         batch = margins(
             input,
             target,
@@ -197,7 +198,7 @@ class SlideLoss(nn.Module):
             sample_weight=sample_weight,
             ignore_index=self.ignore_index,
             label_smoothing=self.label_smoothing,
-            entropy=share < 1,
+            share=share,
             traced=isinstance(self.v, Tensor) or isinstance(self.eps, Tensor),
         )
         if state is not None and compiling:

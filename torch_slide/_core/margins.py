@@ -4,7 +4,9 @@ import math
 from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.private import assert_on_device, under_transform
@@ -14,7 +16,7 @@ from torch_slide._core.validation import BINARY_RULE, require, valid_classes, va
 # Set while RefitHead reads a training step's targets off its gradient. The losses then are plain
 # cross-entropy, which is nowhere flat, and leave their warm-up alone.
 PROBING = ContextVar("probing", default=False)
-MANY_CLASSES, BLOCK = 512, 32  # from so many on, the best are sought in blocks of scores
+MANY_CLASSES, BLOCK = 64, 2**16  # from so many on, the CPU ranks blocks of this many scores
 
 
 def probing() -> bool:
@@ -25,10 +27,10 @@ class Predictions(NamedTuple):
     """How a batch was classified, entry by entry, with no gradient."""
 
     labels: Tensor  # the likeliest label, as a class index, or a bool for "positive"
-    predicted: Tensor
-    margins: Tensor  # of that label
-    top: Tensor | None  # of K classes, the two highest scores, on the classes' axis
     counted: Tensor | None  # None if every entry is
+    own: Tensor  # the label's score; for binary labels and tags, the margin
+    top: Tensor | None = None  # of K classes: the two highest scores, on the classes' axis,
+    places: Tensor | None = None  # and their classes
 
     def stacks_with(self, other: Self) -> bool:
         return (
@@ -75,11 +77,11 @@ class Margins(NamedTuple):
     is the mixture of theirs.
     """
 
-    values: Tensor  # y f(x), or the label's score less the best other score
+    values: Tensor  # y f(x), or the label's score less the best other; unset at a share of 0
     weights: Tensor | None  # None for all 1; 0 where ignored; NaN if bad input could not raise
-    entropies: Tensor | None  # the cross-entropies, if they were asked for
+    entropies: Tensor | None  # the cross-entropies, at a share below 1
     labels: Tensor  # (...): as in Predictions
-    leaders: tuple[Tensor, Tensor] | None  # of K classes: as predicted and top in Predictions
+    leaders: tuple[Tensor, ...] | None  # of K classes: own, top and places, as in Predictions
     entries: Entries | None = None  # if given, the values and the entropies have no gradient
 
     @property
@@ -100,15 +102,13 @@ class Margins(NamedTuple):
         return losses.sum() / torch.where(total == 0, 1, total)
 
     def predictions(self) -> Predictions:
-        margins = self.values.detach()
         counted = None if self.weights is None else self.weights.detach() > 0
-        if self.is_mixture:
-            margins = margins.gather(0, self.labels[None].long())[0]
-            counted = None if counted is None else counted.any(0)
-        if self.leaders is None:
-            predicted = torch.where(self.labels, margins > 0, margins < 0)
-            return Predictions(self.labels, predicted, margins, None, counted)
-        return Predictions(self.labels, self.leaders[0], margins, self.leaders[1], counted)
+        if counted is not None and self.is_mixture:
+            counted = counted.any(0)
+        if self.leaders is not None:
+            return Predictions(self.labels, counted, *self.leaders)
+        negative, positive = self.values.detach()
+        return Predictions(self.labels, counted, torch.where(self.labels, positive, negative))
 
     def check_broadcasts(self, *parameters: float | Tensor | None) -> None:
         """Require that a tensor v or eps does not widen the batch."""
@@ -133,11 +133,12 @@ def margins(
     sample_weight: Tensor | None,
     ignore_index: int,
     label_smoothing: float,
-    entropy: bool,
+    share: float,
     traced: bool = False,
 ) -> Margins:
     """Check the batch and compute in float32 or better. With no ``task`` the shapes decide.
 
+    ``share`` is that of the Slide loss beside cross-entropy; what it leaves out is not computed.
     ``traced`` asks for values that autograd follows, as a compiler and the transforms need.
     """
     if not scores.is_floating_point():
@@ -150,7 +151,7 @@ def margins(
     dtype = torch.float64 if scores.dtype == torch.float64 else torch.float32
     target = target if target.is_floating_point() else target.long()
 
-    shape = scores.shape
+    shape, entropy = scores.shape, share < 1
     axis = min(1, len(shape) - 1)  # of the classes, as in cross_entropy
     many = axis >= 0 and shape[axis] > 1
     indexed = axis >= 0 and shape[:axis] + shape[axis + 1 :] == target.shape
@@ -164,7 +165,7 @@ def margins(
             counted = torch.ones_like(labels, dtype=dtype) if counted is None else counted
             batch = _of_mixtures(*by_class, counted, label_smoothing, entropy)
         else:
-            batch = _of_indices(scores, axis, labels, counted, dtype, entropy, traced)
+            batch = _of_indices(scores, axis, labels, counted, dtype, share, traced)
     elif many and task == "multiclass" and shape == target.shape:
         shares, counted = _class_shares(target.movedim(axis, 0), ignore_index, dtype)
         by_class = scores.movedim(axis, 0).to(dtype), shares
@@ -207,8 +208,7 @@ def margins(
 
 def _all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
     """Whether every label is a class. On the CPU a look costs no wait, and saves many operators."""
-    plain = target.is_cpu and type(target) is Tensor and target.dtype == torch.long
-    if not (plain and target.numel()):
+    if not (_is_on_host(target) and target.dtype == torch.long and target.numel()):
         return False
     low, high = (end.tolist() for end in target.aminmax())
     return low >= 0 and high < classes and not low <= ignore_index <= high
@@ -238,36 +238,47 @@ def _of_indices(
     labels: Tensor,
     counted: Tensor | None,
     dtype: torch.dtype,
-    entropy: bool,
+    share: float,
     traced: bool,
 ) -> Margins:
     """Gather two entries a row, so that the scores are not copied."""
-    top, places = _top_two(scores.detach(), axis)
+    scores = scores.log_softmax(axis, dtype) if share < 1 else scores
+    fixed = scores.detach()
+    top, places = fixed.topk(2, axis) if traced else _top_two(fixed, axis)
+    if share == 0:
+        entropies = F.nll_loss(scores, labels, reduction="none")
+        entropies = entropies if counted is None else torch.where(counted != 0, entropies, 0)
+        return Margins(entropies, counted, entropies, labels, (-entropies.detach(), top, places))
     best, second = places.unbind(axis)
     pair = torch.stack([labels, torch.where(best == labels, second, best)], axis)
-    scores = scores.log_softmax(axis, dtype) if entropy else scores
-    picked = (scores if traced else scores.detach()).gather(axis, pair).to(dtype)
+    picked = (scores if traced else fixed).gather(axis, pair).to(dtype)
     if counted is not None:
         picked = torch.where(counted.unsqueeze(axis) != 0, picked, 0)
     own, rival = picked.unbind(axis)
+    leaders = own.detach() if traced else own, top, places
     entries = None if traced else Entries(scores, pair, axis)
-    return Margins(own - rival, counted, -own if entropy else None, labels, (best, top), entries)
+    return Margins(own - rival, counted, -own if share < 1 else None, labels, leaders, entries)
 
 
 def _top_two(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """The two highest scores along ``axis``, and their indices."""
-    classes = scores.shape[axis]
-    if classes < MANY_CLASSES or scores.dim() != 2:
+    """``topk(2)``. On long rows in the CPU's memory, NumPy's argmax is several times quicker."""
+    long_rows = scores.dim() == 2 and scores.shape[1] >= MANY_CLASSES
+    if not (long_rows and _is_on_host(scores) and scores.dtype == torch.float32):
         return scores.topk(2, axis)
-    # amax is several times quicker than topk, and both lie in the two highest blocks or the rest.
-    size = BLOCK if classes < BLOCK**3 / 4 else 4 * BLOCK
-    whole = classes - classes % size
-    blocks = scores[:, :whole].unflatten(1, (-1, size)).amax(2).topk(2, 1).indices
-    within = torch.arange(size, device=scores.device)
-    rest = torch.arange(whole, classes, device=scores.device).expand(len(scores), -1)
-    places = torch.cat([within.add(blocks[..., None], alpha=size).flatten(1), rest], 1)
-    top, chosen = scores.gather(1, places).topk(2, 1)
-    return top, places.gather(1, chosen)
+    rows, step = scores.numpy(), max(1, BLOCK // scores.shape[1])
+    places = np.empty((len(rows), 2), np.int64)
+    for start in range(0, len(rows), step):
+        block = rows[start : start + step].copy()
+        best = block.argmax(1)
+        block[np.arange(len(block)), best] = -np.inf
+        places[start : start + step, 0], places[start : start + step, 1] = best, block.argmax(1)
+    places[:, 1] += places[:, 0] == places[:, 1]  # both are 0 if all other scores are -inf
+    indices = torch.from_numpy(places)
+    return scores.gather(1, indices), indices
+
+
+def _is_on_host(tensor: Tensor) -> bool:
+    return tensor.is_cpu and type(tensor) is Tensor  # a subclass may have no values
 
 
 def _of_mixtures(
@@ -281,7 +292,8 @@ def _of_mixtures(
     present = shares > 0  # a class that is masked by -inf has no share, and must not give NaN
     values = torch.where(present, scores - rivals, 0)
     entropies = torch.where(present, -scores.log_softmax(0), 0) if entropy else None
-    leaders = places[0], top.detach().movedim(0, min(1, labels.dim()))
+    own, axis = scores.detach().gather(0, labels[None])[0], min(1, labels.dim())
+    leaders = own, top.detach().movedim(0, axis), places.movedim(0, axis)
     return Margins(values, shares * counted, entropies, labels, leaders)
 
 
@@ -295,7 +307,7 @@ def _of_signs(
     positive = target.clamp(0, 1).to(scores.dtype) * (1 - smoothing) + smoothing / 2
     weights = torch.stack([1 - positive, positive]) * weights
     values = torch.where(weights != 0, torch.stack([-scores, scores]), 0)
-    entropies = -torch.nn.functional.logsigmoid(values) if entropy else None
+    entropies = -F.logsigmoid(values) if entropy else None
     return Margins(values, weights, entropies, target > 0.5, None)
 
 

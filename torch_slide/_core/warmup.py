@@ -131,22 +131,25 @@ def tally(batches: list[Predictions]) -> Tensor:
     """The counts ``(COUNTS, SLOTS)`` of batches of one shape."""
     fields = zip(*batches, strict=True)
     stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in fields]
-    labels, predicted, margins, top, counted = stacked
+    labels, counted, own, top, places = stacked
     counted = torch.ones_like(labels, dtype=torch.bool) if counted is None else counted
-    missed = counted & (predicted != labels)
-    narrow = missed & (margins > -NARROW)
     empty = torch.zeros(SLOTS, dtype=torch.long, device=labels.device)
     if top is None:
+        predicted = counted & torch.where(labels, own > 0, own < 0)
+        labels, leads = counted & labels, own.abs()
+        missed = predicted != labels
+        narrow = missed & labels & (leads < NARROW)
         # Each side on its own: beside the negatives, no prediction of a rare tag is confident.
-        leads, labels, predicted = margins.abs(), counted & labels, counted & predicted
         sure = _above_mean(leads, predicted) | _above_mean(leads, counted & ~predicted)
-        narrow = narrow & labels
         flags = torch.stack([counted, labels, predicted, labels & predicted])
         flags = flags.movedim(3, 1).flatten(2) if labels.dim() > 2 else flags.reshape(4, 1, -1)
         slots = torch.arange(flags.shape[1], device=labels.device) % SLOTS
         by_class = empty.expand(4, -1).scatter_add(1, slots.expand(4, -1), flags.sum(2))
     else:
-        best, second = top.unbind(min(2, labels.dim()))
+        axis = min(2, labels.dim())
+        (best, second), predicted = top.unbind(axis), places.select(axis, 0)
+        missed = counted & (predicted != labels)
+        narrow = missed & (best - own < NARROW)
         sure = _above_mean(best - second, counted)
         pairs = (labels, counted), (predicted, counted), (labels, counted & ~missed)
         rows = [empty.scatter_add(0, k.flatten() % SLOTS, f.flatten().long()) for k, f in pairs]
