@@ -20,8 +20,8 @@ def small_blocks(monkeypatch):
         monkeypatch.setattr("torch_slide.io.sources._BLOCK_CELLS", cells)
         monkeypatch.setattr("torch_slide.io.mapped.BLOCK", cells)
         monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.model.predictions.LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.data._encoding._MOST_FEATURES", cells // 2)
+        monkeypatch.setattr("torch_slide.model.blocks.LEAST_ROWS", 1)
+        monkeypatch.setattr("torch_slide.data.blocks._MOST_FEATURES", cells // 2)
         monkeypatch.setattr("torch_slide.cli._commands._HELD_CHARACTERS", cells)
 
     return shrink

@@ -9,8 +9,8 @@ from typing import Any
 # A line of a report: its title, or "" under the one before, and its text.
 Line = tuple[str, str]
 
-# The C0 and C1 controls, and the characters that reorder the text around them.
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# The C0 and C1 controls, the characters that reorder the text around them, and those that XML bans.
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 # Where a formula would start: in a cell, or after a character at which some spreadsheets split one.
 # A plain number, or a lone sign, is harmless.
 _FORMULA = re.compile(

@@ -66,6 +66,7 @@ def _add_audit(commands: Any) -> None:  # TEMPORARY
     _audit_arguments.add_audit_arguments(audit, _arguments.at_least(1))
     _arguments.add_training(audit, "the histogram of out-of-fold margins")
     _arguments.add_reading(audit)
+    audit.set_defaults(kernel="linear")
 
 
 def _report_errors(command: Callable[[], object]) -> int:

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn
 
 _DATA = (
@@ -17,6 +18,11 @@ _KINDS = {
     "--categorical": "read as categories",
     "--text": "read as text",
     "--image": "read as paths of images",
+}
+_UNDECIDED = {
+    "--off-topic": "rows unlike the training data, and this share of the others, such as 0.05",
+    "--abstain": "rows as doubtful as this share of the held-out ones, such as 0.1",
+    "--min-accuracy": "doubtful rows, so that the rest reach this accuracy; needs fit --checked",
 }
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -75,16 +81,36 @@ def add_commands(commands: Any) -> None:
     predict.add_argument(
         "--details", action="store_true", help="add lines, scores and probabilities"
     )
-    predict.add_argument(
-        "--min-accuracy",
-        metavar="SHARE",
-        type=_share,
-        help="leave doubtful rows undecided, so that the rest reach this accuracy, such as 0.95",
-    )
-    predict.add_argument("--encoder", metavar="NAME", help="the model's encoder, if it has moved")
-    predict.add_argument("--device", help="where to run that encoder (default: cpu)")
+    for flag, meaning in _UNDECIDED.items():
+        predict.add_argument(flag, metavar="SHARE", type=_share, help=f"leave undecided {meaning}")
 
-    for each in (fit, predict):
+    evaluate = add_command(
+        commands, "evaluate", "score a model on labelled data, or compare two", "_commands:evaluate"
+    )
+    evaluate.add_argument("model", metavar="MODEL", help="a file that fit wrote")
+    add_data(evaluate)
+    add = evaluate.add_argument
+    add("--against", metavar="MODEL", help="a second model: is one really better on these rows?")
+    add("--label", metavar="COLUMN", help="the labels (default: the column that training used)")
+    add("--labels", metavar="FILE", help="a file with a label for each row")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw precision, recall and mistakes (.png, .svg, .pdf, .jpg)",
+    )
+    add_checked(evaluate)
+
+    export = add_command(commands, "export", "write a model as ONNX", "_commands:export")
+    add = export.add_argument
+    add("model", metavar="MODEL", help="a file that fit wrote")
+    add("-o", "--output", metavar="FILE", required=True, help="the .onnx file to write")
+    add("--embeddings", action="store_true", help="leave the encoder out, and take its embeddings")
+
+    for each in predict, evaluate, export:
+        each.add_argument("--encoder", metavar="NAME", help="the model's encoder, if it has moved")
+    for each in predict, evaluate:
+        each.add_argument("--device", help="where to run that encoder (default: cpu)")
+    for each in fit, predict, evaluate:
         add_reading(each)
 
 
@@ -96,7 +122,12 @@ def add_data(parser: argparse.ArgumentParser) -> None:
 class _Data(argparse.Action):
     def __call__(self, _: Any, arguments: Any, values: Any, __: Any = None) -> None:
         arguments.paths = ["/dev/stdin" if path == "-" else path for path in values]
-        arguments.data = arguments.paths if len(values) > 1 else arguments.paths[0]
+        arguments.data = source_of(arguments.paths)
+
+
+def source_of(paths: list[str]) -> str | list[Path]:
+    """Several are `Path`s, since a list of strings could be texts."""
+    return list(map(Path, paths)) if len(paths) > 1 else paths[0]
 
 
 def add_checked(parser: argparse.ArgumentParser) -> None:
@@ -110,8 +141,12 @@ def add_checked(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
-    parser.add_argument("--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg, .pdf, .jpg)")
+def add_training(parser: argparse.ArgumentParser, pictured: str | None) -> None:
+    """`pictured` says what `--plot` draws, if the command has it."""
+    if pictured is not None:
+        parser.add_argument(
+            "--plot", metavar="FILE", help=f"draw {pictured} (.png, .svg, .pdf, .jpg)"
+        )
     add = parser.add_argument_group("columns, by name or by number from 1").add_argument
     add(
         "--label",
@@ -124,6 +159,14 @@ def add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
     for flag, meaning in _KINDS.items():
         add(flag, metavar="COLUMN", action="append", default=[], help=f"{meaning}; may repeat")
     add("--group", metavar="COLUMN", help="hold out rows with the same value together")
+    add("--unlabelled", metavar="LABEL", help="the label that means none, as in --unlabelled=-1")
+    add(
+        "--pred-probs",
+        metavar="COLUMN",
+        nargs="+",
+        action="extend",
+        help="another model's probabilities, such as 'p_*': no features, but evidence in an audit",
+    )
     add("--encoder", metavar="NAME", help="the model that embeds images or text (hub or folder)")
     add = parser.add_argument_group("training").add_argument
     add("-C", "--C", type=_positive, help="the price of a wrong row (default: cross-validated)")
@@ -132,8 +175,7 @@ def add_training(parser: argparse.ArgumentParser, pictured: str) -> None:
     add(
         "--kernel",
         choices=kernels,
-        default="linear",
-        help="default: linear; auto tries rbf too",
+        help="default: auto (a plane or a curve) for a table, else linear",
     )
     add("--folds", metavar="N", type=at_least(2), help="default: 3, or 5 for ovr")
     add("--seed", metavar="N", type=at_least(0), default=0, help="of the folds (default: 0)")

@@ -3,7 +3,6 @@
 import shutil
 import sys
 import tempfile
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -12,16 +11,19 @@ from numpy.typing import NDArray
 
 from torch_slide._core.output import write_csv
 from torch_slide._core.progress import showing_progress
-from torch_slide.cli._arguments import keywords
-from torch_slide.cli._console import check_output, check_plot, show, tell, tell_about
+from torch_slide.cli._arguments import keywords, source_of
+from torch_slide.cli._console import show, tell, tell_about
 from torch_slide.data.columns import texts_of
 from torch_slide.data.tags import tag_cells
 from torch_slide.io.cells import TEXT, category
+from torch_slide.model.abstention import lacking
+from torch_slide.model.blocks import Block
 from torch_slide.model.fitting import read_to_fit, train
-from torch_slide.model.model import NO_PROBABILITIES, Model, load_model
-from torch_slide.model.options import Options, check_device
-from torch_slide.model.predictions import Block
+from torch_slide.model.model import Model, load_model
+from torch_slide.model.options import READING, Options, check_device
+from torch_slide.model.outputs import check_output, check_plot
 from torch_slide.model.report import describe_data
+from torch_slide.model.storage import is_model
 
 # More output than this waits on the disk.
 _HELD_CHARACTERS = 2**20
@@ -47,72 +49,95 @@ def fit(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    model = load_model(arguments.model, encoder=arguments.encoder, device=arguments.device)
-    if arguments.device is not None:
-        check_device(arguments.device)
-    least = _least_confidence(arguments, model)
+    model = _load(arguments.model, arguments)
+    shares = {name: getattr(arguments, name) for name in ("off_topic", "abstain", "min_accuracy")}
+    limits = model._limits(**shares)
+    if arguments.min_accuracy and limits.confidence != np.inf and not arguments.abstain:
+        reach = f"reach {arguments.min_accuracy:.1%} on the true labels"
+        tell(
+            arguments, f"from a confidence of {limits.confidence:.3f}, held-out predictions {reach}"
+        )
     if arguments.details and model._calibration is None:
-        tell(arguments, f"{arguments.model}: {NO_PROBABILITIES}")
-    rows = undecided = 0
+        tell(arguments, f"{arguments.model}: {lacking('probabilities')}")
+    rows = left = 0
     # The output waits for the last row, so that a fault in a late row leaves no half a result.
     with tempfile.SpooledTemporaryFile(
         _HELD_CHARACTERS, "w+", encoding="utf-8", errors="backslashreplace", newline=""
     ) as held:
         with showing_progress(not arguments.quiet):
-            predictions = model._predictions(
-                arguments.data, Options.of(**keywords(arguments)).reading
-            )
-            for block in predictions:
-                decided = ~np.isnan(block.scores.reshape(len(block.lines), -1)[:, 0])
-                if least is not None:
-                    decided &= model._confidence(block.scores) >= least
-                write_csv(_columns(model, block, decided, arguments.details), held, header=not rows)
-                rows, undecided = rows + len(decided), undecided + int((~decided).sum())
-        tell_about(arguments, predictions.remarks)
-        if least is not None:
-            tell(arguments, f"left {undecided:,} of {rows:,} rows undecided")
+            blocks = model._blocks(arguments.data, _reading(arguments))
+            for block in blocks:
+                scores = model._block_scores(block)
+                undecided = model._undecided(block, scores, limits)
+                columns = _columns(model, block, scores, undecided, arguments)
+                write_csv(columns, held, header=not rows)
+                rows, left = rows + len(undecided), left + int(undecided.sum())
+        tell_about(arguments, blocks.remarks)
+        if any(shares.values()):
+            tell(arguments, f"left {left:,} of {rows:,} rows undecided")
         held.seek(0)
         shutil.copyfileobj(held, sys.stdout)
 
 
-def _least_confidence(arguments: Namespace, model: Model) -> float | None:
-    """Below this, `--min-accuracy` leaves a row undecided."""
-    if (wanted := arguments.min_accuracy) is None:
-        return None
-    if (thresholds := model._thresholds) is None:
-        raise ValueError(
-            f"{arguments.model} has no record of its accuracy, which --min-accuracy needs: it is "
-            "of an older format, or had too few rows to hold some out; fit it again"
+def evaluate(arguments: Namespace) -> None:
+    second, paths = arguments.against, arguments.paths
+    if second is None and len(paths) > 1 and is_model(paths[0]):
+        second, *paths = paths
+    inputs = arguments.model, second, *paths, arguments.labels, *arguments.checked
+    check_plot(arguments.plot, *inputs)
+    model, other = (
+        _load(arguments.model, arguments),
+        second and load_model(second, device=arguments.device),
+    )
+    with showing_progress(not arguments.quiet):
+        scores = model.evaluate(
+            source_of(paths),
+            label=arguments.label,
+            checked=arguments.checked,
+            against=other,
+            **_reading(arguments),
         )
-    least, labels = thresholds.least_confidence(wanted), "true" if thresholds.checked else "given"
-    reach = f"reach {wanted:.1%} on the {labels} labels"
-    if least == np.inf:
-        remedy = "check more rows" if thresholds.checked else "fit with --checked"
-        warnings.warn(
-            f"at no confidence do held-out predictions {reach}, so all rows are undecided; ask "
-            f"for {thresholds.accuracy[-1]:.1%} or less, or {remedy}",
-            stacklevel=1,
-        )
-        return least
-    tell(arguments, f"from a confidence of {least:.3f}, held-out predictions {reach}")
-    if not thresholds.checked:
-        warnings.warn(
-            "--min-accuracy goes by the given labels; if those err in a pattern, the accuracy on "
-            "true labels is lower than asked, and only fit --checked can tell",
-            stacklevel=1,
-        )
-    return least
+    show([("Model", arguments.model), *([("Second", second)] if second else []), *scores.lines()])
+    if arguments.plot is not None:
+        scores.plot(arguments.plot)
+        show([("Plot", arguments.plot)])
+
+
+def export(arguments: Namespace) -> None:
+    check_output(arguments.output, arguments.model)
+    model = load_model(arguments.model, encoder=arguments.encoder)
+    with showing_progress(not arguments.quiet):
+        model.export(arguments.output, embeddings=arguments.embeddings)
+    show([("Saved", arguments.output)])
+
+
+def _load(path: str, arguments: Namespace) -> Model:
+    model = load_model(path, encoder=arguments.encoder, device=arguments.device)
+    check_device(arguments.device)
+    return model
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in READING}
 
 
 def _columns(
-    model: Model, block: Block, decided: NDArray[np.bool_], details: bool
+    model: Model,
+    block: Block,
+    scores: NDArray[np.float64],
+    undecided: NDArray[np.bool_],
+    arguments: Namespace,
 ) -> dict[str, NDArray[Any]]:
     """The identifiers come last, so that they move no other column."""
-    places = model._places(block.scores)
+    places = model._places(scores)
     labels = tag_cells(places > 0, model.classes) if model.has_tags else model.classes[places]
-    columns = {"prediction": np.where(decided, labels.astype(object), "")}
-    if details:
-        columns = {"line": block.lines, **columns, **_details(model, block.scores)}
+    columns = {"prediction": np.where(undecided, "", labels.astype(object))}
+    if arguments.details:
+        columns = {
+            "line": block.lines,
+            **columns,
+            **_details(model, block, scores, bool(arguments.off_topic)),
+        }
     for name, cells in block.identifiers.items():
         while name in columns:
             name += " (data)"
@@ -122,11 +147,16 @@ def _columns(
     return columns
 
 
-def _details(model: Model, scores: NDArray[np.float64]) -> dict[str, NDArray[Any]]:
+def _details(
+    model: Model, block: Block, scores: NDArray[np.float64], novelty: bool
+) -> dict[str, NDArray[Any]]:
     names = ["score"] if scores.ndim == 1 else [f"score {name}" for name in model.classes]
     values = scores.reshape(len(scores), -1)
     if model._calibration is not None:
         values = np.hstack([values, model._probabilities(scores)])
         names += [f"probability {name}" for name in model.classes]
+    if novelty:
+        values = np.column_stack([values, model._novelties(block.X, scores)])
+        names.append("novelty")
     cells = np.where(np.isnan(values), "", values.round(6).astype(object))
     return dict(zip(names, cells.T, strict=True))

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import FilePath, listing, option
-from torch_slide._core.progress import report, showing_progress, tracked
+from torch_slide._core.progress import report, showing_progress
 from torch_slide._core.terms import ChanceWarning
-from torch_slide.data.training import EncodedRows, TrainingData
-from torch_slide.io.mapped import spans
+from torch_slide.data.sheets import read_checked
+from torch_slide.data.training import TrainingData
 from torch_slide.model.evaluation import Evaluation
 from torch_slide.model.model import Model
 from torch_slide.model.options import Columns, Options
-from torch_slide.model.predictions import LEAST_ROWS
+from torch_slide.model.outputs import check_plot
 from torch_slide.model.report import (
     Report,
     describe_checks,
@@ -33,7 +33,6 @@ from torch_slide.model.training import (
     warn_about,
     warn_of_chance,
 )
-from torch_slide.review.sheet import read_checked
 
 if TYPE_CHECKING:
     from torch_slide.selection.fitting import Result
@@ -83,6 +82,7 @@ def fit_model(
     settled = Options.of(
         label=label, labels=labels, encoder=encoder, checked=checked, test=test, **options
     )
+    check_plot(plot)
     with showing_progress(progress):
         rows, answers = read_to_fit(data, settled)
         fitted = train(rows, settled, answers)
@@ -94,7 +94,7 @@ def fit_model(
 def read_to_fit(source: Any, options: Options) -> tuple[TrainingData, Mapping[int, Any]]:
     """The encoded rows, and the true labels of those that were checked."""
     data = read_training_data(source, options)
-    checked = read_checked(options.checked or (), data)
+    checked = read_checked(options.checked, data).labels
     _give_warnings(data)
     return data, checked
 
@@ -122,7 +122,7 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
     check_kernel(data, options.kernel)
     # torch takes seconds to load, so a faulty file is refused first.
     report("Loading PyTorch", None)
-    from torch_slide.model.held_out import score_on_folds, thresholds
+    from torch_slide.model.held_out import HeldOut
     from torch_slide.model.solving import Training
 
     training = Training.of(data, options)
@@ -134,32 +134,28 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
             warnings.simplefilter("ignore", ChanceWarning)
         result = training.solve(checked)
     report("Scoring", None)
-    model = replace(training.model(result), _thresholds=thresholds(result))
+    model, score = training.model(result), None
+    if result.choice is not None:
+        held_out = HeldOut.of(data, result, result.choice)
+        model = held_out.completed(model, checked)
+        # With checks the folds are scored on mended labels, and the assessment takes their place.
+        score = None if checked or data.test else held_out.evaluation()
     if data.test is not None:
-        score: Evaluation | None = _score_on_test_rows(model, data.test)
-    else:  # with checks the folds are scored on mended labels, and the assessment takes their place
-        score = None if checked else score_on_folds(result, data)
+        predicted = model._places(model._all_scores(data.test.X))
+        score = Evaluation(model.classes, data.test.y, predicted)
     if score is not None and not data.has_tags:
         warn_of_chance(data, score.given, score.right)
     _give_warnings(data)
     lines = (
         *describe_data(data),
         *describe_repeats(data, repeats),
-        *describe_fit(model, result, options),
+        *describe_fit(model, result, options, training.plan.kernel == "auto"),
         *(describe_score(data, score) if score is not None or not checked else ()),
         *describe_checks(data, checked, result),
     )
     found = result.assessment
     summary = Report(lines, score, *((found.noise_rate, found.accuracy) if found else ()))
     return Fit(replace(model, report=summary), summary, result)
-
-
-def _score_on_test_rows(model: Model, test: EncodedRows) -> Evaluation:
-    """By the saved model itself, as `predict` would classify them."""
-    width = max(len(model.weight), test.X.shape[1] if model._encoder.dense else 1)
-    blocks = tracked("Scoring", list(spans((len(test.y), width), LEAST_ROWS)))
-    places = np.concatenate([model._places(model._scores(test.X[b])) for b in blocks])
-    return Evaluation(model.classes, test.y, places)
 
 
 def _warn_of_leaked_rows(data: TrainingData, leaked: NDArray[np.intp]) -> None:

@@ -1,56 +1,120 @@
-"""How well a fit does on the rows that its folds held out."""
+"""What a fit learns from the rows that its folds held out: its score, and when to abstain."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
 
+from torch_slide._core.scores import class_logits
 from torch_slide.data.training import TrainingData
+from torch_slide.model.abstention import Thresholds
 from torch_slide.model.evaluation import Evaluation
-from torch_slide.model.thresholds import Thresholds
+from torch_slide.model.model import Model
+from torch_slide.model.novelty import LEVELS, Sample, fit_novelty
 from torch_slide.selection.choice import Choice, best_of
 from torch_slide.selection.fitting import Result
+from torch_slide.selection.task import Task
 
 # The accuracies for which a model file holds a threshold of confidence.
 _WANTED = np.array([*range(10, 1000, 10), 995, 999, 1000]) / 1000
+# Prototypes come from a sample of the rows: this many in all, or for each class if that is more.
+_SAMPLE, _SAMPLE_PER_CLASS = 6000, 20
 
 
-def score_on_folds(result: Result, data: TrainingData) -> Evaluation | None:
-    """By the search's fold models, each on the rows that it did not see, if those are enough."""
-    choice, task, given = result.choice, result.task, data.train.y
-    if choice is None or (given.ndim == 1 and np.sort(np.bincount(given))[-2] < 3):
-        return None
-    rows = result.feature_map.unscaled_rows(task)
-    held_out = _answers(choice.table.models.blocks(rows), result)
-    scored = ~np.isnan(held_out[0][:, 0])
-    score = Evaluation(data.classes, given[scored], held_out[1].reshape(given.shape)[scored])
-    # A model does no better on new rows than on its own, so a saved one that failed shows here.
-    own = _answers(rows.block_scores(*result.unscaled()), result)[1].reshape(given.shape)
-    shortfall = score.right.mean() - replace(score, predicted=own[scored]).right.mean()
-    return replace(score, excess=max(_selection_bias(choice), float(shortfall)))
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The answers of the search's fold models, each on the rows that it did not see."""
+
+    data: TrainingData
+    result: Result
+    choice: Choice
+    mapped: Task  # the rows as the folds' planes take them
+    confidence: NDArray[Any]  # (m,); NaN for a row that no fold held out
+    predicted: NDArray[np.intp]  # in the shape of the labels
+
+    @classmethod
+    def of(cls, data: TrainingData, result: Result, choice: Choice) -> "HeldOut":
+        mapped, temperature = (
+            result.feature_map.unscaled_rows(result.task),
+            choice.settings.temperature,
+        )
+        confidence, predicted = _answers(choice.table.models.blocks(mapped), mapped, temperature)
+        predicted = predicted.reshape(data.train.y.shape)
+        return cls(data, result, choice, mapped, confidence.min(1), predicted)
+
+    @property
+    def scored(self) -> NDArray[np.bool_]:
+        """The labelled rows that were held out."""
+        return ~np.isnan(self.confidence) & (self.result.task.row_weights > 0).cpu().numpy()
+
+    def evaluation(self) -> Evaluation | None:
+        """None unless two classes have three rows or more."""
+        scored, y = self.scored, self.data.train.y
+        if y.ndim == 1 and np.sort(np.bincount(y[y >= 0]))[-2] < 3:
+            return None
+        score = Evaluation(self.data.classes, y[scored], self.predicted[scored])
+        # A model does no better on new rows than on its own, so a saved one that failed shows here.
+        own = _answers(self.mapped.block_scores(*self.result.unscaled()), self.mapped, 1)[1]
+        on_own = replace(score, predicted=own.reshape(y.shape)[scored])
+        shortfall = float(score.right.mean() - on_own.right.mean())
+        return replace(score, excess=max(_selection_bias(self.choice), shortfall))
+
+    def completed(self, model: Model, checked: Mapping[int, Any]) -> Model:
+        """The model with what `abstain`, `min_accuracy` and `off_topic` need."""
+        if not self.scored.any():
+            return model
+        no_class = [row for row, label in checked.items() if label is None]
+        return replace(
+            model,
+            _confidences=np.quantile(self.confidence[self.scored], LEVELS).astype(np.float64),
+            _thresholds=self._thresholds(),
+            _novelty=fit_novelty(self._sample(model, np.array(no_class, dtype=np.intp))),
+        )
+
+    def _thresholds(self) -> Thresholds | None:
+        """Only checked rows can tell the accuracy on true labels."""
+        if (assessment := self.result.assessment) is None:
+            return None
+        least = np.array([assessment.curve.threshold(wanted) for wanted in _WANTED])
+        # Of accuracies with one threshold, the highest serves for all.
+        kept = np.isfinite(least) & (least != np.append(least[1:], np.inf))
+        return Thresholds(_WANTED[kept], least[kept], True) if kept.any() else None
+
+    def _sample(self, model: Model, no_class: NDArray[np.intp]) -> Sample:
+        """With checked rows, its labels are the mended ones."""
+        size = max(_SAMPLE, _SAMPLE_PER_CLASS * len(model.classes))
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.scored))[:size]
+        rows = np.union1d(rows, no_class)
+        labels = self.result.task.labels.cpu().numpy().T[rows]
+        trusted = (labels == self.predicted[rows].reshape(labels.shape)).all(1)
+        if model.has_tags:  # a row's class is its first tag, and its confidence tells nothing
+            labels = np.c_[labels, np.ones(len(rows))].argmax(1)
+            logits = np.zeros((len(rows), len(model.classes) + 1))
+        else:
+            scores = self.choice.table.models.out_of_fold(self.mapped, torch.from_numpy(rows))
+            scores = (self.choice.settings.temperature * scores.nan_to_num(0)).squeeze(1)
+            labels, logits = labels[:, 0], class_logits(scores.cpu().numpy())
+        answered = np.isin(rows, no_class)
+        X = self.data.train.X[rows]
+        X = model._scaled(X if sparse.issparse(X) else np.asarray(X))
+        return Sample(
+            X, logits, np.where(answered, -1, labels), trusted & ~answered, self.data.may_curve
+        )
 
 
-def _answers(blocks: Iterable[tuple[slice, Tensor]], result: Result) -> list[NDArray[Any]]:
+def _answers(
+    blocks: Iterable[tuple[slice, Tensor]], task: Task, temperature: float
+) -> list[NDArray[Any]]:
     """The confidence and the answer, each `(m, 1)` or for tags `(m, K)`, from blocks of scores."""
-    temperature, parts = result.settings.temperature, []
+    parts = []
     for _, scores in blocks:
-        logits = result.task.logits(temperature * scores)
-        parts.append((logits.softmax(1).amax(1), logits.argmax(1)))
+        parts.append(task.logits(temperature * scores).softmax(1).max(1))
     return [torch.cat(each, 1).T.cpu().numpy() for each in zip(*parts, strict=True)]
-
-
-def thresholds(result: Result) -> Thresholds | None:
-    """For `min_accuracy`. Only checked rows can tell the accuracy on true labels."""
-    if result.assessment is None:
-        return None
-    least = np.array([result.assessment.curve.threshold(wanted) for wanted in _WANTED])
-    # Of accuracies with one threshold, the highest serves for all.
-    kept = np.isfinite(least) & (least != np.append(least[1:], np.inf))
-    return Thresholds(_WANTED[kept], least[kept], True) if kept.any() else None
 
 
 def _selection_bias(choice: Choice) -> float:

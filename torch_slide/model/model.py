@@ -1,45 +1,43 @@
-"""The model that `torch-slide fit` writes: load it, predict with it, save it.
+"""A fitted model: predict with it, judge it, save it and export it.
 
-The file is JSON, so loading it runs no code. Neither torch nor scikit-learn is imported, unless the
-data is a pt file or the model has a pretrained encoder.
+The file is JSON, so loading it runs no code. Predicting imports neither torch nor scikit-learn,
+unless the data is a pt file or the model has a pretrained encoder.
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import FilePath
-from torch_slide.data import Scaler
+from torch_slide._core.messages import DataError, FilePath
+from torch_slide._core.progress import tracked
+from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data._scaling import scaled
-from torch_slide.data.blocks import BlockFeaturizer
 from torch_slide.data.featurizers import Featurizer, filled
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.python import from_python
+from torch_slide.data.sheets import refuse_to_overwrite
+from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
-from torch_slide.model.input import (
-    describe_input,
-    least_format,
-    read_input,
-    with_pretrained,
-)
+from torch_slide.model.abstention import Limits, Thresholds, lacking
+from torch_slide.model.blocks import LEAST_ROWS, Block, Blocks
+from torch_slide.model.evaluation import Evaluation, evaluate
+from torch_slide.model.input import describe_input, read_input, with_pretrained
 from torch_slide.model.kernel import Kernel
-from torch_slide.model.predictions import Predictions
+from torch_slide.model.novelty import LEVELS, Novelty
+from torch_slide.model.options import read_options
 from torch_slide.model.report import Report
-from torch_slide.model.storage import check, read_array, read_json, to_json
-from torch_slide.model.thresholds import Thresholds
+from torch_slide.model.storage import VERSION, check, read_array, read_json, to_json
+from torch_slide.model.training import warn_about
+from torch_slide.selection.scaling import Scaler
+
+if TYPE_CHECKING:
+    from torch import nn
 
 __all__ = ["Model", "load_model"]
-
-NO_PROBABILITIES = (
-    "this model has no probabilities: it is of format 1, or had too few rows to hold some out; "
-    "fit it again"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +59,14 @@ class Model:
     scaler: Scaler = field(repr=False)
     parameters: dict[str, Any]
     _fill: NDArray[np.float64] = field(repr=False)
-    _encoder: Featurizer = field(repr=False)
+    _encoder: Featurizer = field(repr=False)  # pickles hold it by this name
     _kernel: Kernel | None = field(default=None, repr=False)
     _calibration: float | None = field(default=None, repr=False)  # takes scores to logits
     _tags: bool = field(default=False, repr=False)
     _thresholds: Thresholds | None = field(default=None, repr=False)
+    _novelty: Novelty | None = field(default=None, repr=False)
+    # The quantiles of the held-out rows' confidence.
+    _confidences: NDArray[np.float64] | None = field(default=None, repr=False)
     report: Report | None = field(default=None, repr=False)
 
     @property
@@ -78,102 +79,205 @@ class Model:
         """Whether `classes` are tags, of which a row may have any number."""
         return self._tags
 
-    def predict(self, data: Any, **options: Any) -> NDArray[Any]:
-        """The label of each row `(m,)`, or its tags `(m, K)` as 0 and 1.
+    def predict(
+        self,
+        data: Any,
+        *,
+        off_topic: float | None = None,
+        abstain: float | None = None,
+        min_accuracy: float | None = None,
+        **options: Any,
+    ) -> NDArray[Any]:
+        """The label of each row `(m,)`, or its tags `(m, K)` as 0 and 1; None if undecided.
 
         An image that cannot be read gets a warning, NaN for its scores, and None for its label.
 
         Args:
-            data: The path of any file or folder that the command reads; a catalogue name; a
-                DataFrame, whose columns are matched by name; an array, a tensor or a SciPy sparse
-                matrix with the training data's columns in order; or, for a model of one column of
-                text or images, a list of texts or paths. A label column is ignored.
-            options: The command's options for reading a file: `encoding`, `separator`, `decimal`,
-                `header`, `skip`, `index_base`, `sheet` and `features`.
+            data: Any source that `fit_model` takes. Columns are matched by name, or else by
+                position, and a column of labels is ignored. A model of texts or images also takes
+                their embeddings.
+            off_topic: Leave a row undecided if its `novelty` is over 1 less this share. About this
+                share of the rows that are on topic goes too.
+            abstain: Leave a row undecided if it is as doubtful as this share of the held-out rows.
+            min_accuracy: Leave doubtful rows undecided, so that the others reach this accuracy on
+                true labels. It needs a model that was fitted with `checked`.
+            options: For reading a file: `encoding`, `separator`, `decimal`, `header`, `skip`,
+                `index_base`, `sheet` and `features`.
         """
-        return self._gather(data, options, self._labels)
+        limits = self._limits(off_topic=off_topic, abstain=abstain, min_accuracy=min_accuracy)
+
+        def labels(block: Block) -> NDArray[Any]:
+            scores = self._scores(block.X)
+            places = self._places(scores)
+            found: NDArray[Any] = places if self._tags else self.classes[places]
+            if (undecided := self._undecided(block, scores, limits)).any() or limits != Limits():
+                found = found.astype(object)
+                found[undecided] = None
+            return found
+
+        return self._gather(data, options, labels)
 
     def decision_function(self, data: Any, **options: Any) -> NDArray[np.float64]:
         """Scores `(m,)`, positive for `classes[1]`; or `(m, K)` for more classes, and for tags."""
-        return self._gather(data, options, lambda scores: scores)
+        return self._gather(data, options, self._block_scores)
 
     def predict_proba(self, data: Any, **options: Any) -> NDArray[np.float64]:
         """The probability `(m, K)` that each of `classes` is the row's true class, or its tag."""
-        return self._gather(data, options, self._probabilities)
+        return self._gather(data, options, lambda b: self._probabilities(self._block_scores(b)))
+
+    def novelty(self, data: Any, **options: Any) -> NDArray[np.float64]:
+        """`(m,)`, from 0 to 1: the share of the trusted training rows that are more typical.
+
+        Rows like the training rows spread evenly over that range, and off-topic ones lie near 1.
+        """
+        self._limits(off_topic=1)
+        return self._gather(data, options, lambda b: self._novelties(b.X, self._block_scores(b)))
+
+    def transform(self, data: Any, **options: Any) -> Any:
+        """The features `(m, n)` that `to_torch` takes: an array, or a CSR matrix if sparse.
+
+        They are not yet scaled, and a missing number is NaN.
+        """
+        return self._gather(data, options, lambda block: block.X)
+
+    def evaluate(
+        self,
+        data: Any,
+        *,
+        label: str | int | None = None,
+        labels: Any = None,
+        checked: Any = None,
+        against: "Model | None" = None,
+        **options: Any,
+    ) -> Evaluation:
+        """Score the model on labelled data. The result prints as a report.
+
+        Args:
+            data: As for `predict`, with the labels in the column that training used.
+            label: Their column, if it is another.
+            labels: The labels, or the path of a file of them, if they come apart.
+            checked: True labels of some of these rows, as for `fit_model`. The result then has the
+                accuracy on true labels too.
+            against: A second model, to tell whether one is really better on these rows.
+            options: For reading a file, as for `predict`.
+        """
+        return evaluate(self, data, read_options(labels=labels, **options), label, checked, against)
+
+    def to_torch(self) -> "nn.Module":
+        """A module from the features `(m, n)` of `transform` to calibrated logits `(m, K)`.
+
+        Their softmax is `predict_proba`, or for tags their sigmoid. The module fills in missing
+        numbers, scales, and applies any kernel. Its `weight` and `bias` can be trained further.
+        """
+        from torch_slide.model.export import Classifier
+
+        return Classifier(self).eval()
+
+    def export(self, path: FilePath, *, embeddings: bool = False) -> None:
+        """Write the model as ONNX, with the output "probabilities" and the classes as metadata.
+
+        Args:
+            embeddings: Leave a pretrained encoder's network out, and take its embeddings.
+        """
+        from torch_slide.model.export import export_onnx
+
+        refuse_to_overwrite(path)
+        export_onnx(self, path, embeddings)
 
     def save(self, path: FilePath) -> None:
         """Write the model. If that is interrupted, an earlier file at `path` stays whole."""
         content = {
             "classes": self.classes.tolist(),
+            "tags": self._tags,
             "parameters": self.parameters,
             "input": describe_input(self._encoder),
             "fill": self._fill,
             "scale": self.scaler.scale,
             "offset": self.scaler.offset,
+            "kernel": self._kernel and vars(self._kernel),
             "weight": self.weight,
             "bias": self.bias,
+            "calibration": self._calibration,
+            "confidences": self._confidences,
+            "thresholds": self._thresholds and vars(self._thresholds),
+            "novelty": self._novelty and vars(self._novelty),
         }
-        second = {"calibration": self._calibration, "kernel": self._kernel and vars(self._kernel)}
-        third = {"tags": self._tags, "thresholds": self._thresholds and vars(self._thresholds)}
-        # The oldest format that holds the model, so that what read it before can read it still.
-        version = 3 if any(third.values()) else least_format(self._encoder)
-        if version > 1 or any(part is not None for part in second.values()):
-            version, content = max(version, 2), content | second
-        if version > 2:
-            content |= third
-        write_atomically(path, to_json(content, version))
+        refuse_to_overwrite(path)
+        write_atomically(path, to_json(content))
 
-    def _predictions(self, data: Any, options: ReadOptions) -> Predictions:
+    def _blocks(self, data: Any, options: dict[str, Any]) -> Blocks:
         hints = replace(self._encoder.hints, labels=set(map(str, self.classes)))
-        if isinstance(data, str | os.PathLike):
-            blocks = read_blocks(data, options, hints)
-        else:
-            blocks = iter([from_python(data, options, hints)])
-        return Predictions(blocks, BlockFeaturizer(self._encoder), self._scores, len(self.weight))
+        width = max(len(self.weight), len(self._novelty.prototypes) if self._novelty else 0)
+        return Blocks(read_blocks(data, read_options(**options), hints), self._encoder, width)
 
-    def _gather(self, data: Any, options: dict[str, Any], answer: Callable[[Any], Any]) -> Any:
-        predictions = self._predictions(data, ReadOptions(**options))
-        answers = np.concatenate([answer(block.scores) for block in predictions])
-        for warning in predictions.remarks.warnings:
-            warnings.warn(f"{predictions.remarks.name}: {warning}", stacklevel=3)
-        return answers
+    def _gather(self, data: Any, options: dict[str, Any], answer: Callable[[Block], Any]) -> Any:
+        blocks, none = self._blocks(data, options), np.arange(0)
+        parts = list(map(answer, blocks))
+        parts = parts or [answer(Block(none, {}, np.empty((0, len(self._fill))), none > 0))]
+        warn_about(blocks.remarks)
+        return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+    def _scaled(self, X: Any) -> Any:
+        return scaled(filled(X, self._fill), self.scaler)
 
     def _scores(self, X: Any) -> NDArray[np.float64]:
-        X = scaled(filled(X, self._fill), self.scaler)
+        X = self._scaled(X)
         scores = self._kernel.combine(X, self.weight) if self._kernel else X @ self.weight.T
         scores += self.bias
         return scores[:, 0] if len(self.weight) == 1 else scores
 
+    def _all_scores(self, X: Any) -> NDArray[np.float64]:
+        """Of rows that may be too many to scale at once."""
+        width = max(len(self.weight), 1 if sparse.issparse(X) else X.shape[1])
+        runs = tracked("Scoring", list(spans((X.shape[0], width), LEAST_ROWS)))
+        return np.concatenate([self._scores(X[run]) for run in runs])
+
+    def _block_scores(self, block: Block) -> NDArray[np.float64]:
+        scores = self._scores(block.X)
+        scores[block.unreadable] = np.nan
+        return scores
+
     def _places(self, scores: NDArray[np.float64]) -> NDArray[np.intp]:
         """Each row's place among the classes, or its tags."""
-        return (scores > 0).astype(np.intp) if self._tags or scores.ndim == 1 else scores.argmax(1)
+        return (scores > 0).astype(np.intp) if self._tags else class_indices(scores)
 
-    def _labels(self, scores: NDArray[np.float64]) -> NDArray[Any]:
-        places = self._places(scores)
-        labels: NDArray[Any] = places if self._tags else self.classes[places]
-        if (unread := np.isnan(scores.reshape(len(scores), -1)[:, 0])).any():
-            labels = labels.astype(object)
-            labels[unread] = None
-        return labels
+    def _logits(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
+        if self._calibration is None:
+            raise lacking("probabilities")
+        return self._calibration * class_logits(scores)
 
     def _probabilities(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
-        if self._calibration is None:
-            raise ValueError(NO_PROBABILITIES)
-        if self._tags:
-            return (1 + np.tanh(self._calibration * scores / 2)) / 2
-        if scores.ndim == 1:
-            scores = np.column_stack([np.zeros_like(scores), scores])
-        odds = np.exp(self._calibration * (scores - scores.max(axis=1, keepdims=True)))
-        return odds / odds.sum(axis=1, keepdims=True)
+        logits = self._logits(scores)
+        return (1 + np.tanh(logits / 2)) / 2 if self._tags else class_probabilities(logits)
 
     def _confidence(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
         """The probability of each row's prediction: with tags, of the most doubtful yes or no."""
         chances = self._probabilities(scores)
         return np.maximum(chances, 1 - chances).min(axis=1) if self._tags else chances.max(axis=1)
 
+    def _novelties(self, X: Any, scores: NDArray[np.float64]) -> NDArray[np.float64]:
+        assert self._novelty is not None
+        return self._novelty.of(self._scaled(X), self._logits(scores))
+
+    def _limits(self, **shares: float | None) -> Limits:
+        limits = Limits.of(self._confidences, self._thresholds, **shares)
+        if limits.novelty is not None and self._novelty is None:
+            raise lacking("prototypes, by which to tell off-topic rows")
+        return limits
+
+    def _undecided(
+        self, block: Block, scores: NDArray[np.float64], limits: Limits
+    ) -> NDArray[np.bool_]:
+        undecided = block.unreadable.copy()
+        if limits.confidence is not None:
+            undecided |= self._confidence(scores) < limits.confidence
+        if limits.novelty is not None:
+            undecided |= self._novelties(block.X, scores) > limits.novelty
+        return undecided
+
 
 def load_model(path: FilePath, *, encoder: str | None = None, device: str | None = None) -> Model:
-    """Read a model file.
+    """Read a model file of any format.
 
     Args:
         encoder: Where the model's pretrained encoder is now, if it has moved.
@@ -187,30 +291,35 @@ def load_model(path: FilePath, *, encoder: str | None = None, device: str | None
         model = _from_content(content)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{os.fspath(path)} is damaged ({cause}); copy or fit it again") from error
+        raise DataError(f"{os.fspath(path)} is damaged ({cause}); copy or fit it again") from error
     return replace(model, _encoder=with_pretrained(model._encoder, encoder, device))
 
 
+# What each format added, and the values that an earlier file implies.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"kernel": None, "calibration": None},
+    3: {"tags": False, "thresholds": None},
+    4: {"confidences": None, "novelty": None},
+}
+
+
 def _from_content(content: dict[str, Any]) -> Model:
-    """Each format only adds to the one before, so one reader serves all."""
-    check(content["version"] in (1, 2, 3), "version")
-    encoder = read_input(content["input"])
-    check(content["version"] >= least_format(encoder), "input")
-    labels = content["classes"]
-    kinds = set(map(type, labels))
+    check(content["version"] in range(1, VERSION + 1), "version")
+    for version in range(int(content["version"]) + 1, VERSION + 1):
+        content = content | _ADDED[version]
+
+    def optional(key: str, read: Callable[..., Any], *arguments: Any) -> Any:
+        return None if content[key] is None else read(content[key], *arguments)
+
+    featurizer, labels, tags = read_input(content["input"]), content["classes"], content["tags"]
+    kinds, features = set(map(type, labels)), featurizer.feature_count
     check(isinstance(labels, list) and len(set(labels)) == len(labels) > 1, "classes")
     check(kinds == {str} or kinds <= {int, float}, "classes")
-    kernel, calibration, tags, thresholds = None, None, False, None
-    if content["version"] > 2:
-        check(isinstance(tags := content["tags"], bool), "tags")
-        if content["thresholds"] is not None:
-            thresholds = Thresholds.read(content["thresholds"])
-    planes, features = 1 if len(labels) == 2 and not tags else len(labels), encoder.feature_count
-    if content["version"] > 1 and content["kernel"] is not None:
-        kernel = Kernel.read(content["kernel"], features)
-    if content["version"] > 1 and content["calibration"] is not None:
-        calibration = float(read_array(content, "calibration"))
-        check(calibration >= 0, "calibration")
+    check(isinstance(tags, bool), "tags")
+    planes = 1 if len(labels) == 2 and not tags else len(labels)
+    kernel = optional("kernel", Kernel.read, features)
+    calibration = optional("calibration", lambda _: float(read_array(content, "calibration")))
+    check(calibration is None or calibration >= 0, "calibration")
     return Model(
         np.array(labels, dtype=object if kinds == {str} else None),
         read_array(content, "weight", planes, len(kernel.landmarks) if kernel else features),
@@ -218,9 +327,11 @@ def _from_content(content: dict[str, Any]) -> Model:
         Scaler(read_array(content, "scale", features), read_array(content, "offset", features)),
         dict(content["parameters"]),
         read_array(content, "fill", features),
-        encoder,
+        featurizer,
         kernel,
         calibration,
         tags,
-        thresholds,
+        optional("thresholds", Thresholds.read),
+        optional("novelty", Novelty.read, features),
+        optional("confidences", lambda _: read_array(content, "confidences", len(LEVELS))),
     )

@@ -25,6 +25,8 @@ class Options:
 
     label: Columns = None
     group: str | int | None = None
+    unlabelled: Any = None
+    pred_probs: Any = None
     drop: Columns = None
     numeric: Columns = None
     categorical: Columns = None
@@ -35,7 +37,7 @@ class Options:
     checked: Any = None
     C: float | None = None
     v: float | None = None
-    kernel: str = "linear"
+    kernel: str | None = None
     gamma: float | None = None
     multi_class: str | None = None
     balanced: bool = False
@@ -51,7 +53,7 @@ class Options:
     @classmethod
     def of(cls, **keywords: Any) -> "Options":
         """From the keywords of a call, among which those for reading stand like any other."""
-        refuse_unknown(keywords, KEYWORDS)
+        _refuse_unknown(keywords, KEYWORDS)
         given = {name: value for name, value in keywords.items() if value is not None}
         reading = ReadOptions(**{name: given.pop(name) for name in READING if name in given})
         return cls(**given, reading=reading)
@@ -67,7 +69,7 @@ class Options:
             value = getattr(self, name)
             is_valid = isinstance(value, numbers.Integral) and int(value) >= least
             self._require(name, is_valid, f"a whole number from {least} up")
-        if self.gamma is not None and self.kernel == "linear":
+        if self.gamma is not None and self.kernel in (None, "linear"):
             raise OptionError(
                 f"{option('gamma')} belongs to a kernel; add {option('kernel', 'rbf')}"
             )
@@ -82,7 +84,13 @@ class Options:
     @property
     def columns(self) -> ColumnChoices:
         labels = _listed(self.label)
+        more = {}  # TEMPORARY
+        if self.unlabelled is not None:
+            more["unlabelled"] = self.unlabelled is not False and str(self.unlabelled)
+        if isinstance(self.pred_probs, str | list | tuple) and self.pred_probs:
+            more["pred_probs"] = _listed(self.pred_probs)
         return ColumnChoices(
+            **more,
             label=labels[0] if len(labels) == 1 else None,
             tags=labels if len(labels) > 1 else (),
             group=None if self.group is None else str(self.group),
@@ -103,7 +111,13 @@ READING = tuple(each.name for each in fields(ReadOptions))
 KEYWORDS = (*(each.name for each in fields(Options) if each.name != "reading"), *READING)
 
 
-def refuse_unknown(keywords: dict[str, Any], known: Sequence[str]) -> None:
+def read_options(**keywords: Any) -> ReadOptions:
+    """From the keywords of a call that only reads."""
+    _refuse_unknown(keywords, READING)
+    return Options.of(**keywords).reading
+
+
+def _refuse_unknown(keywords: dict[str, Any], known: Sequence[str]) -> None:
     """Raise the error of an unexpected keyword, with the likely one."""
     for name in keywords.keys() - set(known):
         likely = "".join(f"; did you mean {n}?" for n in difflib.get_close_matches(name, known, 1))

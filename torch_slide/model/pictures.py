@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
 from torch_slide import plot
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath
+from torch_slide._core.output import printable
 from torch_slide.selection.fitting import Result
 from torch_slide.selection.solving import Questions
 from torch_slide.selection.task import Settings, Task
@@ -24,8 +27,11 @@ from torch_slide.solver.smoothed.method import solve_all
 
 if TYPE_CHECKING:
     from torch_slide.audit import LabelAudit
+    from torch_slide.model.evaluation import Evaluation
 
 _PANEL_INCHES = 6.4, 4.4
+_BLUE, _ORANGE = "#0072B2", "#E69F00"
+_MOST_BARS, _LONGEST = 15, 28
 # Of more features or scores than this, a sample of the rows is drawn.
 _MOST_NUMBERS = 2**25
 
@@ -45,7 +51,8 @@ def draw_fit(path: FilePath, classes: NDArray[Any], result: Result) -> None:
         margins = scores.where(task.targets.T, -scores).amin(1)
     panels = [partial(plot.plot_margins, margins.cpu().numpy(), v)]
     if task.outputs == 1:
-        labelled = read(rows.X), classes[task.labels[0].cpu().numpy()]
+        names = np.array([printable(n) for n in classes]) if classes.dtype == object else classes
+        labelled = read(rows.X), names[task.labels[0].cpu().numpy()]
         lift = result.feature_map.kernel
         panels.append(partial(plot.plot_boundary, *labelled, *result.planes, v, lift=lift))
     if result.choice is not None and (table := result.choice.table).criteria[..., 0].numel() > 1:
@@ -58,13 +65,53 @@ def draw_fit(path: FilePath, classes: NDArray[Any], result: Result) -> None:
     _save(path, panels)
 
 
-def _sample(task: Task) -> Task:
-    (m, n), is_dense = task.X.shape, task.X.layout == torch.strided
-    if (most := _MOST_NUMBERS // max(n * is_dense, task.outputs)) >= m:
-        return task
-    return task.select(
-        torch.randperm(m, generator=torch.Generator().manual_seed(0))[:most].sort()[0]
+def draw_evaluation(path: FilePath, scores: "Evaluation") -> None:
+    """Precision and recall of the classes with the lowest F1, and the commonest mistakes."""
+    _save(path, [partial(_plot_classes, scores), partial(_plot_mistakes, scores)])
+
+
+def _plot_classes(scores: "Evaluation", ax: Axes) -> None:
+    table = scores.classes.dropna(subset="f1").sort_values("f1", kind="stable")
+    worst = table[:_MOST_BARS]
+    places = np.arange(len(worst))
+    ax.barh(places - 0.2, worst.precision, 0.4, color=_BLUE, label="precision")
+    ax.barh(places + 0.2, worst.recall, 0.4, color=_ORANGE, label="recall")
+    ax.set_yticks(places, _names(worst.index), parse_math=False)
+    shown = f"the {len(worst)} weakest of {len(table):,} classes" * (len(worst) < len(table))
+    ax.set(xlim=(0, 1), ylim=(len(worst) - 0.5, -0.5), xlabel=shown)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+
+
+def _plot_mistakes(scores: "Evaluation", ax: Axes) -> None:
+    mistakes = scores.confusions[:_MOST_BARS]
+    sides = (_names(mistakes[side].fillna("(none)")) for side in ("given", "predicted"))
+    names = [
+        f"{given} \N{RIGHTWARDS ARROW} {predicted}" for given, predicted in zip(*sides, strict=True)
+    ]
+    ax.barh(range(len(names)), mistakes.rows, color=_BLUE)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set(ylim=(max(len(names), 5) - 0.5, -0.5), xlabel="rows")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.set_title("given \N{RIGHTWARDS ARROW} predicted" if names else "no mistakes", loc="left")
+
+
+def _names(classes: Any) -> NDArray[Any]:
+    """Short, and with no character that would break an SVG file."""
+    names = (printable(str(name)) for name in classes)
+    return np.array(
+        [name if len(name) <= _LONGEST else name[: _LONGEST - 3] + "..." for name in names]
     )
+
+
+def _sample(task: Task) -> Task:
+    """Of the labelled rows."""
+    rows = task.row_weights.cpu().nonzero()[:, 0]
+    most = _MOST_NUMBERS // max(task.X.shape[1] * (task.X.layout == torch.strided), task.outputs)
+    if len(rows) == task.X.shape[0] <= most:
+        return task
+    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+    return task.select(rows[order[:most]].sort()[0])
 
 
 def _history(task: Task, settings: Settings) -> list[Any]:

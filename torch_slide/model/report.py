@@ -11,7 +11,7 @@ from torch_slide._core.estimate import Estimate
 from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide._core.output import Line, titled
 from torch_slide.data.training import TrainingData
-from torch_slide.model.evaluation import Evaluation
+from torch_slide.model.evaluation import Evaluation, describe_assessment
 from torch_slide.model.options import Options
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def describe_data(data: TrainingData) -> Iterator[Line]:
             yield title, f"{split.rows.name}: {size}{' (sparse)' * sparse.issparse(split.X)}"
             yield from (("", note) for note in split.rows.notes)
     names, y = map(quote if data.classes.dtype == object else str, data.classes), data.train.y
-    sizes = zip(names, y.sum(axis=0) if data.has_tags else np.bincount(y), strict=True)
+    sizes = zip(names, y.sum(axis=0) if data.has_tags else np.bincount(y[y >= 0]), strict=True)
     yield "Tags" if data.has_tags else "Classes", listing(f"{name} ({n:,})" for name, n in sizes)
 
 
@@ -62,15 +62,19 @@ def describe_repeats(data: TrainingData, repeats: "Repeats") -> Iterator[Line]:
         yield "", f"{differing:,} with another label than the row repeated"
 
 
-def describe_fit(model: "Model", result: "Result", options: Options) -> Iterator[Line]:
+def describe_fit(
+    model: "Model", result: "Result", options: Options, was_open: bool
+) -> Iterator[Line]:
+    """`was_open` says whether the search chose between a plane and a curve."""
     parameters = model.parameters
     how = "chosen by cross-validation" if None in (options.C, options.v) else "as given"
     names = [name for name in ("C", "v", "smoothing", "shrinkage") if parameters.get(name)]
     yield "Fit", ", ".join([*(f"{name} = {parameters[name]:.4g}" for name in names), how])
     if "gamma" in parameters:
-        yield "", f"{parameters['kernel']} kernel, gamma = {parameters['gamma']:.4g}"
-    elif options.kernel == "auto":
-        yield "", "linear, with no kernel"
+        curve = "a curve, which beat a plane on held-out rows: " * was_open
+        yield "", f"{curve}{parameters['kernel']} kernel, gamma = {parameters['gamma']:.4g}"
+    elif was_open:
+        yield "", "a plane: on held-out rows, a curve was no better"
     if parameters["multi_class"] == "joint":
         what = "a problem for each tag" if model.has_tags else "all classes in one problem"
         yield "", f"{what} ({option('multi_class', 'joint')})"
@@ -84,10 +88,8 @@ def describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Lin
     if score is None:
         yield "Held out", "no score: that takes three rows or more of each of two classes"
         return
-    yield from score.summary("Held out")
     where = "the test data" if data.test else "the data, each unseen by the model that scored it"
-    yield "", f"on {counted(len(score.given), 'row')} of {where}"
-    yield from score.caveat()
+    yield from score.summary("Held out", f"{counted(len(score.given), 'row')} of {where}")
 
 
 def describe_checks(
@@ -95,8 +97,9 @@ def describe_checks(
 ) -> Iterator[Line]:
     if (assessment := result.assessment) is None:
         return
-    wrong = sum(not np.array_equal(data.train.y[row], label) for row, label in checked.items())
-    yield "Checked", f"{counted(len(checked), 'row')}, {wrong:,} with a wrong label"
-    yield "Estimates", f"wrong labels in the data: {assessment.noise_rate}"
-    yield "", f"the model's accuracy on true labels: {assessment.accuracy}"
-    yield "", "each with a 90% interval"
+    y, no_class = data.train.y, sum(label is None for label in checked.values())
+    given = [(y[row], label) for row, label in checked.items() if label is not None]
+    wrong = sum(np.all(old >= 0) and not np.array_equal(old, new) for old, new in given)
+    left_out = f", {no_class:,} of no class and left out" * bool(no_class)
+    yield "Checked", f"{counted(len(checked), 'row')}, {wrong:,} with a wrong label{left_out}"
+    yield from describe_assessment(assessment, data.classes)

@@ -9,21 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.messages import FilePath
+from torch_slide._core.messages import DataError, FilePath
 
 _FORMAT = "torch-slide model"
-_VERSION = 3
+VERSION = 4
 # Up to this many numbers stay decimal, so that people can read a small model.
 _MOST_DECIMALS = 1000
 # The narrowest first. An array takes the first that holds it exactly.
 _DTYPES = {"int8": "<i1", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
 
 
-def to_json(content: dict[str, Any], version: int) -> bytes:
+def to_json(content: dict[str, Any]) -> bytes:
     """The file, with one key a line."""
-    pack: Any = np.ndarray.tolist if version == 1 else _pack
-    encode = json.JSONEncoder(allow_nan=False, default=pack).encode
-    content = {"format": _FORMAT, "version": version, **content}
+    encode = json.JSONEncoder(allow_nan=False, default=_pack).encode
+    content = {"format": _FORMAT, "version": VERSION, **content}
     lines = ",\n".join(f' "{key}": {encode(value)}' for key, value in content.items())
     return f"{{\n{lines}\n}}\n".encode("ascii")
 
@@ -37,25 +36,33 @@ def _pack(array: NDArray[Any]) -> Any:
     return {"dtype": name, "shape": array.shape, "base64": data}
 
 
+def is_model(path: str) -> bool:
+    """Whether a file begins like a model."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return re.match(rb'\W*format": *"%b"' % _FORMAT.encode(), file.read(64)) is not None
+
+
 def read_json(path: FilePath) -> dict[str, Any]:
     """The content of a whole model file, of a version that is known."""
     name = os.fspath(path)
     with open(path, "rb") as file:
         head = file.read(4096)
         if not head:
-            raise ValueError(f"{name} is empty, not a model; write one with `torch-slide fit`")
+            raise DataError(f"{name} is empty, not a model; write one with `torch-slide fit`")
         text = head + file.read() if re.match(rb"(\xef\xbb\xbf)?\s*\{", head) else b"{}"
     try:
         content = json.loads(text)
     except (ValueError, RecursionError):
         content = {}
         if _FORMAT.encode() in head or f'{{\n "format": "{_FORMAT}'.encode().startswith(head):
-            raise ValueError(f"{name} is cut short or damaged; copy or fit it again") from None
+            raise DataError(f"{name} is cut short or damaged; copy or fit it again") from None
     if content.get("format") != _FORMAT:
-        raise ValueError(f"{name} is not a torch-slide model; write one with `torch-slide fit`")
-    if isinstance(version := content.get("version"), int) and version > _VERSION:
-        raise ValueError(
-            f"{name} has model format {version}, and this torch-slide reads up to {_VERSION}; "
+        raise DataError(f"{name} is not a torch-slide model; write one with `torch-slide fit`")
+    if isinstance(version := content.get("version"), int) and version > VERSION:
+        raise DataError(
+            f"{name} has model format {version}, and this torch-slide reads up to {VERSION}; "
             "upgrade torch-slide"
         )
     return content

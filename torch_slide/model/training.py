@@ -19,6 +19,7 @@ from torch_slide.data import Scaler
 from torch_slide.data._scaling import fit_scaler, scaled, unit_scaler
 from torch_slide.data.diagnostics import warn_if_unlearned
 from torch_slide.data.featurizers import filled, medians
+from torch_slide.data.sheets import check_sheets
 from torch_slide.data.training import TrainingData, load_training_data
 from torch_slide.io.mapped import MappedRows, spans
 from torch_slide.io.rows import Rows
@@ -33,6 +34,7 @@ def read_training_data(
 ) -> TrainingData:
     """Read and encode the training rows and any test rows. `prepare` may first change the rows."""
     check_device(options.device)
+    check_sheets(options.checked)
     test = source if options.test is None and options.test_sheet is not None else options.test
     return load_training_data(
         source, options.reading, options.columns, test, options.test_reading, prepare
@@ -64,6 +66,12 @@ def solver_rows(X: Any) -> Any:
     return MappedRows.write((X[span] for span in spans(X.shape)), dtype).parts
 
 
+def kernel_for(data: TrainingData, options: Options) -> str:
+    """The one given. Else the default search of a table chooses, and all else stays linear."""
+    is_open = options.C is options.v is None and options.multi_class != "ovr"
+    return options.kernel or ("auto" if is_open and data.may_curve else "linear")
+
+
 def check_kernel(data: TrainingData, kernel: str | None) -> None:
     X = data.train.X
     if kernel in ("rbf", "laplacian") and sparse.issparse(X) and X.shape[1] > _MOST_SPARSE:
@@ -79,7 +87,7 @@ def can_cross_validate(data: TrainingData) -> bool:
     y = data.train.y
     if data.has_tags:
         return bool(np.minimum(y.sum(0), len(y) - y.sum(0)).max() >= 2)
-    return bool(np.sort(np.bincount(y))[-2] >= 2)
+    return bool(np.sort(np.bincount(y[y >= 0]))[-2] >= 2)
 
 
 def check_folds(data: TrainingData, remedy: str) -> None:
