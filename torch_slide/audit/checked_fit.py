@@ -123,7 +123,8 @@ class CheckedTask:
 
     @classmethod
     def of(cls, task: Task, evidence: Sequence[Evidence], answers: Answers) -> "CheckedTask":
-        models = [LabelModel.fit(*pair) for pair in zip(evidence, answers.checks, strict=True)]
+        pairs = zip(evidence, answers.checks, strict=True)
+        models = [LabelModel.fit(*pair, answers.no_class) for pair in pairs]
         return cls(task, models, off_topic(models, answers.no_class))
 
     def relabelled(self) -> Task:

@@ -24,6 +24,8 @@ _BLANK = 0.1
 _MOST, _MOST_SCORES = 2048, 2**19
 # Fewer checks than this leave the posterior mostly to the prior, which must not overrule labels.
 _ENOUGH = 16
+# The labels are changed for training as far as this many checks are corrections.
+_CORRECTIONS = 4
 # The prior, as a mean and a standard deviation, of the log-odds that a typical row has no class,
 # and of the weight of each standardised sign of that.
 _OFF_TOPIC, _SIGN = (-3.0, 2.0), (0.4, 0.7)
@@ -48,12 +50,12 @@ class LabelModel:
     trust: float  # from 0 to 1: how far the checks back the posterior against the labels
 
     @classmethod
-    def fit(cls, evidence: Evidence, checks: Checks) -> "LabelModel":
+    def fit(cls, evidence: Evidence, checks: Checks, no_class: Tensor) -> "LabelModel":
         """Without checks, the posterior is the prior."""
         geometry, classes, experts = evidence.geometry, evidence.classes, dict(evidence.experts)
         places = geometry.rows[: len(checks.rows)]
         fitted = checks.at(sample(places, classes, min(_MOST, _MOST_SCORES // classes)))
-        sampling = Sampling.of(evidence, fitted)
+        sampling = Sampling.of(evidence, fitted, torch.cat([checks.rows, no_class]))
         offsets = sampling.offsets(evidence.given[fitted.rows])
         # A consensus of votes stands without checks, so there is no falling back to the majority.
         trust = float(evidence.prediction is None)
@@ -91,11 +93,13 @@ class LabelModel:
         given, classes = self.evidence.given, self.evidence.classes
         first = given.where(given >= 0, self.posterior.labels)
         named, shares = self.posterior.with_first(first, classes)
-        # A rare class's true members look doubtful, and confirming other classes is no reason to
-        # doubt them. So for it, only its own checks count, and those that found a mistake.
+        # Confirmations are no reason to doubt a label: only corrections show how labels go wrong.
+        # A rare class's true members look doubtful, so it needs more of them, or checks of its own.
         checked = given[self.checks.rows]
-        telling = one_hot(checked, classes).maximum((checked != self.checks.labels)[:, None])
-        backing = (telling.sum(0) / _ENOUGH).clamp(max=1).where(self.evidence.rare, 1)
+        corrected = ((checked != self.checks.labels) & (checked >= 0)).float()
+        telling = one_hot(checked, classes).maximum(corrected[:, None]).sum(0) / _ENOUGH
+        common = (corrected.sum() / _CORRECTIONS).clamp(max=1) if self.evidence.prediction else 1
+        backing = common * telling.clamp(max=1).where(self.evidence.rare, 1)
         trust = self.trust * backing[given].where(given >= 0, 1)
         shares = trust[:, None] * shares
         shares[:, 0] += (1 - trust) * (given >= 0)
@@ -149,7 +153,7 @@ def off_topic(models: Sequence[LabelModel], no_class: Tensor) -> Tensor:
     model = regress(logits[:, rows], priors, Z[rows] @ scaled, answers, offsets, folds, 1.0)
     found = [model.logits(logits[:, b], Z[b] @ scaled) for b in in_blocks(geometry.rows, len(rows))]
     chances = torch.cat(found).softmax(1)[:, 1] * (geometry.weights > 0)
-    return chances.index_fill(0, checked, 0).index_fill(0, no_class, 1)
+    return chances.clamp_(max=0.999).index_fill(0, checked, 0).index_fill(0, no_class, 1)
 
 
 def _signs(evidence: Evidence) -> Tensor:

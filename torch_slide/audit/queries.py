@@ -14,11 +14,10 @@ from torch import Tensor
 
 from torch_slide.audit.label_model import LabelModel
 from torch_slide.audit.posterior import sample
+from torch_slide.audit.sampling import BLIND, blind_order
 
 # The rows that the design chooses among, and how many it chooses. Later ones are drawn by doubt.
 _POOL, _DESIGNED = 600, 150
-# One row in so many is drawn at random.
-_RANDOM = 4
 # The earlier checks that the design allows for.
 _EARLIER = 1000
 # No row is beyond doubt.
@@ -34,6 +33,7 @@ class Queue:
     covariance: Tensor  # (P, P): of the pattern, after the earlier checks
     information: Tensor  # (P,): what an answer tells about a row's logits
     importance: Tensor  # (P,): the doubt of the rows that each stands for
+    answered: int = 0  # the rows that have an answer already
 
     @classmethod
     def of(cls, models: Sequence[LabelModel], off_topic: Tensor, seed: int) -> "Queue":
@@ -57,8 +57,9 @@ class Queue:
         noise = prior.new_ones(n).diag() / information[pool].mean().nan_to_num(1)
         explained = prior[n:, :n] @ torch.linalg.solve(prior[:n, :n] + noise, prior[:n, n:])
         importance = (information * weights / chances)[pool]
-        shuffled = torch.randperm(len(rows), generator=random, device="cpu")
-        return cls(rows, shuffled, prior[n:, n:] - explained, information[pool], importance)
+        shuffled, answered = blind_order(rows, len(weights)), int((weights > 0).sum()) - len(rows)
+        covariance = prior[n:, n:] - explained
+        return cls(rows, shuffled, covariance, information[pool], importance, answered)
 
     @torch.autocast("cpu", enabled=False)
     def first(self, count: int, skip: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ class Queue:
         first, drawn = len(taken), iter(self.shuffled.tolist())
         designed = self._designed(skipped[: len(self.covariance)])
         for turn in range(1, min(count, len(self.rows) - first) + 1):
-            places = designed if turn % _RANDOM else drawn
+            places = designed if (self.answered + turn) % BLIND else drawn
             taken[next(place for place in places if place not in taken)] = None
         return self.rows[list(taken)[first:]]
 

@@ -6,14 +6,16 @@ case-control sample: they tell which labels are confused with which, and not how
 
     P(checked | row, true class t) = s(row) exp(beta [t is not the given label] + gamma[t]),
 
-and the label model is fitted to the answers with ``beta`` and ``gamma`` as offsets. Both are
-probably 0. Whether they are is told by which rows were checked, beside all rows, and by how many
+and the label model is fitted to the answers with ``beta`` and ``gamma`` as offsets. Both are 0 for
+the rows that ``to_check`` named, which can be recognised: its random ones follow one fixed order.
+For other rows they are inferred from which rows were checked, beside all rows, and from how many
 wrong labels the answers would otherwise imply. Small tables on the CPU hold the posteriors.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -22,6 +24,10 @@ from torch_slide.audit.checks import Checks
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.posterior import margins, one_hot, sample
 
+# One in so many of the rows that to_check names is the next of the blind order.
+BLIND = 4
+# That order was followed as far as this share of its rows have an answer. Others were skipped.
+_ANSWERED = 0.7
 # Rows are put in this many bins of one size by the prior odds that their label is wrong.
 _BINS = 8
 # The prior probabilities that the checks are a random sample, were picked by how the rows look,
@@ -49,7 +55,8 @@ class Sampling(NamedTuple):
     coverage: float  # what a check counts for: 1, or less if they miss most of the doubtful rows
 
     @classmethod
-    def of(cls, evidence: Evidence, checks: Checks) -> "Sampling":
+    def of(cls, evidence: Evidence, checks: Checks, answered: Tensor) -> "Sampling":
+        """``answered`` are all rows with an answer, of which ``checks`` may be a sample."""
         given, classes, reference = evidence.given, evidence.classes, evidence.geometry.reference
         checks = checks.at(given[checks.rows] >= 0)  # an unlabelled row cannot be a correction
         rows = sample(reference[given[reference] >= 0], classes)
@@ -61,9 +68,10 @@ class Sampling(NamedTuple):
             for at in (rows, checks.rows)
         )
         labels, answers = given[checks.rows].cpu(), checks.labels.cpu()
-        beta = _preference_for_corrections(odds, checked, labels != answers)
+        chosen = _share_chosen(evidence.geometry.weights.cpu(), answered.cpu())
+        beta = _preference_for_corrections(odds, checked, labels != answers, chosen)
         gamma = _preference_for_classes(evidence.sizes.cpu(), labels, answers)
-        return cls(*beta, gamma, _coverage(odds, checked))
+        return cls(*beta, chosen * gamma, _coverage(odds, checked))
 
     @property
     def beta(self) -> tuple[float, float]:
@@ -76,13 +84,28 @@ class Sampling(NamedTuple):
         return self.gamma.to(given.device) - self.beta[0] * one_hot(given, len(self.gamma))
 
 
+def blind_order(rows: Tensor, m: int) -> Tensor:
+    """Places in ``rows``, in a random order that depends on their positions alone."""
+    return torch.from_numpy(np.random.default_rng(2403_16654).random(m)[rows.numpy()].argsort())
+
+
+def _share_chosen(weights: Tensor, answered: Tensor) -> float:
+    """The share of the ``answered`` rows that ``to_check`` cannot have named."""
+    rows = weights.nonzero()[:, 0]
+    found = torch.isin(rows[blind_order(rows, len(weights))], answered).float()
+    last = int(F.pad(found - _ANSWERED, (1, 0)).cumsum(0).argmax())
+    share = 1 - BLIND * float(found[:last].sum() + 1) / len(answered)
+    return max(0.0, share) if last > 1 and share < 0.5 else 1.0  # a short run may be chance
+
+
 def _preference_for_corrections(
-    odds: Tensor, checked: Tensor, wrong: Tensor
+    odds: Tensor, checked: Tensor, wrong: Tensor, chosen: float
 ) -> tuple[Tensor, Tensor]:
     """The values of beta and their probabilities.
 
     ``odds`` are the prior log-odds of a wrong label in a sample of all rows, and ``checked`` those
-    of the checked rows. The true log-odds are taken to be linear in them.
+    of the checked rows. The true log-odds are taken to be linear in them. At most the share
+    ``chosen`` of the checks can have been picked by their answers.
     """
     edges = odds.quantile(odds.new_tensor(range(1, _BINS)) / _BINS).unique()
     bins, size = torch.bucketize(odds, edges), len(edges) + 1
@@ -107,6 +130,8 @@ def _preference_for_corrections(
     picked = (shares.log() + F.softplus(biased) - F.softplus(logits)).log_softmax(3) @ counts
     free = _dirichlet_multinomial(counts, 2 * torch.ones_like(counts))
     blind, slab = (betas == 0).float().log(), (-(betas / _BETA).square() / 2).log_softmax(0)
+    share = wrong.float().mean().where(betas > 0, (~wrong).float().mean())
+    slab = slab.masked_fill(share * -(-betas.abs()).expm1() > chosen, -math.inf)
     ways = [
         math.log(_RANDOM) + blind + picked,
         math.log(_BY_LOOKS) + blind + free.expand_as(picked),

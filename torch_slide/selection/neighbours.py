@@ -23,6 +23,8 @@ _AXIS_ROWS, _PASSES = 2048, 2
 _LEAF_ROWS, _LEAST_LEAF, _MOST_LEAF = 4, 128, 512
 # The score of a pair that must not be neighbours. Others lie between -2 and 0.
 _NONE = -8.0
+# Up to this many rows are all compared with each other.
+_FEW = 1024
 
 
 def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
@@ -88,7 +90,9 @@ def nearest_neighbours(
     """
     m, random = len(Z), torch.Generator().manual_seed(seed)
     size = max(min(max(_LEAF_ROWS * Z.shape[1], _LEAST_LEAF), _MOST_LEAF), 4 * k)
-    depth, trees = (0, 1) if m <= trees * size else (math.ceil(math.log2(m / size)), trees)
+    depth, trees = (
+        (0, 1) if m <= max(trees * size, _FEW) else (math.ceil(math.log2(m / size)), trees)
+    )
     size = math.ceil(m / 2**depth)
     rows = torch.arange(size * 2**depth, device=Z.device)  # those from m on only fill the leaves
     Z, shifts = F.pad(Z.float(), (0, 0, 0, len(rows) - m)), (rows >= m).float() * _NONE - 1
