@@ -18,12 +18,14 @@ from torch_slide._core.messages import DataError, file_error, listing
 from torch_slide.io import limits
 from torch_slide.io.cells import LABEL_NAMES, NO_NUMBER, TEXT, is_number
 from torch_slide.io.files import File
-from torch_slide.io.layout import HEAD_ROWS, Record, find_table, usual_width
+from torch_slide.io.layout import HEAD_ROWS, Record, Run, find_table, usual_width
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, in_blocks, line_cells
 
 # How much of a file of long lines is looked at to find its layout.
 _HEAD_CHARACTERS = 2**20
+# About how much text is split into records at once.
+_RUN_CHARACTERS = 2**15
 # In order of preference: commas also occur inside numbers and text, the others seldom do.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LABELLED = re.compile(r"\s*([^\s,;|\"]+)(?:[ \xa0]+(.*?))?\s*")
@@ -47,7 +49,9 @@ def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     marks, strays = _quote_marks(lines, separator), dict[int, bool]()
     body = _records(file.name, file.lines(skip), separator, marks, skip + 1, strays)
     if not (head := _head_records(lines, separator, skip + 1)):
-        any("".join(cells) for _, cells in body)  # raises if the first record is malformed
+        any(
+            "".join(cells) for _, rows in body for cells in rows
+        )  # raises if the first record is malformed
         raise file.error("has no rows")
 
     kind = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
@@ -88,9 +92,9 @@ def _head_records(lines: list[str], separator: str, first: int = 1) -> list[Reco
     """The trimmed, non-empty records of a file's first lines, up to any that cannot be split."""
     found, marks = [], _quote_marks(lines, separator)
     with suppress(DataError):
-        for line, cells in _records("", lines, separator, marks, first, {}):
-            if any(cells := list(map(str.strip, cells))):
-                found.append(Record(line, cells))
+        for start, rows in _records("", lines, separator, marks, first, {}):
+            trimmed = (list(map(str.strip, cells)) for cells in rows)
+            found += (Record(*row) for row in enumerate(trimmed, start) if any(row[1]))
     return found
 
 
@@ -131,8 +135,8 @@ def _quote_marks(lines: list[str], separator: str) -> str:
 
 def _records(
     name: str, lines: Iterable[str], separator: str, marks: str, first: int, strays: dict[int, bool]
-) -> Iterator[tuple[int, list[str]]]:
-    """Each record's line, counted from `first`, and its cells. A blank line has no cells.
+) -> Iterator[Run]:
+    """The records, with their lines counted from `first`. A blank line has no cells.
 
     A quote that would swallow whole rows is read as a character. `strays` gets its line, and
     whether a later quote would have closed it properly.
@@ -151,6 +155,15 @@ def _records(
 
     reader, line, width = _reader(feed(), separator, mark, strict=True), first, 0
     while True:
+        if taken and not returned:  # as a rule, the next lines are each a record of the same width
+            returned.extend(islice(source, 1 + _RUN_CHARACTERS // (len(taken[0]) + 100)))
+            with suppress(csv.Error):
+                rows = list(_reader(returned, separator, mark, strict=True))
+                if len(rows) == len(returned) and {*map(len, rows)} == {width}:
+                    yield line, rows
+                    line += len(rows)
+                    returned.clear()
+                    continue
         taken.clear()
         try:
             cells, is_broken = next(reader), False
@@ -178,7 +191,7 @@ def _records(
                 again = next(_reader(taken, separator, other))
                 cells = again if len(again) == width else cells
             width = len(cells) if any(map(str.strip, cells)) else width
-        yield line, cells
+        yield line, [cells]
         line += len(taken)
 
 

@@ -11,7 +11,7 @@ from torch_slide.io import limits
 from torch_slide.io.annotations import unpack_annotations
 from torch_slide.io.arff import looks_like_arff, read_arff
 from torch_slide.io.arrays import read_arrays
-from torch_slide.io.cells import TEXT, decimal_marks
+from torch_slide.io.cells import TEXT, decimal_marks, is_number
 from torch_slide.io.delimited import has_columns, read_csv, read_sentences
 from torch_slide.io.files import File
 from torch_slide.io.frames import read_parquet
@@ -142,7 +142,7 @@ def _with_decimal(table: Table, given: str | None, is_all_text: bool) -> Table:
     sample = {cell for cells in texts for cell in cells[:HEAD_ROWS].tolist()}
     if given:
         table.decimal, table.strict_decimal = given, True
-    elif table.decimal != "." or any("," in cell or cell.count(".") > 1 for cell in sample):
+    elif table.decimal != "." or any(is_number(c) for c in sample if "," in c or c.count(".") > 1):
         marks = decimal_marks(sample)
         if marks == {"."} or (marks == {","} and is_all_text):  # typed numbers have a point anyway
             table.decimal = marks.pop()

@@ -5,7 +5,7 @@ from array import array
 from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,10 @@ _BATCH_CELLS = 2**18
 _TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
+# Records that follow each other: the line of the first, and the cells of each.
+Run = tuple[int, list[list[str]]]
+
+
 class Record(NamedTuple):
     line: int
     cells: list[str]
@@ -36,7 +40,7 @@ def find_table(
     name: str,
     kind: str,
     head: list[Record],
-    body: Iterable[tuple[int, list[str]]],
+    body: Iterable[Run],
     has_header: bool | None,
     hints: Hints,
 ) -> Iterator[Table]:
@@ -57,9 +61,9 @@ def find_table(
     if above := [record.line for record in head if record.line < top.line]:
         notes.append(f"skipped {counted(len(above), 'line')} above the table")
     start = top.line + 1 if header else top.line if above else 0
-    rows = (record for record in body if record[0] >= start)
+    runs = ((max(line, start), rows[max(start - line, 0) :]) for line, rows in body)
     sample: list[list[str]] = []
-    for cells, lines, empty in _pack(name, rows, top, header is not None, hints):
+    for cells, lines, empty in _pack(name, runs, top, header is not None, hints):
         if len(empty):
             notes.append(f"skipped {counted(len(empty), 'empty row')}: line {listing(empty)}")
         # In one column, a text may equal the column's name.
@@ -125,7 +129,7 @@ def _keep(table: Table, odd: dict[int, str], sample: list[list[str]]) -> Table:
 
 
 def _pack(
-    name: str, rows: Iterable[tuple[int, list[str]]], top: Record, is_header: bool, hints: Hints
+    name: str, runs: Iterable[Run], top: Record, is_header: bool, hints: Hints
 ) -> Iterator[tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]]:
     """By block, the trimmed cells `(rows, width)`, each row's line, and the empty rows' lines."""
     width = least = len(top.cells)
@@ -140,32 +144,44 @@ def _pack(
         inner = empty[bisect(empty, top.line) : bisect(empty, lines[-1] if lines else 0)]
         return cells, np.asarray(lines), np.asarray(inner)
 
-    for line, cells in rows:
-        if size >= hints.block_cells:
-            yield block()
-            packed, batch, lines, empty, size = [], [], array("q"), array("q"), 0
-        text = "".join(cells)
-        if not text or text.isspace():
-            # A blank line is a row only where a row needs no separator.
-            if not hints.every_row or (len(cells) < 2 and width > 1):
-                empty.append(line)
-                continue
-            cells = [""] * width
-        if len(cells) != width:
-            if len(cells) < least or any(map(str.strip, cells[width:])):
-                remedy = "keep the separators of empty cells, and quote cells that hold a separator"
-                if len(cells) == 1:
-                    remedy = "remove it if it is a note, or else use the same separator"
-                cause = f"has {counted(len(cells), 'field')}, but line {top.line} has {least}"
-                raise file_error(name, line, f"{cause}; {remedy}")
-            cells = (cells + [""] * width)[:width]
-        batch += map(str.strip, cells)
-        lines.append(line)
-        size += max(width, len(text) // limits.CELL_BYTES)
+    for first, rows in runs:
         if len(batch) >= _BATCH_CELLS:
             packed.append(np.array(batch, dtype=TEXT))
             batch = []
+        flat = list(map(str.strip, chain.from_iterable(rows)))
+        room = max(len(flat), len("".join(flat)) // limits.CELL_BYTES)
+        if size + room < hints.block_cells and {*map(len, rows)} == {width} and all(flat[::width]):
+            batch += flat
+            lines.extend(range(first, first + len(rows)))
+            size += room
+            continue
+        for line, cells in enumerate(rows, first):
+            if size >= hints.block_cells:
+                yield block()
+                packed, batch, lines, empty, size = [], [], array("q"), array("q"), 0
+            # A blank line is a row only where a row needs no separator.
+            if (text := "".join(cells).strip()) or (hints.every_row and (cells[1:] or width == 1)):
+                cells = _fitted(name, line, cells, top, least) if text else [""] * width
+                batch += map(str.strip, cells)
+                lines.append(line)
+                size += max(width, len(text) // limits.CELL_BYTES)
+            else:
+                empty.append(line)
     yield block()
+
+
+def _fitted(name: str, line: int, cells: list[str], top: Record, least: int) -> list[str]:
+    """As many cells as `top` has, of which a row must give the `least` and leave the rest empty."""
+    width = len(top.cells)
+    if len(cells) == width:
+        return cells
+    if len(cells) < least or any(map(str.strip, cells[width:])):
+        remedy = "keep the separators of empty cells, and quote cells that hold a separator"
+        if len(cells) == 1:
+            remedy = "remove it if it is a note, or else use the same separator"
+        cause = f"has {counted(len(cells), 'field')}, but line {top.line} has {least}"
+        raise file_error(name, line, f"{cause}; {remedy}")
+    return (cells + [""] * width)[:width]
 
 
 def _find_start(

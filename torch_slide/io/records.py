@@ -2,8 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -32,7 +33,7 @@ def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_fil
         cells = None if values is None else as_column(values)
         if cells is not None and cells.dtype == object:
             key = key.removesuffix(".bytes")  # Hugging Face's images have `bytes` and a `path`
-        elif cells is None or (isinstance(values, list) and any(map(_is_binary, values))):
+        elif cells is None or _is_binary(values):
             skipped.append(quote(key))
             continue
         elif key.endswith(".path") and header[-1:] == [key.removesuffix(".path")]:
@@ -48,11 +49,11 @@ def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_fil
 
 def flattened(name: str, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
     """A column; or, where it holds objects, the columns `name.key`. An absent key is None."""
-    if (isinstance(values, np.ndarray) and values.dtype != object) or not (
-        objects := [value for value in values if isinstance(value, dict)]
-    ):
+    is_typed = isinstance(values, np.ndarray) and values.dtype != object
+    if is_typed or not any(issubclass(kind, dict) for kind in {*map(type, values)}):
         yield name, values
         return
+    objects = [value for value in values if isinstance(value, dict)]
     if len(objects) < len(values):
         bare = [None if isinstance(value, dict) else value for value in values]
         if any(value is not None for value in bare):
@@ -71,27 +72,31 @@ def looks_like_json(file: File, skip: int) -> bool:
 def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """One object a line, which is read in blocks, or one document that holds an array of them."""
 
+    has_commas = options.decimal == ","
+
     def pack(row: dict[str, Any]) -> dict[str, Any]:
         """A list of numbers is packed at once: as strings it takes eight times the room."""
         for key, value in row.items():
             if type(value) is list and value and type(value[0]) is not str:
                 with suppress(ValueError, TypeError):
                     row[key] = np.array(value, dtype=np.float64)
-            elif type(value) is float and options.decimal == ",":
+            elif type(value) is float:
                 row[key] = str(value).replace(".", ",")
         return row
 
-    fraction = float if options.decimal == "," else _Number
-    decoder = json.JSONDecoder(
-        object_hook=pack, parse_float=fraction, parse_int=_Number, strict=False
-    )
+    numbers: Any = {"parse_int": _Number, "parse_float": float if has_commas else _Number}
+    plain = json.JSONDecoder(strict=False, **numbers)
+    packing = json.JSONDecoder(object_hook=pack, strict=False, **numbers)
 
     def statements() -> Iterator[tuple[int, str]]:
         return (row for row in file.numbered(options.skip) if not _NO_DATA.match(row[1]))
 
-    def blocks() -> Iterator[tuple[Any, list[Any]]]:
+    def decode(text: str, line: int) -> Any:
+        return _decoded(file, packing if has_commas or "[" in text else plain, text, line)
+
+    def blocks(decode: Callable[[str, int], Any]) -> Iterator[tuple[Any, list[Any]]]:
         for block in in_blocks(statements(), line_cells, hints.block_cells):
-            rows = {line: _decoded(file, decoder, text, line) for line, text in block}
+            rows = {line: decode(text, line) for line, text in block}
             if lone := [line for line, row in rows.items() if not isinstance(row, dict)]:
                 raise file.error(f"is not one JSON object; {_REMEDY}", lone[0])
             yield np.fromiter(rows, np.int64), list(rows.values())
@@ -99,15 +104,16 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
     is_array = _body(file.start(), options.skip).lstrip().startswith("[")
     first = [] if is_array else [text for _, text in islice(statements(), 2)]
     if len(first) < 2 or not first[0].endswith("}"):
-        document = _decoded(file, decoder, _body(file.text(), options.skip), options.skip + 1)
+        document = decode(_body(file.text(), options.skip), options.skip + 1)
         rows = _rows_of(file, document, hints)
         yield _table(file, "JSON", np.arange(1, len(rows) + 1), rows, {})
         return
     # A first pass, so that every block of rows to predict has every column.
-    is_split = hints.in_blocks and file.size > hints.block_cells
-    keys = (key for _, rows in (blocks() if is_split else ()) for key, _ in _fields(file, rows))
-    known = dict.fromkeys(keys)
-    for lines, rows in blocks():
+    known: dict[str, None] = {}
+    if hints.in_blocks and file.size > hints.block_cells:
+        for _, rows in blocks(partial(_decoded, file, json.JSONDecoder(strict=False))):
+            known |= dict.fromkeys(key for key, _ in _fields(file, rows))
+    for lines, rows in blocks(decode):
         yield _table(file, "JSON Lines", lines, rows, known)
 
 
@@ -161,5 +167,7 @@ def _table(file: File, kind: str, lines: Any, rows: list[Any], known: dict[str, 
     return table
 
 
-def _is_binary(value: Any) -> bool:
-    return isinstance(value, bytes) and b"\0" in value
+def _is_binary(values: Any) -> bool:
+    if not isinstance(values, list) or bytes not in {*map(type, values)}:
+        return False
+    return any(isinstance(value, bytes) and b"\0" in value for value in values)

@@ -52,7 +52,7 @@ def read_workbook(file: File, options: ReadOptions, hints: Hints) -> Iterator[Ta
         return Record(line, [grid[line - 1].get(j, "") for j in range(left, right + 1)])
 
     head = [record(line) for line, _ in filled[:HEAD_ROWS]]
-    body = map(record, range(filled[0][0], filled[-1][0] + 1))
+    body = ((line, [record(line).cells]) for line in range(filled[0][0], filled[-1][0] + 1))
     others = [quote(each.title) for each in book.wb.worksheets if each is not sheet]
     kind = f"sheet {quote(sheet.title)}"
     for table in find_table(file.name, kind, head, body, options.header, hints):
