@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from torch_slide._core.messages import naming_flags
@@ -20,11 +21,16 @@ def save(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def load(save):
-    """Read text or bytes as `torch-slide fit` would."""
+    """Read text, bytes or a frame, saved as a file, as `torch-slide fit` would."""
 
     def load(content, test=None, label=None, name="train", **options):
         kinds = {kind: options.pop(kind, []) for kind in ("drop", "numeric", "categorical", "text")}
-        choices = ColumnChoices(label=label, kinds=kinds)
+        own = {key: options.pop(key) for key in ("unlabelled", "pred_probs") if key in options}
+        choices = ColumnChoices(label=label, kinds=kinds, **own)
+        content, test = (
+            each.to_csv(index=False) if isinstance(each, pd.DataFrame) else each
+            for each in (content, test)
+        )
         test = None if test is None else save(test, "test")
         with naming_flags():
             return load_training_data(save(content, name), ReadOptions(**options), choices, test)

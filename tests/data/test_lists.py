@@ -162,12 +162,3 @@ def test_tags_are_the_same_in_every_container(load, container, labels, classes, 
 def test_an_embedding_of_numbers_in_quotes_is_read(load, container):
     frame = pd.DataFrame({"vector": X.astype(str).tolist(), "label": np.arange(12) % 2})
     np.testing.assert_array_equal(load(CONTAINERS[container](frame)).train.X, X)
-
-
-@pytest.mark.parametrize(
-    ("third", "warns"), [("bug|ui", True), ("bug, ui", True), ("ui bug", True), ("no bug", False)]
-)
-def test_a_class_that_joins_other_classes_gets_a_warning(load, third, warns):
-    frame = pd.DataFrame({"x": X[:, 0], "label": ["bug", "ui", third] * 4})
-    warnings = load(frame.to_csv(index=False)).train.rows.warnings
-    assert any("write the labels as lists" in warning for warning in warnings) == warns

@@ -97,30 +97,6 @@ def test_sections_are_not_merged_as_numbers(load, labels, classes):
     assert load(TABLE.assign(label=np.resize(labels, 200)).to_csv()).classes.tolist() == classes
 
 
-@pytest.mark.parametrize("words", [["payé", "refusé"], ["groß", "größer"], ["año", "niño €"]])
-def test_western_text_is_read_with_a_note(load, words):
-    data = load(TABLE.assign(label=words * 100).to_csv().encode("cp1252"))
-    assert data.classes.tolist() == sorted(words)
-    assert "Windows-1252" in data.train.rows.notes[0]
-
-
-@pytest.mark.parametrize(
-    ("words", "encoding"),
-    [
-        (["да", "нет"], "cp1251"),
-        (["はい", "いいえ"], "shift_jis"),
-        (["spłacony", "zaległość"], "cp1250"),
-        (["başarılı", "değil"], "cp1254"),  # noqa: RUF001
-        (["payé", "refusé"], "mac_roman"),
-    ],
-)
-def test_other_code_pages_are_not_guessed(load, words, encoding):
-    content = TABLE.assign(label=words * 100).to_csv().encode(encoding)
-    with pytest.raises(ValueError, match="--encoding"):
-        load(content)
-    assert load(content, encoding=encoding).classes.tolist() == sorted(words)
-
-
 @pytest.mark.parametrize("separator", ["\t", ","])
 @pytest.mark.parametrize("later", ["plain", 'a 5" nail', 'ends"', '"opens too'])
 def test_a_quote_that_is_only_a_character_swallows_no_rows(load, separator, later):
@@ -131,11 +107,60 @@ def test_a_quote_that_is_only_a_character_swallows_no_rows(load, separator, late
     assert data.train.rows.columns[0].tolist() == notes
 
 
-def test_an_extreme_cell_is_named_and_pulled_in(load):
-    data = load(TABLE.assign(b=np.where(np.arange(200) == 7, -9999, X[:, 1])).to_csv())
-    assert "'b' (-9999 on line 9)" in warned(data)
-    assert data.train.X[7, 1] > -20
-    np.testing.assert_array_equal(np.delete(data.train.X, 7, 0), np.delete(X, 7, 0))
+def drawn(*choices):
+    return [" ".join(str(RNG.choice(each)) for each in choices) for _ in range(200)]
+
+
+def made_up(count):
+    return ["".join(RNG.choice(list("abdeiklmnorstu"), 6)) for _ in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind"),
+    [
+        (drawn([f"pid{k}" for k in range(9999)], ["err28", "eth0", "oom"]), "NgramColumn"),
+        ([f"level={'EWI'[k % 3]};pid={k * 17}" for k in range(200)], "NgramColumn"),
+        (drawn(made_up(12), made_up(12)), "NgramColumn"),
+        ([text.title() for text in drawn(made_up(30), made_up(30), made_up(9))], "NgramColumn"),
+        ([text.title() for text in drawn(made_up(40), made_up(5000))], None),
+        (drawn([f"C-{k}" for k in range(110)]), None),
+        ([f"order {k // 2}" for k in range(200)], None),
+        (drawn([f"New {name}" for name in made_up(12)] + made_up(12)), "Column"),
+    ],
+    ids=["log", "fields", "phrases", "products", "people", "customers", "orders", "towns"],
+)
+def test_short_texts_are_told_from_identifiers_and_categories(load, cells, kind):
+    found = {each.name: type(each).__name__ for each in load(beside(cells)).featurizer.columns}
+    assert found.get("extra") == kind
+
+
+@pytest.mark.parametrize("form", ["{}", "U{}"])
+def test_a_column_named_like_an_identifier_is_one_although_it_repeats(load, form):
+    users = list(map(form.format, RNG.choice(RNG.integers(10**6, size=35), 200)))
+    assert load(TABLE.assign(user_id=users)).featurizer.feature_names == ["a", "b"]
+
+
+@pytest.mark.parametrize("differing", [RNG.choice(list("ABCDEFGH"), 300), RNG.random(300)])
+@pytest.mark.parametrize(
+    "items",
+    [
+        {"text": drawn(*[made_up(50)] * 6)[:100]},
+        {"vector": RNG.normal(size=(100, 8)).tolist()},
+        {name: RNG.normal(size=100) for name in "abcd"},
+        {f"q{k}": RNG.choice(list("wxyz"), 100) for k in range(14)},
+    ],
+    ids=["text", "embedding", "numbers", "categories"],
+)
+def test_rows_that_differ_in_one_column_are_held_out_together(load, items, differing):
+    item = RNG.permutation(300) // 3
+    table = pd.DataFrame(items).iloc[item].assign(extra=differing, label=item % 2)
+    groups = load(table).groups
+    assert ((groups[:, None] == groups) == (item[:, None] == item)).all()
+
+
+def test_rows_that_agree_by_chance_are_not_held_out_together(load):
+    table = pd.DataFrame(RNG.integers(4, size=(900, 6))).add_prefix("q")
+    assert load(table.assign(amount=RNG.random(900), label=[0, 1] * 450)).groups is None
 
 
 def libsvm(rows, base):

@@ -148,14 +148,45 @@ def test_an_index_in_place_of_the_labels_is_refused(predict, train, order):
     ("train", "new"),
     [
         (NAMED, FRAME),
-        (FRAME, NAMED.drop(columns="label").assign(id=X[:, 1])),
         (FRAME, FRAME.assign(a=np.arange(40))),
     ],
-    ids=["labels for the identifier", "a measurement for the labels", "a counter for a feature"],
+    ids=["labels for the identifier", "a counter for a feature"],
 )
 def test_other_signs_of_shifted_columns_are_warned_of(predict, train, new):
     (block,), _ = predict(train, new.to_csv(index=False, header=False))
     assert "may be shifted" in block.warnings[0]
+
+
+PEOPLE = pd.DataFrame(
+    {
+        "age": RNG.integers(18, 80, 40),
+        "income": RNG.integers(200, 900, 40) * 100,
+        "town": RNG.choice(["Oslo", "Bern"], 40),
+        "plan": RNG.choice(["free", "team"], 40),
+        "label": FRAME.label,
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("train", "new"),
+    [
+        (FRAME, FRAME[["label", "a", "b", "c"]]),
+        (FRAME, NAMED.drop(columns="label").assign(id=X[:, 1])),
+        (PEOPLE, PEOPLE[["income", "age", "town", "plan"]]),
+        (PEOPLE, PEOPLE[["age", "income", "plan", "town"]]),
+        (FRAME, FRAME.drop(columns="label") + 5000),
+    ],
+    ids=["labels first", "a measurement for the labels", "numbers", "categories", "other data"],
+)
+def test_columns_that_cannot_be_the_training_ones_are_refused(predict, train, new):
+    with pytest.raises(ValueError, match="put the columns in the training file's order"):
+        predict(train, new.to_csv(index=False, header=False))
+
+
+def test_one_column_that_has_drifted_is_no_other_column(predict):
+    new = PEOPLE.assign(income=PEOPLE.income * 9, plan="gold")
+    assert len(predict(PEOPLE, new.to_csv(index=False, header=False))[1]) == 40
 
 
 @pytest.mark.parametrize(

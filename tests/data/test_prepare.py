@@ -1,12 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler
 
 from torch_slide.data import Scaler, flip_labels
-from torch_slide.data._scaling import fit_scaler
-from torch_slide.data.featurizers import filled, medians
 
 
 def test_dense_scaling_is_min_max_by_the_training_rows():
@@ -57,31 +54,3 @@ def test_flips_are_exact_and_seeded(classes):
     np.testing.assert_array_equal(y, np.resize(classes, 600))
     np.testing.assert_array_equal(flipped, flip_labels(y, 0.15, seed=1))
     assert (flipped != flip_labels(y, 0.15, seed=2)).any()
-
-
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
-def test_gaps_are_filled_with_medians(form):
-    X = form([[1.0, 0.0], [np.nan, 0.0], [2.0, 0.0], [9.0, np.nan]])
-    result = sparse.csr_matrix(filled(X, medians(X))).toarray()
-    assert result.tolist() == [[1, 0], [2, 0], [2, 0], [9, 0]]
-
-
-def scales(load, frame):
-    data = load(frame.assign(label=np.arange(len(frame)) % 2).to_csv(index=False))
-    return fit_scaler(data.train.X, data.featurizer).scale
-
-
-def test_an_embedding_keeps_its_proportions_and_measurements_do_not(load):
-    X = np.random.default_rng(0).normal(size=(30, 40)) * np.linspace(1, 5, 40)
-    spread = pd.DataFrame(X).add_prefix("e")
-    assert (scales(load, spread) == 1).all()
-    assert (scales(load, pd.DataFrame({"vector": X[:, :3].tolist()})) == 1).all()
-
-    beside = scales(load, spread.assign(income=1e4 * X[:, 0]))
-    radii = np.ptp(X, axis=0) / 2
-    np.testing.assert_allclose(beside[:40], 1 / np.sqrt(np.mean(radii**2)))
-    assert beside[40] == pytest.approx(1e-4 / radii[0])
-
-    named = spread.rename(columns=lambda name: "x" * int(name[1:]) + "a")
-    np.testing.assert_allclose(scales(load, named), 1 / radii)
-    assert len(set(scales(load, spread.assign(e7=1e4 * spread.e7)))) == 40

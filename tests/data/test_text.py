@@ -7,7 +7,6 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 
 from benchmarks.ngrams import predict_by_command, predict_by_peer
 from recipes.sst2 import read_sst2
-from torch_slide.data._scaling import fit_scaler, scaled
 from torch_slide.data.ngrams import NgramColumn, terms_of
 from torch_slide.io.layout import Hints
 from torch_slide.io.options import ReadOptions
@@ -62,16 +61,6 @@ def test_a_label_and_a_sentence_a_line_need_no_header(load, form):
     data = load("\n".join(form.format(*row) for row in zip(LABELS, TEXTS, strict=True)))
     assert data.classes[data.train.y].tolist() == LABELS
     assert data.featurizer.columns[0].terms == NgramColumn.fit("", TEXTS).terms
-
-
-def test_scaling_keeps_the_weights_of_words_and_centres_the_numbers_beside_them(load):
-    data = load(
-        pd.DataFrame({"year": RNG.integers(2000, 2020, 60), "body": TEXTS, "y": LABELS}).to_csv()
-    )
-    X = data.train.X
-    found = scaled(X, fit_scaler(X, data.featurizer)).toarray()
-    assert (found[:, 0].min(), found[:, 0].max()) == pytest.approx((-1, 1))
-    np.testing.assert_array_equal(found[:, 1:], X[:, 1:].toarray())
 
 
 def test_a_repeated_header_among_long_texts_is_skipped(load):

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from torch_slide.data.columns import MissingCells
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
-from torch_slide.data.pretrained import ImageColumn
+from torch_slide.data.pretrained import ImageColumn, holds_images
 from torch_slide.data.tags import flags_as_cells
 from torch_slide.io.cells import distinct, label_number, name_key
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.rows import SparseRows, Table
 
 # Few cells can make many features, as paths and categories do. This many take 32 MiB.
 _MOST_FEATURES = 2**22
@@ -26,13 +26,14 @@ _LEAST_ROWS = 10
 class BlockFeaturizer:
     """What must hold for all the blocks of one file, and what is counted over them."""
 
-    def __init__(self, featurizer: Featurizer) -> None:
+    def __init__(self, featurizer: Featurizer, *, cached: bool = False) -> None:
+        self.cached = cached
         self.featurizer, self.missing = featurizer, MissingCells()
         self.encoder, self.gaps = featurizer, self.missing  # TEMPORARY
         self.has_begun = False
         self.keys: dict[str, int] | None = None  # the places of the file's identifiers
 
-    def split(self, rows: Table | Matrix) -> Iterator[Table | Matrix]:
+    def split(self, rows: Table | SparseRows) -> Iterator[Table | SparseRows]:
         """The `rows` in parts whose features are not too many. They share notes and warnings."""
         step = max(1, _MOST_FEATURES // self.featurizer.feature_count)
         if not self.featurizer.dense or len(rows.lines) <= step:
@@ -40,19 +41,19 @@ class BlockFeaturizer:
         starts = range(0, len(rows.lines), step)
         return (rows.take(slice(start, start + step)) for start in starts)
 
-    def features(self, rows: Table | Matrix) -> Any:
+    def features(self, rows: Table | SparseRows) -> Any:
         """`(m, n)`, with NaN for a missing number."""
         # The first block has shown that nothing is shifted, and a short one could seem to be.
         if self.has_begun and isinstance(rows, Table):
             rows.classes = ()
-        elif self.has_begun and isinstance(rows, Matrix) and rows.index_base is None:
+        elif self.has_begun and isinstance(rows, SparseRows) and rows.index_base is None:
             rows.index_base = getattr(self.featurizer, "index_base", None)
         self.has_begun = True
         if isinstance(self.featurizer, TableFeaturizer):
-            return self.featurizer.encode(rows, self.missing)
+            return self.featurizer.encode(rows, self.missing, cached=self.cached)
         return self.featurizer.encode(rows)
 
-    def labels(self, rows: Table | Matrix) -> NDArray[Any] | None:
+    def labels(self, rows: Table | SparseRows) -> NDArray[Any] | None:
         """One cell for each row, if the rows have labels."""
         if rows.labels is not None or not isinstance(
             featurizer := self.featurizer, TableFeaturizer
@@ -64,7 +65,7 @@ class BlockFeaturizer:
             return flags_as_cells(rows, {name: cells[name] for name in featurizer.tags})
         return rows.columns[1] if rows.folder and rows.columns[1:] else cells.get(featurizer.label)
 
-    def identifiers(self, rows: Table | Matrix) -> dict[str, NDArray[Any]]:
+    def identifiers(self, rows: Table | SparseRows) -> dict[str, NDArray[Any]]:
         """The columns or arrays by which the user knows the rows."""
         found = dict(rows.identifiers)
         if isinstance(rows, Table) and isinstance(self.featurizer, TableFeaturizer):
@@ -91,7 +92,7 @@ def _find_keys(table: Table, featurizer: TableFeaturizer) -> dict[str, int]:
     for place, cells in enumerate(columns):
         role = roles.get(id(cells), "")
         name = table.header[place] if table.header else role or ""
-        if cells.ndim > 1 or role in taken:
+        if cells.ndim > 1 or holds_images(cells) or role in taken:
             continue
         if (
             role in (*images, *featurizer.identifiers)

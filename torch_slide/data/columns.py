@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -127,6 +129,12 @@ class Column:
         return [f"{self.name}={value}" for value in self.categories] or [self.name]
 
 
+def note_spellings(rows: Rows, where: str, usual: Mapping[str, str]) -> None:
+    """Say which texts are read as their `usual` spelling."""
+    if slips := [f"{quote(text)} as {quote(name)}" for text, name in usual.items() if text != name]:
+        rows.notes.append(f"read {listing(slips, 4)} {where}")
+
+
 def texts_of(cells: NDArray[Any]) -> list[str]:
     """The cells as text, empty where they are missing."""
     return ["" if text.lower() in NO_CATEGORY else text for text in map(str, cells.tolist())]
@@ -149,6 +157,8 @@ def plain_numbers(table: Table, cells: NDArray[Any]) -> NDArray[np.float64] | No
     """The quick way, for a column of numbers as programs write them; None for any other."""
     if cells.dtype.kind in "fiu":
         return cells.astype(np.float64)
+    if cells.dtype == object:  # images
+        return None
     texts = cells.tolist()
     joined = "".join(texts)
     if "_" in joined or (table.decimal != "." and "." in joined):  # float() takes 1_0 for 10
@@ -220,7 +230,7 @@ class EmbeddingColumn:
         """The column, if `cells` are such lists."""
         if cells.ndim == 2:
             return cls(name, cells.shape[1])
-        if cells.dtype.kind in "fiu":
+        if cells.dtype.kind in "fiuO":
             return None
         head = [cell for cell in cells[:50].tolist() if cell.lower() not in NO_NUMBER]
         widths = sorted(filter(None, map(_width, head)))
@@ -289,7 +299,21 @@ def resolve_column(table: Table, wanted: str) -> int:
     choices = f"its number, from 1 to {count}, since the file has no header"
     if table.header is not None:
         choices = f"a number from 1 to {count} or a name: {listing(map(quote, table.header), 12)}"
+    keys = {name_key(name): name for name in table.header or ()}
+    if close := get_close_matches(name_key(wanted), keys, 1):
+        choices += f"; {quote(keys[close[0]])} comes closest"
     raise table.error(None, f"has no column {quote(wanted)}; give {choices}")
+
+
+def resolve_columns(table: Table, wanted: str) -> list[int]:
+    """The columns that a name, a number, a pattern, or several of these with commas stand for."""
+    keys = list(map(name_key, column_names(table)))
+    if name_key(wanted) not in keys:
+        if "," in wanted:
+            return [p for part in wanted.split(",") for p in resolve_columns(table, part.strip())]
+        if matched := [p for p, key in enumerate(keys) if fnmatchcase(key, name_key(wanted))]:
+            return matched
+    return [resolve_column(table, wanted)]
 
 
 def number_texts(cell: str) -> list[str]:

@@ -4,17 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.messages import listing, option, quote
+from torch_slide._core.messages import option, quote
 from torch_slide._core.progress import announce, tracked
 from torch_slide.data.columns import (
     Column,
     EmbeddingColumn,
     column_names,
     column_option,
+    note_spellings,
     numbers,
     plain_numbers,
     texts_of,
@@ -24,6 +26,7 @@ from torch_slide.data.pretrained import (
     ImageColumn,
     PretrainedColumn,
     SentenceColumn,
+    holds_images,
     image_folder,
     names_images,
 )
@@ -35,13 +38,13 @@ from torch_slide.io.cells import (
     category,
     distinct,
     is_date,
-    near_twins,
     quantity,
+    usual_spellings,
 )
 from torch_slide.io.rows import DATES, ROW_NUMBERS, Table
 
 GROUPS = "groups"
-_UNUSED = {"drop": "as asked", "group": GROUPS}
+_UNUSED = {"drop": "as asked", "group": GROUPS, "pred_probs": "another model's probabilities"}
 
 AnyColumn = Column | EmbeddingColumn | NgramColumn | PretrainedColumn
 
@@ -50,8 +53,17 @@ IDENTIFIERS = "identifiers or names"
 # Where more than this share is not like the numbers, a column may be other than faulty numbers:
 # a scale like 2, 3, '5more' if it takes few values, or codes like 4711, 'A/5 21' if the words vary.
 _WORD_SHARE = 0.1
-# Text that takes more values than this, most of them once only, is identifiers or prose.
+# Words that take more values than this may be identifiers or text.
 _FEW_CATEGORIES = 20
+# A value with fewer rows than this identifies them. Under a name like 'user_id', up to the second.
+_ROWS_PER_CATEGORY, _ROWS_PER_KEY = 4, 10
+# Phrases are read word by word if this share of new rows can be expected to hold a new one.
+_NEW_SHARE = 0.1
+# Of the words in the names of people, at most this share is in another name too.
+_SHARED_IN_NAMES = 0.75
+# Distinct cells that show whether a column's words recur.
+_SAMPLE = 2000
+_TOKEN = re.compile(r"[^\s,;|=]+")
 # Words a cell, on average, of phrases that are more than identifiers, and of sentences.
 _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
@@ -76,6 +88,8 @@ class ColumnChoices:
     kinds: Mapping[str, list[str]] = field(default_factory=dict)
     encoder: str | None = None  # a pretrained model, for the images or else for the text
     device: str | None = None  # on which it runs
+    unlabelled: Any = None  # the label that stands for none, or False if -1 is a class
+    pred_probs: Sequence[str] = ()  # names or patterns of the columns of another model's opinions
 
 
 def describe_columns(
@@ -87,8 +101,10 @@ def describe_columns(
     nothing else is left to learn from, or if the encoder has no text to embed.
     """
     names = column_names(table)
+    undecided = [place for place in places if place not in kinds and place not in table.unused]
     images = [place for place in places if kinds.get(place) == "image"]
-    paths = [p for p in places if p not in kinds and names_images(table.columns[p])]
+    images += [place for place in undecided if holds_images(table.columns[place])]
+    paths = [p for p in undecided if p not in images and names_images(table.columns[p])]
     text_encoder = None if images else choices.encoder
     found: dict[int, AnyColumn | str] = dict.fromkeys(paths, IDENTIFIERS)
     for place in tracked("Looking at the columns", places):
@@ -138,8 +154,9 @@ def describe(
         encoder, device: The pretrained model for text, and where to run it.
     """
     cells = table.columns[place]
-    if cells.ndim == 2 and kind in ("categorical", "text"):
-        cause = f"column {quote(name)} is an embedding; {option(kind)} does not apply"
+    if kind and (holds_images(cells) or (cells.ndim == 2 and kind != "numeric")):
+        content = "holds images" if holds_images(cells) else "is an embedding"
+        cause = f"column {quote(name)} {content}; {option(kind)} does not apply"
         raise table.error(None, cause)
     if kind is None and place in table.unused:
         return table.unused[place]
@@ -161,7 +178,7 @@ def describe(
         return "constant"
     if kind is None and sum(present.values()) == 1:
         return "filled in one row only"
-    kind = kind or _kind_of_words(present)
+    kind = kind or _kind_of_words(name, present)
     if kind == "text" and encoder is not None:
         return SentenceColumn.fit(name, encoder, device)
     if kind == "text":
@@ -241,41 +258,63 @@ def numbers_rows(values: NDArray[np.float64], *, is_named_key: bool) -> bool:
     repeats = rows**2 / (2 * (np.ptp(values) + 1))  # among values drawn evenly from their range
     if different == rows and (is_named_key or repeats >= _EXPECTED_REPEATS):
         return True
+    if is_named_key and different > max(_FEW_CATEGORIES, rows / _ROWS_PER_KEY):
+        return True
     if different <= max(_FEW_CATEGORIES, rows / 5):
         return False
     steps, counts = np.unique(np.diff(values), return_counts=True)
     return bool(counts[steps != 0].max() >= _STEADY_SHARE * rows)
 
 
-def _kind_of_words(present: Mapping[str, int]) -> str:
-    """One of "categorical", "text" and "identifiers"."""
-    is_many = len(present) > _FEW_CATEGORIES
-    mostly_once = 2 * sum(count == 1 for count in present.values()) > sum(present.values())
-    if not is_many and not mostly_once:
+def _kind_of_words(name: str, present: Mapping[str, int]) -> str:
+    """One of "categorical", "text" and "identifiers", from the count of each distinct cell."""
+    counts = np.array(list(present.values()))
+    rows, is_many = counts.sum(), len(counts) > _FEW_CATEGORIES
+    new_share = (counts == 1).sum() / rows  # the Good-Turing estimate
+    if not is_many and new_share <= 0.5:
         return "categorical"
-    words = words_per_text(list(present))
+    texts = list(present)[:: 1 + len(present) // _SAMPLE]
+    words = words_per_text(texts)
     if words >= _SENTENCE:
         return "text"
-    if not is_many or not mostly_once:
+    if not is_many:
         return "categorical"
-    are_names = 2 * sum(text.istitle() for text in present) > len(present)
-    # The names of people seldom share a word; those of products do.
-    vocabulary = {word for text in present for word in text.split()}
-    is_varied = 4 * len(vocabulary) > len(present)
-    return "text" if words >= _PHRASE and not (are_names and is_varied) else IDENTIFIERS
+    linked_cells, shared_words = _recurrence(texts)
+    are_names = 2 * sum(map(str.istitle, texts)) > len(texts) and shared_words < _SHARED_IN_NAMES
+    are_phrases = linked_cells >= 0.5 or (words >= _PHRASE and new_share > 0.5)
+    is_rare = 2 * counts[counts < _ROWS_PER_CATEGORY].sum() > rows
+    if are_phrases and not are_names and (is_rare or new_share > _NEW_SHARE):
+        return "text"
+    is_key = _IDENTIFIER.fullmatch(name) and rows < _ROWS_PER_KEY * len(counts)
+    return IDENTIFIERS if is_rare or is_key else "categorical"
+
+
+def _recurrence(texts: list[str]) -> tuple[float, float]:
+    """The share of these distinct cells that have a word in common with others, and of such words.
+
+    A word that all cells have, as in 'case 17', tells nothing. Nor does a number.
+    """
+    cells = [
+        {token for token in _TOKEN.findall(text) if any(map(str.isalpha, token))}
+        for text in {text[:200].casefold() for text in texts}
+    ]
+    counts = Counter(token for tokens in cells for token in tokens)
+    shared = {token for token, count in counts.items() if 1 < count < 0.9 * len(cells)}
+    linked = sum(not shared.isdisjoint(tokens) for tokens in cells)
+    return linked / len(cells), sum(counts[token] for token in shared) / max(counts.total(), 1)
 
 
 def _as_categories(table: Table, name: str, present: Mapping[str, int]) -> Column:
-    categories = sorted(set(map(category, present)))
+    counts = Counter[str]()
+    for text, count in present.items():
+        counts[category(text)] += count
+    usual = usual_spellings(counts, table.declared)
+    note_spellings(table, f"in column {quote(name)}", usual)
+    categories = sorted(set(usual.values()))
     if len(categories) > limits.MAX_CATEGORIES:
         cause = (
             f"column {quote(name)} has {len(categories):,} categories, above the limit, "
             f"{limits.MAX_CATEGORIES:,}; group them, or pass {column_option('drop', name)}"
         )
         raise table.error(None, cause)
-    if twins := near_twins(categories):
-        table.warnings.append(
-            f"column {quote(name)} has categories that are spelled almost alike, and kept apart: "
-            f"{listing(map(quote, twins))}"
-        )
     return Column(name, tuple(categories))

@@ -7,12 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import counted, listing, quote
-from torch_slide.data._extremes import clip_to, extreme_columns
-from torch_slide.data._scaling import embeddings, is_in_one_unit
+from torch_slide._core.messages import listing, quote
 from torch_slide.data.columns import Column, column_option
+from torch_slide.data.extremes import dense
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
-from torch_slide.io.mapped import MappedRows
 from torch_slide.io.rows import Rows
 
 # A column gives the labels away if rows that are neighbours in it differ in their labels less than
@@ -31,35 +29,17 @@ _POOR = 0.2
 _LEAST_ROWS = 5
 
 
-def without_extremes(rows: Rows, featurizer: Featurizer, X: Any) -> Any:
-    """The training features with their extreme cells pulled in, and a warning that names those."""
-    is_one = [len(places) for places in embeddings(X, featurizer)] == [X.shape[1]]
-    if isinstance(X, MappedRows) or (is_one and is_in_one_unit(X)):
-        return X
-    if not (found := extreme_columns(X)):
-        return X
-    names, cases = featurizer.feature_names, []
-    for feature, (low, high) in found.items():
-        values = _dense(X[:, [feature]])[:, 0]
-        far = np.flatnonzero((values < low) | (values > high))
-        where = f"{rows.unit} {rows.lines[far[0]]}"
-        more = f", and {counted(len(far) - 1, 'more cell')}" * (len(far) > 1)
-        cases.append(f"{quote(names[feature])} ({values[far[0]]:g} on {where}{more})")
-    rows.warnings.append(
-        f"extreme values would flatten their columns, and were pulled in for training: "
-        f"{listing(cases, 4)}; if they stand for 'missing', leave those cells empty"
-    )
-    return clip_to(X, found)
-
-
 def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp]) -> None:
     """Warn of each column from which the labels can be read off."""
+    labelled = np.flatnonzero(y >= 0)
     # Shuffled, or a file that is sorted by class would keep equal values in that order. Each class
     # has its own share of the sample, so that a rare one is seen.
-    order = np.random.default_rng(0).permutation(len(y))
-    sizes = np.bincount(y)
+    order = np.random.default_rng(0).permutation(labelled)
+    sizes = np.bincount(y[labelled])
     classes = np.argsort(-sizes, kind="stable")[:_MOST_CLASSES]
-    is_drawn = np.random.default_rng(1).random(len(y)) * sizes[y[order]] < _SAMPLE / len(classes)
+    is_drawn = np.random.default_rng(1).random(len(order)) * sizes[y[order]] < _SAMPLE / len(
+        classes
+    )
     order = order[is_drawn & np.isin(y[order], classes)]
     labels = np.unique(y[order], return_inverse=True)[1]
     chance = 1 - ((np.bincount(labels) / len(labels)) ** 2).sum()
@@ -67,7 +47,7 @@ def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp
         return
     leaks = [
         name
-        for name, values in _single_columns(featurizer, X[order], np.bincount(labels).min())
+        for name, values in single_columns(featurizer, X[order], np.bincount(labels).min())
         if _change_rate(values, labels, len(classes)) < _LEAK * chance
     ]
     if leaks:
@@ -109,10 +89,13 @@ def warn_if_unlearned(
     rows.warnings.append(cause)
 
 
-def _single_columns(
-    featurizer: Featurizer, X: Any, least: int
+def single_columns(
+    featurizer: Featurizer, X: Any, least: int = 0
 ) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Each column of numbers or categories, as one number a row."""
+    """Each column of numbers or categories, as one number a row.
+
+    Of numbered features, those that about `least` rows have.
+    """
     X = X.tocsc() if sparse.issparse(X) else X
     if isinstance(featurizer, TableFeaturizer):
         for column, span in featurizer.spans():
@@ -121,11 +104,11 @@ def _single_columns(
             elif (
                 not featurizer.has_header and len(featurizer.names) == 1
             ):  # the columns of an array
-                yield from ((str(j), values) for j, values in enumerate(_dense(X[:, span]).T, 1))
+                yield from ((str(j), values) for j, values in enumerate(dense(X[:, span]).T, 1))
     else:
         counts = np.diff(X.indptr) if sparse.issparse(X) else np.count_nonzero(X, axis=0)
         for j in np.flatnonzero(counts >= max(least, X.shape[0] / 4) / 2):
-            yield str(featurizer.indices[j]), _dense(X[:, [j]])[:, 0]
+            yield str(featurizer.indices[j]), dense(X[:, [j]])[:, 0]
 
 
 def _change_rate(values: NDArray[Any], labels: NDArray[np.intp], classes: int) -> float:
@@ -138,7 +121,3 @@ def _change_rate(values: NDArray[Any], labels: NDArray[np.intp], classes: int) -
     if ties.mean() > 0.75:
         return float(changes[ties].mean())
     return float((changes.sum() - (classes - 1)) / len(changes))
-
-
-def _dense(X: Any) -> NDArray[Any]:
-    return X.toarray() if sparse.issparse(X) else X

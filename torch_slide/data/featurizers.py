@@ -28,23 +28,27 @@ from torch_slide.data.detection import (
     ColumnChoices,
     describe_columns,
 )
+from torch_slide.data.extremes import Extremes, dense, filled, medians  # noqa: F401  # TEMPORARY
 from torch_slide.data.matching import Cells, match_columns
 from torch_slide.data.ngrams import NgramColumn
 from torch_slide.data.pretrained import (
     ImageColumn,
     PretrainedColumn,
     SentenceColumn,
+    holds_images,
     image_paths,
     names_images,
 )
 from torch_slide.io.cells import name_key
-from torch_slide.io.layout import Hints
 from torch_slide.io.libsvm import shift_evidence
-from torch_slide.io.mapped import MappedRows, narrowed, sample_rows
-from torch_slide.io.rows import ROW_NUMBERS, Matrix, Table
+from torch_slide.io.mapped import MappedRows, narrowed
+from torch_slide.io.options import Hints
+from torch_slide.io.rows import ROW_NUMBERS, Rows, SparseRows, Table
 
 # A table of up to this many values is dense all the same, so that its numbers can be centred.
 _SMALL_TABLE = 2**24
+# From this many missing numbers in a column, it can be learned what they tell.
+_LEAST_BLANKS = 5
 
 # Below this share of non-zeros, features stay sparse.
 DENSE_SHARE = 0.1
@@ -61,6 +65,8 @@ class TableFeaturizer:
     dense: bool
     tags: tuple[str, ...] = ()  # those several
     identifiers: tuple[str, ...] = ()  # the columns that tell rows apart, and are no features
+    extremes: Extremes | None = None
+    marked: tuple[int, ...] = ()  # the numbers that get one more feature: whether they are missing
 
     @classmethod
     def fit(
@@ -103,11 +109,12 @@ class TableFeaturizer:
 
     @property
     def feature_names(self) -> list[str]:
-        return [name for column in self.columns for name in column.feature_names]
+        names = [name for column in self.columns for name in column.feature_names]
+        return names + [f"{names[feature]} is missing" for feature in self.marked]
 
     @property
     def feature_count(self) -> int:
-        return sum(column.width for column in self.columns)
+        return sum(column.width for column in self.columns) + len(self.marked)
 
     @property
     def hints(self) -> Hints:
@@ -124,10 +131,13 @@ class TableFeaturizer:
         for column in self.columns:
             yield column, slice(start, start := start + column.width)
 
-    def encode(self, rows: Table | Matrix, missing: MissingCells | None = None) -> Any:
+    def encode(
+        self, rows: Table | SparseRows, missing: MissingCells | None = None, *, cached: bool = False
+    ) -> Any:
         """The features `(m, n)`, with NaN for a missing number.
 
         Blank cells are counted in `missing`, or else reported in the notes and warnings of `rows`.
+        What a pretrained model computes is kept on disk only if it is `cached`.
         """
         cells, counts = self.match(rows), MissingCells() if missing is None else missing
         assert isinstance(rows, Table)
@@ -136,14 +146,14 @@ class TableFeaturizer:
         counts.rows += len(rows.lines)
         # Of a file that comes in blocks, the share that has been read says more.
         columns = self.columns if missing else tracked("Encoding the columns", self.columns)
-        blocks = (_features(rows, cells[column.name], column, counts) for column in columns)
+        blocks = (_features(rows, cells[column.name], column, counts, cached) for column in columns)
         if self.is_one_embedding:
             X = next(blocks)
             X = X if isinstance(X, MappedRows) else narrowed(X)
         elif self.dense:
-            X = np.empty((len(rows.lines), self.feature_count), order="F")
+            X = np.empty((len(rows.lines), self.feature_count - len(self.marked)), order="F")
             for (_, span), block in zip(self.spans(), blocks, strict=True):
-                X[:, span] = block.toarray() if sparse.issparse(block) else block
+                X[:, span] = dense(block)
         else:
             parts = [
                 sparse.csr_matrix(b if sparse.issparse(b) else np.asarray(b, np.float64))
@@ -153,7 +163,21 @@ class TableFeaturizer:
             X.eliminate_zeros()
         if missing is None:
             counts.report(rows)
-        return X
+        return treated(self, X)
+
+    @property
+    def numeric(self) -> dict[str, int]:
+        """The feature of each column of numbers."""
+        plain = ((each, span) for each, span in self.spans() if isinstance(each, Column))
+        return {column.name: span.start for column, span in plain if not column.categories}
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The range of the ordinary training cells in each column of numbers, where it is known."""
+        if (found := self.extremes) is None:
+            return {}
+        ends = dict(zip(found.columns, zip(found.low, found.high, strict=True), strict=True))
+        return {name: ends[feature] for name, feature in self.numeric.items() if feature in ends}
 
     @property
     def is_one_embedding(self) -> bool:
@@ -165,9 +189,9 @@ class TableFeaturizer:
         starts = [span.start for column, span in self.spans() if isinstance(column, ImageColumn)]
         if not starts:
             return np.zeros(X.shape[0], dtype=bool)
-        return np.isnan(X[:, starts].toarray() if sparse.issparse(X) else X[:, starts]).any(axis=1)
+        return np.isnan(dense(X[:, starts])).any(axis=1)
 
-    def match(self, rows: Table | Matrix) -> Cells:
+    def match(self, rows: Table | SparseRows) -> Cells:
         """The columns of `rows` by their training names.
 
         A lone column of images may have any name, so that a folder and a table can be mixed.
@@ -195,24 +219,30 @@ def _is_dense(columns: list[AnyColumn], rows: int) -> bool:
     if any(isinstance(column, NgramColumn) for column in columns):
         return False
     width = sum(column.width for column in columns)
-    filled = sum(1 if isinstance(column, Column) else column.width for column in columns)
-    return width * rows <= _SMALL_TABLE or filled >= DENSE_SHARE * width
+    stored = sum(1 if isinstance(column, Column) else column.width for column in columns)
+    return width * rows <= _SMALL_TABLE or stored >= DENSE_SHARE * width
 
 
-def _features(table: Table, cells: Any, column: AnyColumn, missing: MissingCells) -> Any:
+def _features(
+    table: Table, cells: Any, column: AnyColumn, missing: MissingCells, cached: bool
+) -> Any:
     """One column's features `(m, width)`."""
+    if isinstance(column, PretrainedColumn):  # its embeddings may come ready
+        ready = EmbeddingColumn.find(column.name, cells)
+        column = ready if ready and ready.width == column.width else column
     if isinstance(column, EmbeddingColumn):
         if isinstance(cells, MappedRows) and cells.shape[1] == column.width and cells.is_finite():
             return cells
         values = column.vectors(table, np.asarray(cells))
-    elif cells.ndim == 2:
-        raise table.error(None, f"column {quote(column.name)} holds lists, unlike in training")
+    elif cells.ndim == 2 or (holds_images(cells) and not isinstance(column, ImageColumn)):
+        content = "lists" if cells.ndim == 2 else "images"
+        raise table.error(None, f"column {quote(column.name)} holds {content}, unlike in training")
     elif not isinstance(column, Column):
         items = image_paths(table, cells) if isinstance(column, ImageColumn) else texts_of(cells)
         missing.empty[column.name] += items.count("")
         if isinstance(column, NgramColumn):
             return column.features(items)
-        table.warnings += (embedded := column.embed(items)).warnings
+        table.warnings += (embedded := column.embed(items, cached=cached)).warnings
         return embedded.vectors
     elif column.categories:
         codes = category_codes(cells, column, missing)
@@ -255,11 +285,13 @@ class MatrixFeaturizer:
     width: int  # of the training file, counting the features that never occur
     dense: bool
     counts: NDArray[np.int64] | None = None  # of the training rows that have each feature
+    extremes: Extremes | None = None
+    marked: tuple[int, ...] = ()  # as in `TableFeaturizer`
 
     hints = Hints()
 
     @classmethod
-    def fit(cls, matrix: Matrix) -> "MatrixFeaturizer":
+    def fit(cls, matrix: SparseRows) -> "MatrixFeaturizer":
         """Note which features occur. `matrix.index_base` must be settled."""
         X, base = matrix.X, matrix.index_base
         assert base is not None
@@ -276,13 +308,14 @@ class MatrixFeaturizer:
 
     @property
     def feature_names(self) -> list[str]:
-        return [str(index) for index in self.indices.tolist()]
+        names = list(map(str, self.indices.tolist()))
+        return names + [f"{names[feature]} is missing" for feature in self.marked]
 
     @property
     def feature_count(self) -> int:
-        return len(self.indices)
+        return len(self.indices) + len(self.marked)
 
-    def encode(self, rows: Table | Matrix) -> Any:
+    def encode(self, rows: Table | SparseRows) -> Any:
         """The features `(m, n)`. Those that training never saw have no weight, and are left out."""
         matrix = self._as_matrix(rows) if isinstance(rows, Table) else rows
         X = matrix.X
@@ -298,9 +331,11 @@ class MatrixFeaturizer:
         ends = np.append(0, known.cumsum())[X.indptr]
         shape = (X.shape[0], len(self.indices))
         X = sparse.csr_matrix((X.data[known], places[known], ends), shape=shape)
-        return X.toarray() if self.dense else X
+        return treated(self, X.toarray() if self.dense else X)
 
-    def _as_matrix(self, table: Table) -> Matrix:
+    def _as_matrix(self, table: Table) -> SparseRows:
+        if table.columns[0].ndim == 2 and len(table.columns) == 1:  # an array
+            table = replace(table, header=None, columns=list(np.asarray(table.columns[0]).T))
         if len(table.columns) != self.width:
             cause = (
                 f"has {counted(len(table.columns), 'column')}, but the model takes {self.width:,} "
@@ -312,9 +347,9 @@ class MatrixFeaturizer:
         if np.isnan(X).any():
             cause = "has a missing number, and a model of numbered features cannot fill one in"
             raise table.error(int(np.isnan(X).any(axis=1).argmax()), cause)
-        return Matrix(name=table.name, lines=table.lines, X=sparse.csr_matrix(X), index_base=0)
+        return SparseRows(name=table.name, lines=table.lines, X=sparse.csr_matrix(X), index_base=0)
 
-    def _base_of(self, matrix: Matrix) -> int:
+    def _base_of(self, matrix: SparseRows) -> int:
         """The training file's base, unless the indices look shifted by one."""
         if matrix.index_base is not None:
             return matrix.index_base
@@ -330,7 +365,7 @@ class MatrixFeaturizer:
             is_shifted = evidence > 0 if evidence else is_shifted
         if is_shifted:
             sign = "has the index 0" if matrix.uses_zero else f"seems to count from {1 - base}"
-            keyword = matrix.base_option.lstrip("-").replace("-", "_")
+            keyword = matrix.base_option
             cause = (
                 f"{sign}, but the training file counted from {base}; pass "
                 f"{option(keyword, 1 - base)} if its {1 - base} is that file's {base}, or "
@@ -343,25 +378,47 @@ class MatrixFeaturizer:
 Featurizer = TableFeaturizer | MatrixFeaturizer
 
 
-def medians(X: Any) -> NDArray[np.float64]:
-    """What fills each feature's missing cells: the median of the others, or 0 if there are none."""
-    X, fill = sample_rows(X), np.zeros(X.shape[1])
-    if sparse.issparse(X):
-        X = X.tocsc()
-    # A sparse matrix is mostly categories, whose median is 0; only fuller columns can have another.
-    full = np.diff(X.indptr) * 2 >= X.shape[0] if sparse.issparse(X) else np.ones(len(fill), bool)
-    for j in np.flatnonzero(full):
-        values = X[:, [j]].toarray().ravel() if sparse.issparse(X) else X[:, j]
-        if len(present := values[~np.isnan(values)]):
-            fill[j] = np.median(present)
-    return fill
+def fit_treatment(featurizer: Featurizer, rows: Rows, X: Any) -> tuple[Featurizer, Any]:
+    """Settle how the far and the missing cells of the training features `X` are treated."""
+    numeric = list(featurizer.numeric.values()) if isinstance(featurizer, TableFeaturizer) else []
+    extremes = Extremes.fit(X, numeric)
+    result = extremes.transform(X, fill=False)
+    if result is not X:
+        _note_extremes(rows, featurizer.feature_names, extremes, X)
+    marked: list[int] = []
+    if candidates := sorted({*numeric, *extremes.columns.tolist()}):
+        blanks = np.isnan(dense(result[:, candidates])).sum(0)
+        marked = np.compress(blanks >= _LEAST_BLANKS, candidates).tolist()
+    featurizer = replace(featurizer, extremes=extremes or None, marked=tuple(marked))
+    return featurizer, _with_marks(result, featurizer.marked)
 
 
-def filled(X: Any, fill: NDArray[np.float64]) -> Any:
-    """`X` with each NaN replaced by its feature's `fill`. Mapped rows have none."""
-    if isinstance(X, MappedRows):
+def treated(featurizer: Featurizer, X: Any) -> Any:
+    """The columns' features, with codes as NaN, outliers pulled in, and missing numbers marked."""
+    if featurizer.extremes is not None:
+        X = featurizer.extremes.transform(X, fill=False)
+    return _with_marks(X, featurizer.marked)
+
+
+def _with_marks(X: Any, marked: tuple[int, ...]) -> Any:
+    if not marked:
         return X
-    if not sparse.issparse(X):
-        return np.where(missing, fill, X) if (missing := np.isnan(X)).any() else X
-    data = np.where(np.isnan(X.data), fill[X.indices], X.data)
-    return sparse.csr_matrix((data, X.indices, X.indptr), shape=X.shape)
+    marks = np.isnan(dense(X[:, list(marked)])).astype(X.dtype)
+    return sparse.hstack([X, marks], "csr") if sparse.issparse(X) else np.hstack([X, marks])
+
+
+def _note_extremes(rows: Rows, names: list[str], extremes: Extremes, X: Any) -> None:
+    values = dense(X[:, extremes.columns])
+    is_far, cases = (values < extremes.low) | (values > extremes.high), []
+    for place in np.flatnonzero(is_far.any(0)):
+        first, *others = np.flatnonzero(is_far[:, place])
+        where = f"{values[first, place]:g} on {rows.unit} {rows.lines[first]}"
+        more = f", and {counted(len(others), 'more cell')}" * bool(others)
+        cases.append(f"{quote(names[extremes.columns[place]])} ({where}{more})")
+    rows.notes.append(f"read far codes as missing, and pulled in outliers: {listing(cases, 4)}")
+
+
+def shared_units(featurizer: Featurizer) -> list[NDArray[np.intp]]:
+    """The features of each embedding and of each text's n-grams, which keep their proportions."""
+    spans = featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ()
+    return [np.arange(s.start, s.stop) for column, s in spans if not isinstance(column, Column)]

@@ -1,24 +1,32 @@
 """Which column holds the labels, and which classes they are."""
 
+import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_slide._core.labels import unlabelled_rows
 from torch_slide._core.messages import counted, listing, option, quote
-from torch_slide.data.columns import column_names
+from torch_slide.data.columns import column_names, column_option, note_spellings
+from torch_slide.data.pretrained import holds_images
 from torch_slide.io import limits
 from torch_slide.io.cells import (
     LABEL_NAMES,
     NO_LABEL,
+    TEXT,
     category,
     distinct,
     label_number,
+    loose_key,
     name_key,
     near_twins,
     places_among,
+    quantity,
     typed_labels,
+    usual_spellings,
 )
 from torch_slide.io.rows import Rows, Table
 
@@ -29,6 +37,10 @@ _FEW_CLASSES = 10
 _ROWS_PER_CLASS = 3
 # Rows that show whether a column looks like labels.
 _SAMPLE = 500
+_LIKE_A_LABEL = re.compile(
+    "label|class|target|categor|sentiment|intent|topic|outcome|result|diagnos|verdict|decision|truth",
+    re.IGNORECASE,
+)
 
 
 def guess_label_column(table: Table) -> int:
@@ -37,40 +49,54 @@ def guess_label_column(table: Table) -> int:
     if len(names) < 2:
         cause = f"has one column only; it needs labels and features (or pass {option('separator')})"
         raise table.error(None, cause)
-    keys = [name_key(name) for name in names]
+    keys = ["" if place in table.unused else name_key(name) for place, name in enumerate(names)]
     named = [place for place, key in enumerate(keys) if key in LABEL_NAMES]
     # 'y' beside 'x' is a coordinate, and beside 'class' too.
     named = [p for p in named if keys[p] != "y" or (len(named) == 1 and "x" not in keys)]
     if len(named) == 1:
         return named[0]
-    first, last = (_likeness_to_labels(table.columns[place], table.declared) for place in (0, -1))
+    used = [place for place in range(len(names)) if place not in table.unused] or [0]
+    first, last = (_likeness_to_labels(table.columns[used[end]], table.declared) for end in (0, -1))
     if not named and last and (table.header is not None or last > first):
-        return len(names) - 1
+        return used[-1]
     # Labels often stand before the text or the embedding that they are about.
-    if not named and first > last and (table.header is None or (len(names) == 2 and first == 2)):
-        return 0
+    if not named and first > last and (table.header is None or (len(used) == 2 and first == 2)):
+        return used[0]
     if not named and "tags" in keys:
         return keys.index("tags")
     choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
+    if likely := [names[place] for place in named] or other_label_columns(table):
+        others = f", or else {listing(map(quote, likely[1:]), 5)}" * (len(likely) > 1)
+        cause = f"{quote(likely[0])} looks most like them{others}"
+        remedy = f"pass {column_option('label', likely[0])}"
+        raise table.error(None, f"cannot tell which column holds the labels; {cause}; {remedy}")
     cause = (
         f"cannot tell which column holds the labels; pass {option('label')} with one of {choices}"
     )
     raise table.error(None, cause)
 
 
-def other_label_columns(table: Table, label: int) -> list[str]:
-    """The other columns that could be labels: the first and the last, then those of few values."""
+def other_label_columns(table: Table, label: int | None = None) -> list[str]:
+    """The other columns that could be labels, the likeliest first.
+
+    That goes by a name like 'sentiment', then by a place at either end, words, and few values.
+    """
     last = len(table.columns) - 1
     ranked = []
     for place, (name, cells) in enumerate(zip(column_names(table), table.columns, strict=True)):
-        if place != label and _likeness_to_labels(cells[:: 1 + len(cells) // _SAMPLE]) == 2:
-            ranked.append((place not in (0, last), len(distinct(cells)[0]), place, name))
+        sample = cells[:: 1 + len(cells) // _SAMPLE]
+        if place != label and place not in table.unused and _likeness_to_labels(sample) == 2:
+            labels = typed_labels(sample[has_label(sample)])
+            signs = _LIKE_A_LABEL.search(name), place in (0, last), labels.dtype == object
+            ranked.append((*(not sign for sign in signs), len(set(labels)), place, name))
     return [name for *_, name in sorted(ranked)]
 
 
 def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> int:
     """2 for words or a few whole numbers, 1 for many whole numbers, 0 for what cannot be labels."""
-    if cells.ndim > 1:
+    if cells.ndim > 1 or holds_images(cells):
+        return 0
+    if cells.dtype.kind == "f" and (np.floor(cells) < cells).any():
         return 0
     labelled = has_label(cells, declared)
     labels = typed_labels(cells[labelled])
@@ -87,9 +113,34 @@ def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np
     return np.array([t in declared or t.lower() not in NO_LABEL for t in texts], dtype=bool)[codes]
 
 
+def names_a_class(rows: Rows, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:
+    """`has_label`, but for infinity among numbers and for what `unlabelled_rows` finds, like -1."""
+    texts, codes = distinct(cells)
+    if unlabelled is None and "-1" in rows.declared:
+        unlabelled = False
+    is_given = has_label(np.array(texts, dtype=TEXT), rows.declared)
+    if isinstance(unlabelled, str):  # in any of its spellings
+        is_given &= np.array([loose_key(text) != loose_key(unlabelled) for text in texts])
+    values = np.where(is_given, np.array(texts, dtype=object), None)
+    numbers = [quantity(text, ".") for text in values[is_given]]
+    if all(number and not number[1] for number in numbers):
+        values[is_given] = [number[0] for number in numbers if number]
+    return ~unlabelled_rows(values, unlabelled)[codes]
+
+
 def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """The sorted classes, and each row's place among them."""
-    classes, codes = np.unique(typed_labels(cells), return_inverse=True)
+    texts, codes = distinct(cells)
+    labels = typed_labels(np.array(texts, dtype=TEXT))
+    if labels.dtype == object:
+        counts = Counter[str]()
+        for label, size in zip(labels, np.bincount(codes).tolist(), strict=True):
+            counts[label] += size
+        usual = usual_spellings(counts, rows.declared)
+        note_spellings(rows, "among the labels", usual)
+        labels = np.array([usual[label] for label in labels], dtype=object)
+    classes, places = np.unique(labels, return_inverse=True)
+    codes = places[codes]
     count = len(classes)
     if count < 2:
         found = f"every row has the label {quote(classes[0])}" if count else "no row has a label"
@@ -104,7 +155,7 @@ def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray
         raise rows.error(None, cause)
     names = [str(name) for name in classes]
     if alike := listing(map(quote, near_twins(names))):
-        rows.warnings.append(f"labels that are spelled almost alike are different classes: {alike}")
+        rows.notes.append(f"kept apart the labels {alike}")
     if lone := [quote(names[code]) for code in np.flatnonzero(np.bincount(codes) == 1)]:
         rows.warnings.append(f"only one row has the label {listing(lone)}")
     return classes, codes

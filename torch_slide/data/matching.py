@@ -1,6 +1,6 @@
 """Which column of a later file is which of the training table: by name, or else by position."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -15,8 +15,10 @@ from torch_slide.data.columns import (
     find_columns,
     numbers,
     plain_numbers,
+    texts_of,
 )
 from torch_slide.data.detection import AnyColumn, is_frame_index, numbers_rows
+from torch_slide.data.pretrained import PretrainedColumn, holds_images
 from torch_slide.data.tags import are_tags
 from torch_slide.io.cells import (
     LABEL_NAMES,
@@ -26,12 +28,16 @@ from torch_slide.io.cells import (
     name_key,
     places_among,
 )
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.rows import SparseRows, Table
 
 Cells = dict[str | None, NDArray[Any]]
 
-# Rows that show whether a column holds sentences.
+# Rows that show what a column holds.
 _SAMPLE = 50
+# In fewer rows than this, a column's values may all be unusual. And the columns that are compared.
+_LEAST_ROWS, _MOST_COMPARED = 5, 200
+_ADD_HEADER = "add the training file's header to match by name"
+_REORDER = f"put the columns in the training file's order, or {_ADD_HEADER}"
 
 
 class TrainingColumns(Protocol):
@@ -45,13 +51,20 @@ class TrainingColumns(Protocol):
     def label_names(self) -> Sequence[str]: ...
     @property
     def columns(self) -> Sequence[AnyColumn]: ...
+    @property
+    def ranges(self) -> Mapping[str, tuple[float, float]]: ...
 
 
-def match_columns(training: TrainingColumns, rows: Table | Matrix) -> Cells:
+def match_columns(training: TrainingColumns, rows: Table | SparseRows) -> Cells:
     """The columns of `rows` by their training names. Labels that had no column are under None."""
-    if isinstance(rows, Matrix):
+    if isinstance(rows, SparseRows):
         cause = "holds numbered sparse features, but the model was fitted on a table's columns"
         raise rows.error(None, cause)
+    first, *others = training.columns
+    if not others and isinstance(first, PretrainedColumn) and rows.header is None:
+        given = [cells for cells in rows.columns if cells.dtype.kind in "fiu"]
+        if len(given) == len(rows.columns) and sum(map(_width, given)) == first.width:
+            return {first.name: given[0] if len(given) == 1 else np.column_stack(given)}
     if rows.header is None or not training.has_header:
         return _by_position(training, rows)
     used = [column.name for column in training.columns]
@@ -82,6 +95,7 @@ def _by_position(training: TrainingColumns, rows: Table) -> Cells:
         for names in (training.names, unlabelled, used):
             if (cells := _laid_out(rows, given[start:], names, widths)) is not None:
                 _check_shift(training, replace(rows, columns=given[start:]), cells)
+                _check_values(training, rows, cells)
                 _check_first_text(training, rows)
                 return found | cells
     needs = f"the training file's {sum(widths.get(name, 1) for name in training.names):,}"
@@ -127,9 +141,10 @@ def _check_shift(training: TrainingColumns, rows: Table, cells: Cells) -> None:
         sign = f"the place of the labels, {quote(label)}, holds other values than the classes"
         if is_key:
             cause = f"{sign}, and the first column looks like an index"
-            raise rows.error(
-                None, f"{cause}; remove that column, or add the training file's header"
-            )
+            raise rows.error(None, f"{cause}; remove that column, or {_ADD_HEADER}")
+        is_measured = (found := _numbers(rows, cells[label])) is not None and (found % 1 > 0).any()
+        if is_measured or any(_holds_classes(rows, other) for other in rows.columns):
+            raise rows.error(None, f"{sign}; {_REORDER}")
     elif values is not None and first_name in used and numbers_rows(values, is_named_key=False):
         sign = f"the first column, taken for {quote(first_name)}, counts the rows"
     elif first_name not in (*used, label) and label not in cells and not is_key:
@@ -139,8 +154,48 @@ def _check_shift(training: TrainingColumns, rows: Table, cells: Cells) -> None:
                 f"the last column holds the model's classes, and {quote(first_name)} may be absent"
             )
     if sign:
-        remedy = "add the training file's header to match by name"
-        _warn(rows, f"the columns may be shifted: {sign}; {remedy}")
+        _warn(rows, f"the columns may be shifted: {sign}; {_ADD_HEADER}")
+
+
+def _check_values(training: TrainingColumns, rows: Table, cells: Cells) -> None:
+    """Refuse a file in which a column cannot be the training file's, but could be another one."""
+    if not rows.classes or len(rows.lines) < _LEAST_ROWS:
+        return
+    columns = [each for each in training.columns if isinstance(each, Column)][:_MOST_COMPARED]
+    ranges, sample = training.ranges, slice(_SAMPLE)
+
+    def fit(values: NDArray[Any], column: Column) -> float | None:
+        """The share of the cells that this training column could hold; None if it does not tell."""
+        if column.categories:
+            texts = list(map(category, filter(None, texts_of(values))))
+            places = places_among(list(column.categories), texts)
+            return float(np.mean(np.array(places) >= 0)) if texts else None
+        found = _numbers(rows, values)
+        if found is None or not len(found) or column.name not in ranges:
+            return None
+        low, high = ranges[column.name]
+        return float((abs(found - (low + high) / 2) <= high - low).mean())
+
+    given = {c: cells[c.name][sample] for c in columns if cells[c.name].ndim == 1}
+    misfits = [
+        c for c, values in given.items() if (own := fit(values, c)) is not None and own < 0.2
+    ]
+    for column in misfits:
+        likelier = [other for other in columns if fit(given[column], other) == 1]
+        if likelier or 2 * len(misfits) > max(len(columns), 2):
+            cause = f"the place of {quote(column.name)} holds other values than in training"
+            cause += f", which {quote(likelier[0].name)} could hold" if likelier else ""
+            if rows.in_file:
+                raise rows.error(None, f"{cause}; {_REORDER}")
+            if likelier:
+                _warn(rows, f"{cause}; {_REORDER}")
+            return
+
+
+def _numbers(rows: Table, cells: NDArray[Any]) -> NDArray[np.float64] | None:
+    """The finite values of a column of plain numbers."""
+    values = plain_numbers(rows, cells) if cells.ndim == 1 else None
+    return None if values is None else values[np.isfinite(values)]
 
 
 def _check_first_text(training: TrainingColumns, rows: Table) -> None:
@@ -166,7 +221,7 @@ def _warn(rows: Table, warning: str) -> None:
 
 def _holds_classes(rows: Table, cells: NDArray[Any]) -> bool | None:
     """True if the column has only classes, False if it has hardly any; None if it does not tell."""
-    if not rows.classes or are_tags(cells):
+    if not rows.classes or holds_images(cells) or are_tags(cells):
         return None
     texts = [category(text) for text in distinct(cells)[0] if text.lower() not in NO_LABEL]
     if len(texts) < min(2, len(cells)):

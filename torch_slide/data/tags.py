@@ -3,18 +3,30 @@
 import json
 import re
 from ast import literal_eval
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import product
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from torch_slide._core.messages import listing, option, quote
 from torch_slide.data.columns import LIST_WRAPPER, column_names, column_option
+from torch_slide.data.extremes import filled, medians
 from torch_slide.data.labels import find_classes, match_classes
-from torch_slide.io.cells import NO_LABEL, TEXT, category, clean, distinct, name_key
+from torch_slide.io.cells import (
+    NO_LABEL,
+    TEXT,
+    category,
+    clean,
+    distinct,
+    is_number,
+    loose_key,
+    name_key,
+)
 from torch_slide.io.rows import Rows, Table
 
 _MARKS = {"0": False, "1": True, "false": False, "true": True}
@@ -32,12 +44,20 @@ _FLAGS = {
 _TAG_NAME = re.compile(r"(?:label|tag|target)s?(?:[ _.:-].+|[0-9]+)")
 # Rows that show whether a column holds 0 and 1.
 _SAMPLE = 500
+# The marks that may join tags. The last ones are also common within a name.
+_WORD_JOINTS = "/+& "
+_JOINTS = "|;#,\n" + _WORD_JOINTS
+_MOST_ROWS = 0.8
+# Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
+_LEAST_UNREACHED = 0.2
+# A permutation test on so many rows, and the standard deviations at which it shows a difference.
+_COMPARED, _SHUFFLES, _ERRORS = 2000, 20, 4
 
 
 def are_tags(cells: NDArray[Any]) -> bool:
     """Whether a column of labels holds lists. '[spam]' beside '[ham]' is only a class's name."""
-    if cells.ndim == 2:
-        return True
+    if cells.ndim == 2 or cells.dtype.kind in "fiu":
+        return cells.ndim == 2
     texts = [text for text in distinct(cells)[0] if text.lower() not in NO_LABEL]
     lists = list(filter(_LIST.fullmatch, texts))
     if any(text[1] in "'\"" for text in lists):  # beyond doubt, also beside labels that are bare
@@ -85,7 +105,11 @@ def _unquote(item: str) -> str:
 
 def holds_flags(cells: NDArray[Any]) -> bool:
     """Whether a column says yes or no, as far as its first rows show."""
-    return cells.ndim == 1 and all(_key(text) in _FLAGS for text in distinct(cells[:_SAMPLE])[0])
+    return (
+        cells.ndim == 1
+        and cells.dtype != object
+        and all(_key(text) in _FLAGS for text in distinct(cells[:_SAMPLE])[0])
+    )
 
 
 def named_like_tags(table: Table) -> list[int]:
@@ -116,12 +140,13 @@ def warn_of_unused_tags(table: Table, columns: dict[str, NDArray[Any]]) -> None:
         table.warnings.append(f"no row has the tag {listing(map(quote, unused))}; it is left out")
 
 
-def unwrap(cells: NDArray[Any]) -> NDArray[Any] | None:
+def unwrap(cells: NDArray[Any], *, empty_is_blank: bool = False) -> NDArray[Any] | None:
     """One label for each row, also where each stands in a list; None if the labels are tags."""
     if not are_tags(cells):
         return cells
     lists = tag_lists(cells)
-    if any(each is not None and len(each) != 1 for each in lists):
+    sizes = {len(each) for each in lists if each is not None}
+    if not sizes <= ({0, 1} if empty_is_blank else {1}):
         return None
     return np.array([each[0] if each else "" for each in lists], dtype=TEXT)
 
@@ -140,11 +165,24 @@ def find_tags(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np
 
 def match_tags(rows: Rows, cells: NDArray[Any], tags: NDArray[Any]) -> NDArray[np.intp]:
     """Which of the training `tags` each test row has, `(m, K)`."""
+    if cells.dtype == TEXT and not are_tags(cells):
+        known = {loose_key(str(tag)) for tag in tags}
+        texts, codes = distinct(cells)
+        lists = [json.dumps(_known_parts(text, known)) for text in texts]
+        cells = np.array(lists, dtype=TEXT)[codes]
     owners, names = _pairs(cells)
     codes = match_classes(rows, names, tags, fate="passed over")
     y = np.zeros((len(cells), len(tags)), dtype=np.intp)
     y[owners[codes >= 0], codes[codes >= 0]] = 1
     return y
+
+
+def _known_parts(text: str, known: set[str]) -> list[str]:
+    """A label as it is, or split at the mark that gives the most of the `known` tags."""
+    if loose_key(text) in known:
+        return [text]
+    ways = [[text], *(_parts(text, mark) for mark in _JOINTS)]
+    return max(ways, key=lambda parts: sum(loose_key(part) in known for part in parts))
 
 
 def warn_of_other_tags(table: Table, label: int, others: list[int]) -> None:
@@ -158,16 +196,84 @@ def warn_of_other_tags(table: Table, label: int, others: list[int]) -> None:
         )
 
 
-def warn_of_joined_tags(rows: Rows, classes: NDArray[Any]) -> None:
-    """Warn of a class such as 'bug|ui' beside the classes 'bug' and 'ui'."""
-    names = dict.fromkeys(map(str, classes.tolist()))
-    for name, joint in product(names, (r"\s*[|;,]\s*", r"\s+")):
-        if len(parts := re.split(joint, name)) > 1 and all(part in names for part in parts):
-            rows.warnings.append(
-                f"the label {quote(name)} is a class of its own; if it means several tags, write "
-                f"the labels as lists, such as {json.dumps(parts, ensure_ascii=False)}"
-            )
-            return
+def split_joined(rows: Rows, cells: NDArray[Any], column: str | None = None) -> NDArray[Any]:
+    """Labels such as 'bug|ui' as lists of tags, if their parts recur; else the cells as they are.
+
+    'animal|cat' beside 'animal|dog' is a hierarchy, and 'Smith, Ann' a name: both stay classes.
+    """
+    if cells.dtype != TEXT or are_tags(cells):
+        return cells
+    texts, codes = distinct(cells)
+    sizes = zip(texts, np.bincount(codes).tolist(), strict=True)
+    counts = {t: n for t, n in sizes if t.lower() not in NO_LABEL and t not in rows.declared}
+    for mark in _JOINTS:
+        if any(mark in text for text in counts) and _are_joined(counts, mark):
+            whole = f" ({column_option('categorical', column)} keeps them whole)" if column else ""
+            rows.notes.append(f"read the labels as tags joined by {mark!r}{whole}")
+            lists = [json.dumps(_parts(text, mark)) if text in counts else text for text in texts]
+            return np.array(lists, dtype=TEXT)[codes]
+    return cells
+
+
+def _parts(text: str, mark: str) -> list[str]:
+    return list(filter(None, map(str.strip, text.split(mark))))
+
+
+def _are_joined(counts: dict[str, int], mark: str) -> bool:
+    """Whether labels with these counts are tags joined by `mark`."""
+    lists, sizes = Counter[tuple[str, ...]](), Counter[str]()
+    for text, count in counts.items():
+        lists[tuple(map(loose_key, _parts(text, mark)))] += count
+    joined = {parts: count for parts, count in lists.items() if len(parts) > 1}
+    alone = {parts[0] for parts in lists if len(parts) == 1}
+    if not joined:
+        return False
+    if mark in _WORD_JOINTS or (mark == "," and all(map(is_number, counts))):
+        # These marks stand within names too, so the parts must be labels on their own.
+        known = sum(count for parts, count in joined.items() if alone.issuperset(parts))
+        return len(joined) > 1 and known >= _MOST_ROWS * sum(joined.values())
+    # In a hierarchy, a part always follows the same parent.
+    neighbours = {pair for parts in lists for pair in pairwise(("", *parts))}
+    sizes.update(part for _, part in neighbours)
+    shared = sum(count for parts, count in joined.items() if any(sizes[p] > 1 for p in parts))
+    # Pairs of a colour and a size have as many parts each, and each part keeps its place.
+    places = {(part, place) for parts in lists for place, part in enumerate(parts)}
+    are_free = len(set(map(len, lists))) > 1 or len(places) > len(sizes)
+    return are_free and 2 * shared > sum(joined.values())
+
+
+def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """The rows with no tag in `y (m, K)`, if it seems that nobody has labelled them yet.
+
+    Rows to which no tag applies differ from the tagged ones in their features `X`. Those that
+    were not reached do not, but for a slow drift, which is allowed if no row has two tags.
+    """
+    is_empty, random = ~y.any(axis=1), np.random.default_rng(0)
+    is_single = y.sum(axis=1).max() == 1
+    if not is_empty.any() or (not is_single and is_empty.mean() < _LEAST_UNREACHED):
+        return np.zeros_like(is_empty)
+    drawn = np.sort(random.permutation(len(y))[:_COMPARED])
+    X, empty = sparse.csr_matrix(X[drawn], dtype=np.float64), is_empty[drawn]
+    X = filled(X, medians(X))
+    ranges = (X.max(axis=0) - X.min(axis=0)).toarray()[0]
+    X = X.multiply(1 / np.where(ranges > 0, ranges, 1)).tocsr()
+
+    def separation(rows: Any, members: NDArray[np.bool_]) -> tuple[float, float]:
+        """The members' squared distance from the others, less chance; and its z-score."""
+        if members.all() or not members.any():
+            return 0, 0
+        contrast = np.where(members, 1 / members.sum(), -1 / (~members).sum())
+        shuffled = (random.permutation(contrast) for _ in range(_SHUFFLES))
+        found, *chance = np.square(rows.T @ np.column_stack([contrast, *shuffled])).sum(axis=0)
+        return found - np.mean(chance), (found - np.mean(chance)) / (np.std(chance) or 1)
+
+    distance, z = separation(X, empty)
+    commonest = np.argsort(-y.sum(axis=0))[:3]
+    of_tags = [separation(X[~empty], y[drawn[~empty], tag] > 0) for tag in commonest]
+    tag_distance, tag_z = np.median(of_tags, axis=0)
+    if is_single:  # rows of no tag would be about a Kth as far from the rest as a tag's rows are
+        return is_empty & (z < _ERRORS or distance < tag_distance / (3 * y.shape[1]))
+    return is_empty & (z < _ERRORS < tag_z / 2)
 
 
 def _key(text: str) -> str:

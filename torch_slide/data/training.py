@@ -1,88 +1,137 @@
 """A user's training and test data, read and turned into features and labels."""
 
 import os
-from collections.abc import Callable
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import FilePath, counted, listing, option, quote
-from torch_slide.data._scaling import LEAST_WIDTH, embeddings, is_in_one_unit
+from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide.data.blocks import BlockFeaturizer
-from torch_slide.data.columns import Column, column_names, column_option, resolve_column
-from torch_slide.data.diagnostics import warn_of_leaks, without_extremes
+from torch_slide.data.columns import (
+    Column,
+    column_names,
+    resolve_column,
+    resolve_columns,
+)
+from torch_slide.data.detection import ColumnChoices
+from torch_slide.data.diagnostics import warn_of_leaks
+from torch_slide.data.extremes import column_ranges
 from torch_slide.data.featurizers import (
-    ColumnChoices,
     Featurizer,
     MatrixFeaturizer,
     TableFeaturizer,
+    fit_treatment,
     is_text,
+    shared_units,
 )
 from torch_slide.data.labels import (
     find_classes,
-    guess_label_column,
-    has_label,
     match_classes,
+    names_a_class,
     other_label_columns,
 )
-from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, image_paths
+from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
 from torch_slide.data.tags import (
-    are_tags,
     find_tags,
-    flags_as_cells,
     match_tags,
-    named_like_tags,
     tag_lists,
+    unreached_rows,
     unwrap,
-    warn_of_joined_tags,
     warn_of_other_tags,
-    warn_of_unused_tags,
 )
-from torch_slide.io.cells import category, distinct, name_key
-from torch_slide.io.layout import Hints
+from torch_slide.data.targets import (
+    find_groups,
+    find_items,
+    find_labels,
+    read_probabilities,
+    require_labels,
+)
+from torch_slide.io.cells import category, name_key
 from torch_slide.io.mapped import sample_rows
-from torch_slide.io.options import ReadOptions
-from torch_slide.io.rows import Matrix, Table
+from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.sources import read_splits
+from torch_slide.selection.scaling import LEAST_WIDTH, is_in_one_unit
 
 # An array of up to this many numbers, 1 GiB in double precision, can be scaled in memory.
 _MOST_SCALED = 2**27
+# More numbered columns than this, all in one unit, are an embedding. No curve is tried on them.
+_WIDEST_TABLE = 127
+# Nor on more features than this.
+_MOST_CURVED = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class EncodedRows:
-    """The labelled rows of a source."""
+    """The rows of a source that are in use, with their features and labels."""
 
-    rows: Table | Matrix
+    rows: Table | SparseRows
     X: Any  # (m, n), dense, CSR or `MappedRows`, with NaN for a missing number
-    # (m,) places among the classes, in a test split -1 for a new label; or tags (m, K) of 0 and 1
+    # (m,) places among the classes, or tags (m, K) of 0 and 1. -1 is no label among the training
+    # rows, and a label that training never saw among test rows.
     y: NDArray[np.intp]
-    is_training: bool = False  # of a test split that is the training split over again
+    is_training: bool = False  # of test rows that are the training rows over again
+
+    def take(self, kept: NDArray[np.bool_]) -> "EncodedRows":
+        """Only the `kept` rows."""
+        return self if kept.all() else EncodedRows(self.rows.take(kept), self.X[kept], self.y[kept])
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
+    """All that a fit or an audit takes from the user's data."""
+
     featurizer: Featurizer
     classes: NDArray[Any]
     train: EncodedRows
-    test: EncodedRows | None
-    rival_labels: list[str]  # the other columns that could be the labels, if those were guessed
-    groups: NDArray[np.intp] | None = None  # (m,), of the training rows
+    source: Table | SparseRows  # the rows as they were read, before any were dropped
+    positions: NDArray[np.intp]  # (m,): each training row's place in the source
+    test: EncodedRows | None = None
+    rival_labels: Sequence[
+        str
+    ] = ()  # other columns that could be the labels, if those were guessed
+    groups: NDArray[np.intp] | None = None  # (m,): rows to hold out together
+    probability_columns: Sequence[int] = ()
 
     encoder = property(lambda self: self.featurizer)  # TEMPORARY
 
-    @property
+    def take(self, kept: NDArray[np.bool_]) -> "TrainingData":
+        """With only the `kept` training rows."""
+        groups = None if self.groups is None else self.groups[kept]
+        return replace(
+            self, train=self.train.take(kept), positions=self.positions[kept], groups=groups
+        )
+
+    def labelled(self) -> "TrainingData":
+        """Without the training rows that have no label."""
+        return self if self.has_tags else self.take(self.train.y >= 0)
+
+    @cached_property
+    def pred_probs(self) -> NDArray[np.float64] | None:
+        """Another model's probabilities `(m, K)` of the classes, if columns were named."""
+        if not self.probability_columns or not isinstance(rows := self.train.rows, Table):
+            return None
+        return read_probabilities(rows, self.probability_columns, self.classes)
+
+    @cached_property
     def may_curve(self) -> bool:
         """Whether the search should try a curve: not on words, embeddings or sparse features."""
         X, featurizer = self.train.X, self.featurizer
-        if isinstance(featurizer, TableFeaturizer):
-            if not all(isinstance(column, Column) for column in featurizer.columns):
-                return False
-            return featurizer.dense and not embeddings(X, featurizer)
-        return featurizer.dense
+        if not featurizer.dense or shared_units(featurizer) or X.shape[1] > _MOST_CURVED:
+            return False
+        numbered = defaultdict(list)
+        for feature, name in enumerate(featurizer.feature_names):
+            if "=" not in name:
+                numbered[re.sub("[0-9]+", "#", name)].append(feature)
+        wide = (features for features in numbered.values() if len(features) > _WIDEST_TABLE)
+        return not any(is_in_one_unit(column_ranges(X[:, features])) for features in wide)
 
     @property
     def has_tags(self) -> bool:
@@ -95,10 +144,10 @@ class TrainingData:
 
     @property
     def images(self) -> NDArray[Any] | None:
-        """The absolute path of each training row's image."""
+        """Each training row's image: its absolute path, or else the PIL image or its bytes."""
         rows, cells = self.train.rows, self._first(lambda column: isinstance(column, ImageColumn))
-        if cells is None or not isinstance(rows, Table):
-            return None
+        if cells is None or not isinstance(rows, Table) or holds_images(cells):
+            return cells
         return np.array(list(map(os.path.abspath, image_paths(rows, cells))), dtype=object)
 
     def _first(self, is_wanted: Callable[[Any], bool]) -> NDArray[Any] | None:
@@ -109,15 +158,16 @@ class TrainingData:
 
 
 def load_training_data(
-    source: FilePath,
+    source: Any,
     options: ReadOptions,
     choices: ColumnChoices,
-    test: FilePath | None = None,
+    test: Any = None,
     test_options: ReadOptions | None = None,
     prepare: Callable[[Any], Any] | None = None,
 ) -> TrainingData:
-    """Read `source`, and `test` or else the source's own test rows.
+    """Read `source`, which is anything that `read_splits` takes, and the test rows.
 
+    Those are `test`, or else the source's own.
     `prepare` may change the training rows as soon as they are read, and give them their `labels`.
     """
     named = [n for n in (choices.label, *choices.tags) if n and not n.lstrip("-").isdigit()]
@@ -132,64 +182,131 @@ def load_training_data(
         test_options = test_options or options
         # Its own test rows if it has any, unless the labels of its first rows come apart.
         others = read_splits(test, test_options, hints)[: 1 if test_options.labels else None]
-    if others:
-        data = replace(data, test=_test_rows(others[-1], data))
-    X = without_extremes(data.train.rows, data.featurizer, data.train.X)
-    if not data.has_tags:
-        warn_of_leaks(data.train.rows, data.featurizer, X, data.train.y)
-    return replace(data, train=replace(data.train, X=X))
-
-
-def _training_rows(rows: Table | Matrix, choices: ColumnChoices) -> TrainingData:
-    places, cells = find_labels(rows, choices)
-    rows, cells = labelled_rows(rows, cells)
-    labels = unwrap(cells)
-    # Before the encoding, which can take long.
-    classes, y = find_tags(rows, cells) if labels is None else find_classes(rows, labels)
-    if labels is not None:
-        warn_of_joined_tags(rows, classes)
-    groups = None if choices.group is None else find_groups(rows, choices.group, places)
-    featurizer = (
-        _fit_table(rows, places, choices) if isinstance(rows, Table) else _fit(rows, choices)
-    )
-    is_pretrained = [
-        isinstance(each, PretrainedColumn) for each in getattr(featurizer, "columns", ())
-    ]
-    if choices.encoder is not None and not any(is_pretrained):
-        remedy = f"name one with {option('text')} or {option('image')}"
-        cause = f"has no column of text or images for {option('encoder')}; {remedy}"
-        raise rows.error(None, cause)
-    train, kept = _readable(EncodedRows(rows, featurizer.encode(rows), y), featurizer)
-    if labels is not None and not kept.all():
-        present, y = np.unique(train.y, return_inverse=True)
-        if len(classes := classes[present]) < 2:
-            raise rows.error(None, f"all the images that can be read are of {quote(classes[0])}")
-        train = replace(train, y=y)
-    rivals = []
-    if isinstance(rows, Table) and len(places) == 1 and choices.label is None:
-        rivals = other_label_columns(rows, places[0])
-    groups = None if groups is None else groups[kept]
-    return TrainingData(featurizer, classes, train, None, rivals, groups)
-
-
-def _test_rows(rows: Table | Matrix, data: TrainingData) -> EncodedRows:
-    if isinstance(rows, Matrix):
+    if not others:
+        return data
+    if isinstance(rows := others[-1], SparseRows):
         rows.base_option = "test_index_base"
-    encoding = BlockFeaturizer(data.featurizer)
-    rows, cells = labelled_rows(rows, encoding.labels(rows))
-    X = encoding.features(rows)
-    encoding.missing.report(rows)
-    if data.has_tags:
-        y = match_tags(rows, cells, data.classes)
-    elif (labels := unwrap(cells)) is not None:
-        y = match_classes(rows, labels, data.classes)
-    else:
-        raise rows.error(None, "has lists of tags, but each training row has one label")
-    test, _ = _readable(EncodedRows(rows, X, y), data.featurizer)
-    if np.array_equal(test.y, data.train.y) and _are_equal(test.X, data.train.X):
+    known = data.featurizer, data.classes, data.has_tags
+    scored = encode_test_rows(rows, *known, unlabelled=choices.unlabelled, cached=True)
+    train = data.labelled().train
+    if np.array_equal(scored.y, train.y) and _are_equal(scored.X, train.X):
         rows.warnings.append("the test rows are the training rows, so the score is not held out")
-        return replace(test, is_training=True)
-    return test
+        scored = replace(scored, is_training=True)
+    return replace(data, test=scored)
+
+
+def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> TrainingData:
+    # The labels come first, since the features can take long.
+    places, cells = find_labels(source, choices)
+    if (labels := unwrap(cells)) is None:
+        kept = np.array([each is not None for each in tag_lists(cells)], dtype=bool)
+        rows = _without(source, ~kept, "no label")
+        classes, y = find_tags(rows, cells[kept])
+    else:
+        rows, kept, y = source, np.ones(len(labels), dtype=bool), np.full(len(labels), -1)
+        labelled = names_a_class(rows, labels, choices.unlabelled)
+        classes, y[labelled] = find_classes(rows, labels[labelled])
+    groups = None if choices.group is None else find_groups(rows, choices.group, places)
+    opinions: list[int] = []
+    featurizer: Featurizer
+    if isinstance(rows, Table):
+        found = (place for name in choices.pred_probs for place in resolve_columns(rows, name))
+        opinions = [place for place in dict.fromkeys(found) if place not in places]
+        featurizer = _fit_table(rows, places, opinions, choices)
+        X = featurizer.encode(rows, cached=True)
+    else:
+        featurizer = _fit_matrix(rows, choices)
+        X = featurizer.encode(rows)
+    featurizer, X = fit_treatment(featurizer, rows, X)
+    data = TrainingData(
+        featurizer,
+        classes,
+        EncodedRows(rows, X, y),
+        source,
+        np.flatnonzero(kept),
+        groups=find_items(rows, featurizer, X) if groups is None else groups,
+        probability_columns=opinions,
+    )
+    if isinstance(rows, Table) and len(places) == 1 and choices.label is None:
+        data = replace(data, rival_labels=other_label_columns(rows, places[0]))
+    data = _without_unreadable(data)
+    if data.has_tags:
+        data = _without_unreached(data)
+    if not data.has_tags:
+        rows, y = data.train.rows, data.train.y
+        if (y < 0).any():
+            where = f"{rows.unit} {listing(rows.lines[y < 0])}"
+            rows.notes.append(f"{counted(int((y < 0).sum()), 'row')} with no label: {where}")
+        warn_of_leaks(rows, featurizer, data.train.X, y)
+    return data
+
+
+def _without(rows: Table | SparseRows, lost: NDArray[np.bool_], why: str) -> Table | SparseRows:
+    """The rows that are not `lost`, with a note of those."""
+    if not lost.any():
+        return rows
+    lines = rows.lines[lost]
+    rows.notes.append(
+        f"dropped {counted(len(lines), 'row')} with {why}: {rows.unit} {listing(lines)}"
+    )
+    return rows.take(~lost)
+
+
+def _without_unreadable(data: TrainingData) -> TrainingData:
+    """Without the rows whose images cannot be read, and the classes that only those have."""
+    if (kept := _readable(data.train, data.featurizer)).all():
+        return data
+    data = data.take(kept)
+    if data.has_tags:
+        return data
+    y = data.train.y
+    if len(present := np.unique(y[y >= 0])) < 2:
+        which = f"are of {quote(data.classes[present[0]])}" if len(present) else "have no label"
+        raise data.train.rows.error(None, f"all the images that can be read {which}")
+    train = replace(data.train, y=np.where(y >= 0, present.searchsorted(y), -1))
+    return replace(data, classes=data.classes[present], train=train)
+
+
+def _without_unreached(data: TrainingData) -> TrainingData:
+    """Rows with no tag as rows with no label, if it seems that nobody has reached them."""
+    train = data.train
+    if not (unreached := unreached_rows(train.X, train.y)).any():
+        return data
+    train.rows.warnings.append(
+        f"the {counted(int(unreached.sum()), 'row')} with no tag look like the tagged ones, and "
+        "are taken as not labelled yet; if no tag applies to them, give them one such as 'other'"
+    )
+    if train.y.sum(axis=1).max() > 1:
+        return data.take(~unreached)
+    return replace(data, train=replace(train, y=np.where(unreached, -1, train.y.argmax(axis=1))))
+
+
+def encode_test_rows(
+    rows: Table | SparseRows,
+    featurizer: Featurizer,
+    classes: NDArray[Any],
+    has_tags: bool,
+    *,
+    unlabelled: Any = None,
+    cached: bool = False,
+) -> EncodedRows:
+    """The rows of a later file that have a label, encoded as the training rows were."""
+    blocks = BlockFeaturizer(featurizer, cached=cached)
+    cells = require_labels(rows, blocks.labels(rows))
+    if has_tags:
+        kept = np.array([each is not None for each in tag_lists(cells)], dtype=bool)
+    elif (labels := unwrap(cells, empty_is_blank=True)) is None:
+        raise rows.error(None, "has lists of tags, but each training row has one label")
+    else:
+        if unlabelled is None:  # the training labels have settled what -1 is
+            unlabelled = False if "-1" in map(category, map(str, classes)) else -1
+        cells, kept = labels, names_a_class(rows, labels, unlabelled)
+    rows, cells = _without(rows, ~kept, "no label"), cells[kept]
+    X = blocks.features(rows)
+    blocks.missing.report(rows)
+    y = match_tags(rows, cells, classes) if has_tags else match_classes(rows, cells, classes)
+    encoded = EncodedRows(rows, X, y)
+    return encoded.take(_readable(encoded, featurizer))
 
 
 def _are_equal(A: Any, B: Any) -> bool:
@@ -206,7 +323,7 @@ def _spread(table: Table, choices: ColumnChoices) -> Table:
         return table
     by_number = choices.group is not None and choices.group.lstrip("-").isdigit()
     if X.shape[1] >= LEAST_WIDTH and not any(choices.kinds.values()) and not by_number:
-        if is_in_one_unit(X):
+        if is_in_one_unit(column_ranges(X)):
             return table
         if X.size > _MOST_SCALED:
             table.warnings.append(
@@ -217,12 +334,15 @@ def _spread(table: Table, choices: ColumnChoices) -> Table:
     return replace(table, columns=list(np.asfortranarray(X).T))
 
 
-def _fit_table(table: Table, labels: list[int], choices: ColumnChoices) -> TableFeaturizer:
+def _fit_table(
+    table: Table, labels: list[int], opinions: list[int], choices: ColumnChoices
+) -> TableFeaturizer:
     kinds = {
         resolve_column(table, name): kind
         for kind in sorted(choices.kinds, key=lambda kind: kind == "drop")  # dropping prevails
         for name in choices.kinds[kind]
     }
+    kinds |= dict.fromkeys(opinions, "pred_probs")
     if choices.group is not None and choices.group not in table.beside | table.identifiers:
         kinds[resolve_column(table, choices.group)] = "group"
     names = column_names(table)
@@ -230,29 +350,33 @@ def _fit_table(table: Table, labels: list[int], choices: ColumnChoices) -> Table
         cause = f"{option('drop')} names the labels, column {quote(names[lost[0]])}"
         raise table.error(None, f"{cause}; name other labels with {option('label')}")
     featurizer = TableFeaturizer.fit(table, labels, kinds, choices)
+    is_pretrained = (isinstance(each, PretrainedColumn) for each in featurizer.columns)
+    if choices.encoder is not None and not any(is_pretrained):
+        remedy = f"name one with {option('text')} or {option('image')}"
+        cause = f"has no column of text or images for {option('encoder')}; {remedy}"
+        raise table.error(None, cause)
     plain = [names.index(each.name) for each in featurizer.columns if isinstance(each, Column)]
     if len(labels) == 1 and len(plain) < len(featurizer.columns):
         warn_of_other_tags(table, labels[0], [place for place in plain if place not in kinds])
     return featurizer
 
 
-def _readable(split: EncodedRows, featurizer: Featurizer) -> tuple[EncodedRows, NDArray[np.bool_]]:
-    """The rows whose images could be read, and which those are."""
-    rows, kept = split.rows, np.ones(len(split.y), dtype=bool)
-    if (
-        not isinstance(featurizer, TableFeaturizer)
-        or (kept := ~featurizer.unreadable(split.X)).all()
-    ):
-        return split, kept
-    if not kept.any():
-        raise rows.error(None, f"none of its images can be used: {rows.warnings[-1]}")
-    rows.notes.append(f"dropped {counted(int((~kept).sum()), 'row')} with no readable image")
-    return EncodedRows(rows.take(kept), split.X[kept], split.y[kept]), kept
+def _readable(encoded: EncodedRows, featurizer: Featurizer) -> NDArray[np.bool_]:
+    """Which rows do not lack their image."""
+    rows = encoded.rows
+    if not isinstance(featurizer, TableFeaturizer):
+        return np.ones(len(encoded.y), dtype=bool)
+    if (lost := featurizer.unreadable(encoded.X)).all():
+        raise rows.error(None, f"none of its images can be used: {listing(rows.warnings[-1:])}")
+    if lost.any():
+        rows.notes.append(f"dropped {counted(int(lost.sum()), 'row')} with no readable image")
+    return ~lost
 
 
-def _fit(matrix: Matrix, choices: ColumnChoices) -> MatrixFeaturizer:
-    flags = [option(kind) for kind, names in choices.kinds.items() if names]
-    if flags := [option("label")] * (choices.label is not None and matrix.in_file) + flags:
+def _fit_matrix(matrix: SparseRows, choices: ColumnChoices) -> MatrixFeaturizer:
+    given: dict[str, Any] = {"label": matrix.in_file and choices.label is not None, **choices.kinds}
+    given |= {"pred_probs": choices.pred_probs, "encoder": choices.encoder}
+    if flags := [option(keyword) for keyword, value in given.items() if value]:
         raise matrix.error(None, f"has numbered features, not columns; leave out {listing(flags)}")
     if matrix.index_base is None:
         matrix.index_base = 0 if matrix.uses_zero else 1
@@ -260,69 +384,5 @@ def _fit(matrix: Matrix, choices: ColumnChoices) -> MatrixFeaturizer:
     return MatrixFeaturizer.fit(matrix)
 
 
-def find_labels(
-    rows: Table | Matrix, choices: ColumnChoices
-) -> tuple[list[int], NDArray[Any] | None]:
-    """The columns of the labels, which may come in none; and the labels, as one cell a row."""
-    if not isinstance(rows, Table) or rows.labels is not None or rows.no_labels is not None:
-        if choices.tags:
-            cause = (
-                f"has no columns of labels; give {option('label')} once, for an array (rows, tags)"
-            )
-            raise rows.error(None, cause)
-        return [], rows.labels
-    given = choices.tags or ([] if choices.label is None else [choices.label])
-    places = list(dict.fromkeys(resolve_column(rows, name) for name in given))
-    places = places or named_like_tags(rows) or [guess_label_column(rows)]
-    columns = {column_names(rows)[place]: rows.columns[place] for place in places}
-    remark = f" ({option('label')} names another)" * (not given)
-    plural = "s" * (len(places) > 1)
-    rows.notes.append(f"labels in column{plural} {listing(map(quote, columns))}{remark}")
-    if not plural:
-        return places, rows.columns[places[0]]
-    warn_of_unused_tags(rows, columns)
-    return places, flags_as_cells(rows, columns)
-
-
-def find_groups(rows: Table | Matrix, name: str, labels: list[int]) -> NDArray[np.intp]:
-    """Each row's group. A row whose cell is empty is a group of its own."""
-    group = option("group")
-    if name in (arrays := rows.beside | rows.identifiers):
-        cells = arrays[name]
-    elif not isinstance(rows, Table) or (arrays and not name.lstrip("-").isdigit()):
-        has = f"; it has {listing(map(quote, arrays))}" * bool(arrays)
-        raise rows.error(None, f"has no column or array {quote(name)} for {group}{has}")
-    elif (place := resolve_column(rows, name)) in labels:
-        cause = f"{group} names the labels, column {quote(name)}"
-        raise rows.error(None, f"{cause}; name other labels with {option('label')}")
-    elif (cells := rows.columns[place]).ndim > 1:
-        raise rows.error(None, f"column {quote(name)} holds lists, so it cannot be the {group}")
-    texts, codes = distinct(cells)
-    codes = np.unique(list(map(category, texts)), return_inverse=True)[1][codes]
-    own = len(texts) + np.arange(len(codes))
-    found, groups = np.unique(np.where(has_label(cells), codes, own), return_inverse=True)
-    if len(found) < 2:
-        cause = f"{column_option('group', name)} has one value, so no group can be held out"
-        raise rows.error(None, cause)
-    rows.notes.append(f"{len(found):,} groups by {quote(name)}, each held out whole")
-    return groups
-
-
-def labelled_rows(
-    rows: Table | Matrix, cells: NDArray[Any] | None
-) -> tuple[Table | Matrix, NDArray[Any]]:
-    """The rows that have a label, and those labels."""
-    if cells is None:
-        cause = "has no labels; it can be predicted, but not fitted or scored"
-        raise rows.error(None, rows.no_labels or cause)
-    if are_tags(cells):
-        kept = np.array([each is not None for each in tag_lists(cells)], dtype=bool)
-    else:
-        kept = has_label(cells, rows.declared)
-    if kept.all():
-        return rows, cells
-    lost = rows.lines[~kept]
-    rows.notes.append(
-        f"dropped {counted(len(lost), 'row')} with no label: {rows.unit} {listing(lost)}"
-    )
-    return rows.take(kept), cells[kept]
+def _test_rows(rows: Any, data: TrainingData) -> EncodedRows:  # TEMPORARY
+    return encode_test_rows(rows, data.featurizer, data.classes, data.has_tags)

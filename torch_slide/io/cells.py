@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ _DATE = re.compile(
     rf"|\d\d?[ -]{_MONTH}[ -]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[t ]{_TIME})?|{_TIME}",
     re.IGNORECASE,
 )
+# A space, but not between two digits; and a full stop after the last word.
+_SLIPS = re.compile(r"(?<![0-9]) | (?![0-9])|(?<=[^\s.]) ?[.\u3002]$")
 _WHOLE = re.compile(r"\+?(-?[0-9]+)\.0*")
 
 
@@ -102,6 +104,10 @@ def category(text: str) -> str:
 
 def distinct(cells: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
     """The different cells as text, in order of first appearance, and each cell's place there."""
+    if cells.dtype.kind in "fiu" and cells.ndim == 1:  # so that few numbers are written out
+        values, firsts, inverse = np.unique(cells, return_index=True, return_inverse=True)
+        order = firsts.argsort()
+        return values[order].astype(TEXT).tolist(), order.argsort()[inverse]
     places: dict[str, int] = {}
     codes = [places.setdefault(text, len(places)) for text in cells.astype(TEXT).tolist()]
     return list(places), np.array(codes, dtype=np.intp)
@@ -113,8 +119,27 @@ def name_key(name: str) -> str:
 
 
 def loose_key(text: str) -> str:
-    """A word without what slips in typing change: case, spacing, width and a final full stop."""
-    return name_key(unicodedata.normalize("NFKC", text)).removesuffix(".")
+    """A word without what slips in typing change: case, spaces, width and a final full stop."""
+    return _without_slips(text).casefold()
+
+
+def _without_slips(text: str) -> str:
+    return _SLIPS.sub("", " ".join(unicodedata.normalize("NFKC", text).split()))
+
+
+def usual_spellings(counts: Mapping[str, int], declared: Collection[str] = ()) -> dict[str, str]:
+    """For each text, the commonest of those that differ from it only by slips in typing.
+
+    Case counts in a single letter, as in a and A or the genotypes AA and Aa. Names that a file has
+    `declared` stay as they are.
+    """
+    usual, found = dict[str, str](), {}
+    for text in sorted(counts, key=lambda text: (text not in declared, -counts[text], text)):
+        key = _without_slips(text)
+        key = key.casefold() if len(set(key.casefold())) > 1 else key
+        first = usual.setdefault(key, text)
+        found[text] = text if text in declared else first
+    return found
 
 
 def near_twins(names: list[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """The `input` of a model file: how a row becomes features."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from torch_slide._core.messages import OptionError, option
 from torch_slide.data.columns import Column, EmbeddingColumn
 from torch_slide.data.detection import AnyColumn
+from torch_slide.data.extremes import Extremes
 from torch_slide.data.featurizers import Featurizer, MatrixFeaturizer, TableFeaturizer
 from torch_slide.data.ngrams import NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, SentenceColumn
@@ -20,50 +21,50 @@ _KINDS = {
     SentenceColumn: "sentences",
     ImageColumn: "images",
 }
-# What format 3 added, with the value that an earlier file implies. That value is not written.
-_ADDED = {"tags": (), "identifiers": (), "library": "transformers"}
 
 
 def describe_input(featurizer: Featurizer) -> dict[str, Any]:
     """What to store."""
+    stored = {key: value for key, value in _fields(featurizer).items() if value is not None}
+    if (extremes := featurizer.extremes) is not None:
+        stored["extremes"] = vars(extremes) | {"clipped": extremes.clipped.astype(np.int8)}
     if isinstance(featurizer, MatrixFeaturizer):
-        return {"kind": "numbered"} | {k: v for k, v in vars(featurizer).items() if v is not None}
-    return {
-        "kind": "table",
-        **_stored(featurizer),
-        "columns": list(map(_describe, featurizer.columns)),
-    }
+        return {"kind": "numbered"} | stored
+    columns = list(map(_describe, featurizer.columns))
+    return {"kind": "table", **stored, "label": featurizer.label, "columns": columns}
 
 
 def _describe(column: AnyColumn) -> dict[str, Any]:
-    return ({} if isinstance(column, Column) else {"kind": _KINDS[type(column)]}) | _stored(column)
+    kind = {} if isinstance(column, Column) else {"kind": _KINDS[type(column)]}
+    return kind | {key: value for key, value in _fields(column).items() if key != "device"}
 
 
-def _stored(part: Any) -> dict[str, Any]:
-    return {
-        key: value
-        for key, value in vars(part).items()
-        if key != "device" and (key not in _ADDED or value != _ADDED[key])
-    }
-
-
-def least_format(featurizer: Featurizer) -> int:
-    """The first format that can hold this input."""
-    if isinstance(featurizer, MatrixFeaturizer):
-        return 1 if featurizer.counts is None else 2
-    kinds = set(map(type, featurizer.columns))
-    if ImageColumn in kinds or any(
-        _ADDED.keys() & _stored(p) for p in (featurizer, *featurizer.columns)
-    ):
-        return 3
-    return 1 if featurizer.label is not None and kinds == {Column} else 2
+def _fields(part: Any) -> dict[str, Any]:
+    """Unlike `vars`, with the defaults of the fields that an older pickle lacks."""
+    return {field.name: getattr(part, field.name) for field in fields(part)}
 
 
 def read_input(stored: dict[str, Any]) -> Featurizer:
     """The reverse of `describe_input`, with every part checked."""
-    if stored["kind"] == "numbered":
-        return _read_numbered(stored)
-    check(stored["kind"] == "table", "input")
+    check(stored["kind"] in ("numbered", "table"), "input")
+    featurizer = _read_table(stored) if stored["kind"] == "table" else _read_numbered(stored)
+    features, marked = range(featurizer.feature_count), tuple(stored.get("marked", ()))
+    check(all(type(feature) is int and feature in features for feature in marked), "marked")
+    extremes = _read_extremes(stored["extremes"], len(features)) if "extremes" in stored else None
+    return replace(featurizer, extremes=extremes, marked=marked)
+
+
+def _read_extremes(stored: dict[str, Any], features: int) -> Extremes:
+    columns = read_array(stored, "columns", None).astype(np.intp)
+    check((np.diff(columns, prepend=-1, append=features) > 0).all(), "extremes")
+    keys = "low", "high", "clipped", "medians"
+    low, high, clipped, medians = (read_array(stored, key, len(columns)) for key in keys)
+    check((low <= high).all(), "extremes")
+    codes = read_array(stored, "codes", len(columns), 2)
+    return Extremes(columns, low, high, clipped > 0, codes, medians)
+
+
+def _read_table(stored: dict[str, Any]) -> TableFeaturizer:
     names, label = _texts(stored["names"]), stored["label"]
     columns = tuple(map(_read_column, stored["columns"]))
     tags, identifiers = (_texts(stored.get(key, [])) for key in ("tags", "identifiers"))
@@ -97,13 +98,14 @@ def _read_column(stored: dict[str, Any]) -> AnyColumn:
         case "ngrams":
             terms = _texts(stored["terms"])
             return NgramColumn(name, terms, read_array(stored, "idf", len(terms)))
-        case "sentences":
-            (encoder,), library = _texts([stored["encoder"]]), stored.get("library", "transformers")
+        case "sentences" | "images":
+            (encoder,), probe = _texts([stored["encoder"]]), read_array(stored, "probe", None)
+            library, version = stored.get("library", "transformers"), stored.get("format", 3)
             check(library in ("transformers", "sentence-transformers"), "library")
-            return SentenceColumn(name, encoder, read_array(stored, "probe", None), library=library)
-        case "images":
-            (encoder,) = _texts([stored["encoder"]])
-            return ImageColumn(name, encoder, read_array(stored, "probe", None))
+            check(version in (3, 4), "format")
+            if stored["kind"] == "images":
+                return ImageColumn(name, encoder, probe, format=version)
+            return SentenceColumn(name, encoder, probe, format=version, library=library)
     raise ValueError("bad columns")
 
 

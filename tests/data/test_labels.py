@@ -1,0 +1,163 @@
+"""Labels as people write them: spellings, joined tags, rows with none, and a model's opinions."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_slide._core.messages import DataError, DataWarning
+
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame(RNG.normal(size=(120, 2)).round(3), columns=["a", "b"])
+
+
+def labelled(labels):
+    return TABLE.assign(label=np.resize(np.array(labels, dtype=object), 120))
+
+
+def named(data, rows):
+    if data.has_tags:
+        return [data.classes[row > 0].tolist() for row in rows.y]
+    return [data.classes[k] if k >= 0 else None for k in rows.y]
+
+
+@pytest.mark.parametrize(
+    "slip", ["NOT SPAM", "Not  spam", "notspam", "not spam.", "\uff4e\uff4f\uff54\u3000spam\u3002"]
+)
+def test_spellings_of_a_label_or_a_category_are_the_commonest_one(load, slip):
+    words = ["not spam", "spam", "not spam", slip]
+    table = labelled(words).assign(earlier=np.repeat(words, 30))
+    data = load(table, test=table[::-1])
+    assert named(data, data.train)[:4] == ["not spam", "spam", "not spam", "not spam"]
+    assert data.featurizer.feature_names[2:] == ["earlier=not spam", "earlier=spam"]
+    np.testing.assert_array_equal(data.test.X[::-1], data.train.X)
+    np.testing.assert_array_equal(data.test.y[::-1], data.train.y)
+
+
+@pytest.mark.parametrize(
+    "labels", [["A", "a", "b"], ["AA", "Aa", "aa"], ["x 1 2", "x 12"], [".", "..", "..."]]
+)
+def test_labels_that_may_mean_different_things_stay_apart(load, labels):
+    assert load(labelled(labels)).classes.tolist() == labels
+
+
+@pytest.mark.parametrize("mark", ["|", ";", ", ", "#", " / ", "+", " "])
+def test_tags_joined_by_a_mark_are_tags_in_training_and_test_rows(load, mark):
+    tags = [["bug"], ["ui"], ["bug", "ui"], ["docs"], ["docs", "ui"]]
+    table = labelled([mark.join(each) for each in tags])
+    data = load(table, test=table[2:3])
+    assert named(data, data.train)[:5] == tags
+    assert named(data, data.test) == [["bug", "ui"]]
+    assert not load(table, categorical=["label"]).has_tags
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["animal", "animal|cat", "animal|dog", "plant|fern"],
+        ["red;small", "red;large", "blue;small", "blue;large"],
+        ["Lee, Ann", "Lee, Bo", "Roy, Ann"],
+        ["good", "very good", "bad", "very bad"],
+        ["wolf", "spider", "wolf spider"],
+        ["C", "C#", "C++", "F#"],
+        ["1", "1,5", "2", "2,5"],
+    ],
+)
+def test_a_mark_within_names_makes_no_tags(load, labels):
+    data = load(labelled(labels))
+    assert not data.has_tags
+    assert len(data.classes) == len(labels)
+
+
+def tagged(share, several, reached):
+    """Each tag shifts a column. The last rows have no tag: rightly so, if they were reached."""
+    tags = RNG.random((600, 3)) < 0.3 * several
+    tags[np.arange(600), RNG.integers(3, size=600)] = True
+    late = np.arange(600) >= 600 * (1 - share)
+    X = RNG.normal(size=(600, 3)) + 3 * (tags & ~(late[:, None] & reached))
+    lists = [json.dumps(np.compress(row, list("xyz")).tolist()) for row in tags & ~late[:, None]]
+    return pd.DataFrame(X, columns=list("abc")).assign(label=lists)
+
+
+def test_empty_lists_on_rows_that_nobody_has_reached_are_no_labels(load):
+    data = load(table := tagged(0.6, several=False, reached=False), test=table[200:300])
+    assert ((data.train.y < 0) == (np.arange(600) >= 240)).all()
+    assert len(data.test.y) == 40
+    data = load(tagged(0.6, several=True, reached=False))
+    assert data.positions.tolist() == list(range(240))
+    assert data.train.y.any(axis=1).all()
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_empty_lists_on_rows_that_differ_mean_that_no_tag_applies(load, several):
+    assert load(tagged(0.4, several, reached=True)).train.y.shape == (600, 3)
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "expected"),
+    [
+        (["cat", "", "dog", "NaN", "INF"], {}, ["cat", None, "dog", None, "INF"]),
+        ([0, 1, 2, -1, "inf", "-inf", ""], {}, [0, 1, 2, None, None, None, None]),
+        (["0.0", "1.0", "2.0", "-1.0"], {}, [0, 1, 2, None]),
+        ([-1, 1], {}, [-1, 1]),
+        ([-2, -1, 0, 1, 2], {}, [-2, -1, 0, 1, 2]),
+        ([-1, 0, 1], {"unlabelled": "-1"}, [None, 0, 1]),
+        ([-1, 0, 1, 2], {"unlabelled": False}, [-1, 0, 1, 2]),
+        (["cat", "dog", "To do"], {"unlabelled": "todo"}, ["cat", "dog", None]),
+    ],
+)
+def test_rows_with_no_label_are_kept_for_training_and_not_for_the_test(
+    load, labels, options, expected
+):
+    data = load(labelled(labels), test=labelled(labels)[: len(labels)], **options)
+    assert named(data, data.train) == np.resize(np.array(expected, dtype=object), 120).tolist()
+    assert named(data, data.test) == [each for each in expected if each is not None]
+    assert data.labelled().positions.tolist() == np.flatnonzero(data.train.y >= 0).tolist()
+
+
+def test_minus_one_beside_zero_and_one_is_a_class_with_a_warning(load):
+    with pytest.warns(DataWarning, match="--unlabelled"):
+        assert load(labelled([-1, 0, 1])).classes.tolist() == [-1, 0, 1]
+
+
+SHARES = RNG.dirichlet(np.ones(3), 120).round(4)
+
+
+@pytest.mark.parametrize(
+    ("columns", "wanted"),
+    [
+        ({"p_not_ok": SHARES[:, 1], "p_ok": SHARES[:, 2], "p_bad": SHARES[:, 0]}, ["p_*"]),
+        ({f"p{k}": SHARES[:, k] for k in range(3)}, ["p0,p1", "p2"]),
+        ({"opinion": SHARES.tolist()}, ["opinion"]),
+    ],
+)
+def test_another_models_probabilities_are_ordered_by_class_and_are_no_features(
+    load, columns, wanted
+):
+    data = load(labelled(["bad", "not ok", "ok"]).assign(**columns), pred_probs=wanted)
+    np.testing.assert_allclose(data.pred_probs, SHARES)
+    assert data.featurizer.feature_names == ["a", "b"]
+
+
+@pytest.mark.parametrize(("name", "place"), [("score", 1), ("P(ham)", 0), ("p_spam", 1)])
+def test_one_probability_serves_two_classes(load, name, place):
+    data = load(labelled(["ham", "spam"]).assign(**{name: SHARES[:, 0]}), pred_probs=[name])
+    np.testing.assert_allclose(data.pred_probs[:, place], SHARES[:, 0])
+
+
+def test_columns_that_are_no_probabilities_of_the_classes_are_refused(load):
+    with pytest.raises(DataError, match="one for each class"):
+        _ = load(labelled([0, 1, 2]), pred_probs=["a"]).pred_probs
+    with pytest.raises(DataError, match=r"line \d+: pred_probs= needs a number from 0 to 1"):
+        _ = load(labelled([0, 1]), pred_probs=["a"]).pred_probs
+
+
+def test_a_refusal_names_the_likeliest_column_of_labels(load):
+    table = pd.DataFrame(RNG.normal(size=(120, 20))).add_prefix("x")
+    table.insert(3, "member", [0, 1] * 60)
+    table.insert(17, "mood", ["good", "bad", "mixed"] * 40)
+    with pytest.raises(DataError, match="'mood' looks most like them, or else 'member'"):
+        load(table)
+    with pytest.raises(DataError, match="'mood' comes closest"):
+        load(table, label="moods")
