@@ -79,9 +79,8 @@ def folder_arrays(folder: str) -> Arrays:
     """The arrays in a folder that is given for its labels alone."""
     kind, files, _ = survey(folder)
     if kind != ARRAYS:
-        raise file_error(
-            folder, None, f"has no npy files of labels; give {option('labels')} a file"
-        )
+        cause = f"has no npy files of labels; give {option('labels')} one file"
+        raise file_error(folder, None, cause)
     return join_arrays(folder, files)
 
 
@@ -125,6 +124,8 @@ def train_and_test(
 
 def _has_labels(test: Table | SparseRows, train: Table | SparseRows, hints: Hints) -> bool:
     """A split whose labels are withheld lacks their column, or has only blanks or -1 in it."""
+    if test.no_labels is not None:
+        return False
     if not isinstance(test, Table) or not isinstance(train, Table) or train.labels is not None:
         return test.labels is not None or train.labels is None
     if train.header is None or test.header is None:
@@ -242,8 +243,8 @@ def _read_items(
 
     def labelled(files: list[str]) -> Table:
         table = items(files)
-        if options.labels is not None:
-            return table
+        if options.labels is not None:  # which are for the training rows
+            return replace(table, no_labels="has no labels")
         return _with_metadata(table, metadata, options, hints) or _with_classes(table, depth)
 
     return _read_splits(splits, labelled, notes, hints) if splits else [labelled(files)]
