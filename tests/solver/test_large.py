@@ -15,8 +15,8 @@ from torch_slide._core import deferred
 from torch_slide.data import flip_labels
 from torch_slide.selection import folds, search
 from torch_slide.selection import sources as _sources
-from torch_slide.solver.joint import basis
-from torch_slide.solver.joint.basis import Basis
+from torch_slide.solver import basis
+from torch_slide.solver.basis import Basis
 from torch_slide.solver.matrix import blocks, memory
 from torch_slide.solver.matrix.products import largest, product, quick_scores
 from torch_slide.solver.matrix.shards import Shards

@@ -44,7 +44,7 @@ class FoldModels(NamedTuple):
         return result
 
 
-class Table(NamedTuple):
+class ScoreTable(NamedTuple):
     """The held-out scores of the points that were tried, ``(starts, vs, Cs, folds)``."""
 
     Cs: tuple[float, ...]
@@ -65,13 +65,16 @@ class Table(NamedTuple):
         return float(self.criteria[self.best].mean())
 
 
+Table = ScoreTable  # TEMPORARY
+
+
 class Choice(NamedTuple):
     """The problem to solve on all rows, and the evidence for it."""
 
     settings: Settings  # with the temperature
     feature_map: FeatureMap
-    table: Table
-    tables: list[Table]  # of every feature map that was tried
+    table: ScoreTable
+    tables: list[ScoreTable]  # of every feature map that was tried
     split: Split
     accuracy: float  # of the fold models on the labels that they could name; NaN if none
     error: float  # its standard error

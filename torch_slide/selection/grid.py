@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import silent
 from torch_slide._core.validation import require
-from torch_slide.selection.choice import FoldModels, Table, best_of
+from torch_slide.selection.choice import FoldModels, ScoreTable, best_of
 from torch_slide.selection.feature_maps import FeatureMap, fit_scaler, scaled
 from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import Plan
@@ -35,7 +35,7 @@ WARM_V = 1.0
 COLD_TOL, WARM_TOL = 1e-3, 1e-2
 
 
-def search_grid(task: Task, split: Split, plan: Plan) -> Table:
+def search_grid(task: Task, split: Split, plan: Plan) -> ScoreTable:
     """Score every point. A fold's held-out rows shape nothing in its models."""
     Cs, vs, starts = tuple(plan.Cs or CS), tuple(plan.vs or VS), tuple(plan.starts or STARTS)
     table, models = _table(task, split, plan, Cs, vs, starts)
@@ -56,7 +56,7 @@ def search_grid(task: Task, split: Split, plan: Plan) -> Table:
             break
         table[best], cold[best] = again[0, 0, 0], True
     settings = plan.settings._replace(C=Cs[c], v=vs[k], start=starts[s], multi_class="ovr")
-    return Table(Cs, vs, starts, table, table, best, settings, models)
+    return ScoreTable(Cs, vs, starts, table, table, best, settings, models)
 
 
 def _starts_warm(task: Task) -> bool:

@@ -14,18 +14,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_slide._core.progress import Report, between
-from torch_slide.selection.choice import FoldModels, Table
+from torch_slide.selection.choice import FoldModels, ScoreTable
 from torch_slide.selection.folds import Split
-from torch_slide.selection.plan import Plan
-from torch_slide.selection.scoring import Score, Scorer
-from torch_slide.selection.solving import Questions
+from torch_slide.selection.plan import SMOOTHING, Plan
+from torch_slide.selection.scoring import Scorer, Scores
+from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Settings, Task
-from torch_slide.solver.smoothed.descent import is_anchor, stages, widths
-from torch_slide.solver.smoothed.method import batches, part_of
+from torch_slide.solver.matrix.blocks import block_size, slices
+from torch_slide.solver.smoothed.descent import stages, widths
+from torch_slide.solver.smoothed.discriminant import Discriminant
+from torch_slide.solver.smoothed.method import batches
+from torch_slide.solver.smoothed.working_set import has_shortlists
 
-# Enough that the loss's minimum stays far from a constant even if most labels are wrong.
-SMOOTHING = 0.5
 SHRINKAGES = (0.97, 0.9, 0.7, 0.5, 0.3, 0.1, 0.01)
 # The shrinkage may be this many standard errors behind: the Slide loss wins back what it loses.
 SHRINKAGE_ERRORS = 3
@@ -41,15 +41,18 @@ PATIENCE = 2
 LEAST_TRIED = 5
 # The scores that choose among the folds' models. With more, one fold tells enough.
 MOST_SCORES = 2**18
+# Up to this many values of C are solved as one batch, if their scores are under this share of a
+# block. A larger batch saves nothing, and each C then starts from the one before.
+TOGETHER, TOGETHER_SHARE = 4, 1 / 16
 
 
-def search_path(task: Task, split: Split, plan: Plan, share: float) -> Table:
+def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTable:
     """Score rising values of C, each with every v, until the held-out score stops rising.
 
     ``task`` holds this ``share`` of all rows.
     """
-    multi_class = "joint" if task.classes > 2 else "ovr"
-    questions = Questions.of(task, multi_class, len(split.test))
+    multi_class = (plan.multi_class or "joint") if task.classes > 2 else "ovr"
+    coding = LabelCoding.of(task, multi_class, len(split.test))
     settings = plan.settings._replace(
         multi_class=multi_class,
         start=plan.starts[0] if plan.starts else "auto",
@@ -58,73 +61,69 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> Table:
     )
     many = task.counted_rows * task.outputs > MOST_SCORES
     scored = 1 if plan.cv is None and many else len(split.test)
-    scorer = Scorer(task, split.folds(slice(scored)), plan.scoring)
+    scorer = Scorer(coding, split.folds(slice(scored)), plan.scoring)
     # Fewer rows are no reason for more caution: the errors that count are those of all rows.
     precision = math.sqrt(share * scored / len(split.test))
     train = split.train.to(task.sample_weight)
-    shrinkage, anchor = _choose_anchor(
-        questions, settings, train[:scored], scorer, precision, between(plan.report, 0, 0.15)
-    )
+    shrinkage, anchor = settings.shrinkage, None
+    if task.bias:  # planes through the origin have no anchor
+        folds = [coding.discriminant(counts) for counts in train[:scored]]
+        shrinkage = shrinkage or _choose_shrinkage(folds, scorer, precision)
+        anchor = torch.cat([fold.anchor(shrinkage) for fold in folds])
     settings = settings._replace(shrinkage=shrinkage)
+    plan.report(0.15)
 
-    unit = (float(task.basis.variance) * task.unit_weight or 1.0) / (2 if questions.binary else 1)
+    unit = (float(task.basis.variance) * task.unit_weight or 1.0) / (2 if coding.binary else 1)
     Cs = tuple(plan.Cs or (cost / unit for cost in COSTS))
-    vs = tuple(plan.vs or sorted(widths(questions.binary)))
+    vs = tuple(plan.vs or sorted(widths(coding.binary)))
     # A diagonal covariance overrates a rare class, and so do flips beside one large class.
     even = task.class_weight is None and task.classes > 2 and task.basis.rotation is not None
-    scores: list[Score] = []
-    models: dict[int, Sequence[Tensor]] = {}  # by their place among the scores
-    for column in _path(questions, settings, train[:scored], anchor, Cs, vs):
-        models.update(enumerate(column, len(scores)))
-        scores += [scorer(*planes) for planes in column]
+    found: list[Scores] = []
+    models: dict[int, Tensor] = {}  # by their place among the scores
+    for thetas in _path(coding, settings, train[:scored], anchor, Cs, vs):
+        scores = scorer(thetas)
+        if len(thetas) < len(vs):  # the anchor, which is the model at every v
+            thetas, *parts = (torch.cat(len(vs) * [part]) for part in (thetas, *scores))
+            scores = Scores(*parts)
+        models.update(enumerate(thetas, sum(len(each.folds) for each in found)))
+        found = [scores := Scores.join([*found, scores])]
         behind = scorer.behind(scores, even=even)
         # Models can be large, so those that are far behind are out for good.
         models = {place: each for place, each in models.items() if behind[place] <= 4}
-        tried = len(scores) // len(vs)
+        tried = len(behind) // len(vs)
         plan.report(0.15 + 0.7 * min(1, tried / len(plan.Cs or range(LEAST_TRIED + 1))))
         if plan.Cs is None and _past_the_peak(behind, len(vs)):
             break
 
     good = [place for place in models if behind[place] <= precision] or models
     place = min(good, key=lambda place: (place // len(vs), behind[place]))
-    (c, v), planes = divmod(place, len(vs)), models[place]
+    (c, v), theta = divmod(place, len(vs)), models[place]
     settings = settings._replace(C=Cs[c], v=vs[v])
-    table = torch.stack([score.folds for score in scores], 1).cpu().double()
-    table = table.unflatten(1, (tried, len(vs))).transpose(1, 2)[:, None]
+    table = scores.folds.cpu().double().unflatten(0, (tried, len(vs))).permute(2, 1, 0, 3)[:, None]
     if scored < len(train):  # the other folds are needed only for their rows' out-of-fold scores
         rest = train[scored:]
-        anchor = None if shrinkage is None else _anchor(questions, rest, shrinkage)
-        (others,) = next(_path(questions, settings, rest, anchor, Cs[c : c + 1], vs[v : v + 1]))
-        planes = [torch.cat(parts) for parts in zip(planes, others, strict=True)]
-    chosen = (0, v, c), settings, FoldModels(planes[0], planes[1], split.test)
-    return Table(Cs[:tried], vs, (settings.start,), table[0], table[1], *chosen)
+        if shrinkage is not None:
+            anchor = torch.cat([coding.discriminant(counts).anchor(shrinkage) for counts in rest])
+        (others,) = next(_path(coding, settings, rest, anchor, Cs[c : c + 1], vs[v : v + 1]))
+        theta = torch.cat([theta, others])
+    chosen = (0, v, c), settings, FoldModels(*coding.planes(theta), split.test)
+    return ScoreTable(Cs[:tried], vs, (settings.start,), table[0], table[1], *chosen)
 
 
-def _choose_anchor(
-    questions: Questions,
-    settings: Settings,
-    train: Tensor,
-    scorer: Scorer,
-    precision: float,
-    report: Report,
-) -> tuple[float | None, Tensor | None]:
-    """The shrinkage, and each fold's anchor. Planes through the origin have none."""
-    task = questions.task
-    if not task.bias:
-        return None, None
-    problem = questions.problem(settings, train)
-    folds, scores = [questions.discriminant(counts) for counts in train], []
-    full_rank = problem.basis.rotation is not None and task.counted_rows > task.X.shape[1]
+def _choose_shrinkage(folds: Sequence[Discriminant], scorer: Scorer, precision: float) -> float:
+    task, means = scorer.coding.task, folds[0].means
+    full_rank = task.basis.rotation is not None and task.counted_rows > task.X.shape[1]
     every = SHRINKAGES + SLIGHT_SHRINKAGES * full_rank
-    for shrinkage in every:
-        theta = torch.cat([fold.without_absent(fold.planes(shrinkage)) for fold in folds])
-        scores.append(scorer(*questions.planes(problem, theta)))
-        report(len(scores) / len(every))
+    scores = Scores.join(
+        [
+            scorer(torch.cat([fold.planes(every[some]) for fold in folds], 1))
+            for some in slices(len(every), 4 * len(folds) * max(1, means.numel()), means.device)
+        ]
+    )
     behind = scorer.behind(scores)
-    if min(behind[: len(SHRINKAGES)]) <= SLIGHT_ERRORS:
-        behind = scorer.behind(scores[: len(SHRINKAGES)])
-    shrinkage = every[_first_within(behind, SHRINKAGE_ERRORS * precision)]
-    return shrinkage, torch.cat([fold.anchor(shrinkage) for fold in folds])
+    if full_rank and min(behind[: len(SHRINKAGES)]) <= SLIGHT_ERRORS:
+        behind = scorer.behind(Scores(*(part[: len(SHRINKAGES)] for part in scores)))
+    return every[_first_within(behind, SHRINKAGE_ERRORS * precision)]
 
 
 def _past_the_peak(behind: list[float], width: int) -> bool:
@@ -140,30 +139,33 @@ def _first_within(behind: list[float], errors: float) -> int:
     return next(place for place, far in enumerate(behind) if far <= errors)
 
 
-def _anchor(questions: Questions, train: Tensor, shrinkage: float) -> Tensor:
-    return torch.cat([questions.discriminant(counts).anchor(shrinkage) for counts in train])
-
-
 def _path(
-    questions: Questions,
+    coding: LabelCoding,
     settings: Settings,
     train: Tensor,
     anchor: Tensor | None,
-    Cs: Sequence[float],
+    Cs: tuple[float, ...],
     vs: Sequence[float],
-) -> Iterator[list[Sequence[Tensor]]]:
-    """For each C, the folds' planes at each v. Its widest slide starts from the last C's."""
-    first = settings._replace(C=Cs[0], v=vs[0])
-    problem = replace(questions.problem(first, train), anchor=anchor)
-    parts = [part_of(problem, some) for some in batches(problem)]
-    starts = [part.origin for part in parts]
-    for C in Cs:
-        if is_anchor(replace(problem, C=C)):
-            yield [questions.planes(problem, problem.origin)] * len(vs)
-            continue
-        found = []
-        for number, part in enumerate(parts):
-            thetas = {v: theta for v, theta, _ in stages(replace(part, C=C), starts[number], vs)}
-            starts[number] = thetas[max(thetas)]
-            found.append(thetas)
-        yield [questions.planes(problem, torch.cat([each[v] for each in found])) for v in vs]
+) -> Iterator[Tensor]:
+    """The folds' thetas ``(Cs * vs, folds * L, K, r + 1)``, for a few values of C at a time.
+
+    Their widest slide starts from that of the last C before them. A C that leaves the anchor as it
+    is gives that alone.
+    """
+    problem = replace(coding.problem(settings._replace(C=Cs[0], v=vs[0]), train), anchor=anchor)
+    least, start = problem.negligible_C(), problem.origin
+    yield from (start[None] for C in Cs if least > C)
+    Cs = tuple(C for C in Cs if least <= C)
+    numbers = len(start) * problem.planes * max(coding.task.counted_rows, start.shape[2])
+    fit = TOGETHER * numbers <= TOGETHER_SHARE * block_size(start.device)
+    size = TOGETHER if fit and not has_shortlists(problem) else 1
+    for first in range(0, len(Cs), size):
+        group = Cs[first : first + size]
+        batch, starts = problem.at_each(group), start.repeat(len(group), 1, 1)
+        found = [
+            {v: theta for v, theta, _ in stages(batch.select(some), starts[some], vs)}
+            for some in batches(batch)
+        ]
+        by_v = {v: torch.cat([each[v] for each in found]).split(len(start)) for v in found[0]}
+        start = by_v[max(by_v)][-1]
+        yield torch.stack([by_v[v][c] for c in range(len(group)) for v in vs])

@@ -1,6 +1,5 @@
 """A task and its settings, posed as the solver's problem and solved on all rows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import torch
@@ -74,17 +73,20 @@ def solve_planes(task: Task, settings: Settings) -> Solution:
 
 
 @dataclass(frozen=True)
-class Questions:
-    """A task as the smoothed solver sees it: one question over the classes that have rows, or
-    one of no or yes for each plane. Two classes make one question, whatever the outputs."""
+class LabelCoding:
+    """A task's labels as the smoothed solver's problems, and their planes as the task's outputs.
+
+    The joint coding is one problem over the classes that have rows. The binary one is a problem
+    for each tag, or for each class against the rest; two classes make one, whatever the outputs.
+    """
 
     task: Task
     binary: bool
-    classes: int
-    labels: Tensor  # (L, m)
+    classes: int  # of each problem
+    labels: Tensor  # (L, m), for L problems
 
     @classmethod
-    def of(cls, task: Task, multi_class: str, folds: int = 1) -> "Questions":
+    def of(cls, task: Task, multi_class: str, folds: int = 1) -> "LabelCoding":
         require_memory(
             (SMOOTHED_ARRAYS + 4 * folds) * task.outputs * task.X.shape[1],
             task.sample_weight,
@@ -97,14 +99,15 @@ class Questions:
         return cls(task, True, 2, task.targets.long() if task.classes > 2 else task.labels)
 
     def problem(self, settings: Settings, train: Tensor) -> SmoothedProblem:
-        """Without an anchor, for each question in each fold. ``train (folds, m)`` counts rows."""
+        """The L problems of each fold, without an anchor. ``train (folds, m)`` counts the rows."""
         C, v = (float(_single(value)) for value in (settings.C, settings.v))
         check_positive("C", C)
         eps = float(resolve_eps(v, None if settings.eps is None else _single(settings.eps)))
         labels, weights = torch.broadcast_tensors(self.labels, train[:, None] * self.task.weights)
-        rows = labels.flatten(0, 1)[:, None], weights.flatten(0, 1)[:, None]
-        kind = self.task.basis, self.classes, self.binary
-        return SmoothedProblem(*kind, *rows, None, C, v, eps, settings.smoothing)
+        labels = self.labels if len(self.labels) == 1 else labels.flatten(0, 1)
+        rows = labels[:, None], weights.flatten(0, 1)[:, None]
+        planes = 1 if self.binary else self.classes
+        return SmoothedProblem(self.task.basis, planes, *rows, None, C, v, eps, settings.smoothing)
 
     def discriminant(self, train: Tensor) -> Discriminant:
         """Of the rows that ``train (m,)`` counts."""
@@ -112,7 +115,7 @@ class Questions:
         weights = (train * task.weights).expand_as(self.labels)
         totals = task.shards.sum(sum_by_class(self.labels, weights, self.classes))
         plain = (train * task.sample_weight).expand_as(self.labels)
-        return Discriminant(task.basis, task.row_weights, self.labels, plain, totals)
+        return Discriminant(task.basis, task.row_weights, self.labels, plain, totals, self.binary)
 
     def to_outputs(self, values: Tensor, fill: float = 0, mirror: int = -1) -> Tensor:
         """``(folds, outputs, ...)``, from values with an entry for each problem's planes."""
@@ -123,20 +126,35 @@ class Questions:
             return values
         return torch.cat([values if mirror == 1 else -values, values], 1)
 
-    def planes(self, problem: SmoothedProblem, theta: Tensor) -> Sequence[Tensor]:
+    def planes(self, theta: Tensor, old: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each fold's weights ``(folds, outputs, n)`` and biases ``(folds, outputs)``."""
-        weight, bias = problem.planes(theta)
+        theta = theta if old is None else self._one_plane(old)  # TEMPORARY, as is `old`
+        weight, bias = self.task.basis.to_planes(theta[:, 0] if self.binary else theta)
         return self.to_outputs(weight), self.to_outputs(bias, ABSENT)
+
+    def _one_plane(self, theta: Tensor) -> Tensor:  # TEMPORARY
+        return theta.diff(dim=1) if self.binary and theta.shape[1] == 2 else theta
+
+    def theta(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """``(L, K, r + 1)``: one model's :meth:`planes` in the solver's coordinates."""
+        theta = self.task.basis.from_planes(weight[None], bias[None])[0]
+        if self.binary:
+            return theta[-len(self.labels) :, None]
+        return theta[self.task.present[0].nonzero()[:, 0].to(theta.device)][None]
+
+
+Questions = LabelCoding  # TEMPORARY
 
 
 def _solve_smoothed(
     task: Task, settings: Settings, report: Report, start: Tensor | None = None
 ) -> Solution:
-    questions, every = Questions.of(task, settings.multi_class), torch.ones_like(task.row_weights)
-    problem = replace(questions.problem(settings, every[None]), anchor=start)
+    coding, every = LabelCoding.of(task, settings.multi_class), torch.ones_like(task.row_weights)
+    start = None if start is None else coding._one_plane(start)  # TEMPORARY
+    problem = replace(coding.problem(settings, every[None]), anchor=start)
     task.shards.require_same(*settings)
     if settings.shrinkage is not None:
-        anchor = questions.discriminant(every).anchor(settings.shrinkage)
+        anchor = coding.discriminant(every).anchor(settings.shrinkage)
         require(anchor.isfinite(), "the features' covariance is singular; raise shrinkage")
         problem = replace(problem, anchor=anchor)
     options = settings.options(task.bias)
@@ -145,10 +163,10 @@ def _solve_smoothed(
 
     def stored(values: Tensor) -> Tensor:
         """One for each output if there are several binary ones, else the problem's own."""
-        many = questions.binary and task.outputs > 1
-        return questions.to_outputs(values, mirror=1)[0] if many else values[0]
+        many = coding.binary and task.outputs > 1
+        return coding.to_outputs(values, mirror=1)[0] if many else values[0]
 
-    weight, bias = questions.to_outputs(outputs.weight)[0], questions.to_outputs(outputs.bias)[0]
+    weight, bias = coding.to_outputs(outputs.weight)[0], coding.to_outputs(outputs.bias)[0]
     planes = [part[0] if task.outputs == 1 else part for part in (weight, _one_sided(task, bias))]
     rest = (stored(getattr(outputs, field.name)) for field in fields(Solution)[2:])
     solution = Solution(*planes, *rest)
@@ -156,9 +174,9 @@ def _solve_smoothed(
     def all_multipliers() -> Tensor:
         with no_autocast(task.X.device), full_products():
             values = stored(multipliers())
-        return values if questions.binary else task.with_absent(values, 0, 0)
+        return values if coding.binary else task.with_absent(values, 0, 0)
 
-    return solution.defer("multipliers", task.outputs * task.X.shape[0], all_multipliers)
+    return solution.defer("multipliers", task.outputs * task.X.shape[0], all_multipliers, task.fingerprint)
 
 
 def _solve_joint(task: Task, settings: Settings) -> Solution:

@@ -27,8 +27,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide.solver.joint import hinge
-from torch_slide.solver.joint.lbfgs import Memory, Point, dot, minimise
+from torch_slide.solver import hinge
+from torch_slide.solver.lbfgs import Memory, Point, dot, minimise
 from torch_slide.solver.joint.problem import JointProblem
 
 # A cold start is a continuation, by (smoothing, cap - v). The loss is flat at W = 0 and the hinge's

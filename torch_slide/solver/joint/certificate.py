@@ -12,13 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_slide.solver.hinge import OUTLIER_SHARE
 from torch_slide.solver.joint.admm import State
 from torch_slide.solver.joint.problem import JointProblem
 from torch_slide.solver.matrix.precision import precise_dtype
 
-# If all kept rows are clear of the margin at W = 0, the hinge problem's value is 0. This share of
-# the outliers' cost is added to it, so that the relative gap keeps a meaning there.
-OUTLIER_SHARE = 1e-3
 # Newton steps that balance the classes. What they leave counts towards the gap.
 BALANCING_STEPS = 4
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_slide.solver.joint import hinge
-from torch_slide.solver.joint.basis import Basis
+from torch_slide.solver import hinge
+from torch_slide.solver.basis import Basis
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
+from torch_slide.solver.matrix.memory import capacity
 from torch_slide.solver.matrix.precision import result_dtype
 
 # The numbers in one block of rows, or of their scores: enough for efficient products, and 16 MB.
 BLOCK = 2**22
+# A GPU is bound by its launches, and takes blocks of up to 512 MB, if it has room for so many.
+DEVICE_BLOCK, DEVICE_BLOCKS = 2**27, 64
+# Rows that take up to this share of a GPU's memory are kept there.
+RESIDENT = 1 / 3
 # Parts with up to this many numbers in all (256 MB) are simply loaded.
 SMALL = 2**26
 
@@ -66,17 +71,54 @@ class Parts:
                 )
                 if first < last
             ]
-        pieces = [piece.to(self.device) for piece in pieces or [self.parts[0][:0]]]
+        pieces = [_upload(piece, self.device) for piece in pieces or [self.parts[0][:0]]]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 
 
 Matrix = Tensor | Parts
 
 
-def slices(rows: int, width: int) -> list[slice]:
+def block_size(device: torch.device | None) -> int:
+    """The numbers in one block on ``device``."""
+    if device is None or device.type == "cpu":
+        return BLOCK
+    return int(min(DEVICE_BLOCK, max(BLOCK, capacity(device) // (4 * DEVICE_BLOCKS))))
+
+
+def slices(rows: int, width: int, device: torch.device | None = None) -> list[slice]:
     """Runs that cover ``rows``, for blocks of that ``width``. No rows give one empty run."""
-    size = max(1, BLOCK // width)
+    size = max(1, (block_size(device) if rows * width > BLOCK else BLOCK) // width)
     return [slice(first, min(first + size, rows)) for first in range(0, max(rows, 1), size)]
+
+
+def resident(X: Parts) -> Matrix:
+    """The rows as one tensor if they are few, or if they fit their GPU. They are then sent once."""
+    numbers = X.shape.numel()
+    fits = X.device.type != "cpu" and numbers * X.dtype.itemsize <= RESIDENT * capacity(X.device)
+    if numbers <= SMALL or (fits and len(X.parts) == 1):
+        return X.read(slice(None))
+    return replace(X, parts=[part.to(X.device) for part in X.parts]) if fits else X
+
+
+def _upload(rows: Tensor, device: torch.device) -> Tensor:
+    """``rows.to(device)``. On CUDA the copy overlaps the work on the block before."""
+    if not (device.type == "cuda" and rows.is_cpu and torch.cuda.is_available()):
+        return rows.to(device)
+    copying, working = _copy_stream(device), torch.cuda.current_stream(device)
+    # The host waits for the block before last, or it would run ahead and fill the memory.
+    copying.synchronize()
+    with torch.cuda.stream(copying):
+        rows = rows.pin_memory().to(device, non_blocking=True)
+    before = working.record_event()
+    working.wait_stream(copying)
+    copying.wait_event(before)
+    rows.record_stream(working)
+    return rows
+
+
+@cache
+def _copy_stream(device: torch.device) -> "torch.cuda.Stream":
+    return torch.cuda.Stream(device)
 
 
 def read(X: Matrix, rows: slice | Tensor = slice(None)) -> Tensor:
@@ -97,13 +139,13 @@ def read(X: Matrix, rows: slice | Tensor = slice(None)) -> Tensor:
 def blocks(X: Matrix, outputs: int = 1) -> Iterator[tuple[slice, Tensor]]:
     """Each run of rows and its block, such that the block's ``outputs`` scores are small too."""
     width = max(outputs, X.shape[1] if X.layout == torch.strided else 1)
-    for rows in slices(X.shape[0], width):
+    for rows in slices(X.shape[0], width, X.device):
         yield rows, read(X, rows)
 
 
 def take(X: Matrix, rows: Tensor) -> Matrix:
     """The rows at these increasing indices. Many dense rows are not copied."""
-    if X.layout != torch.strided or len(rows) * X.shape[1] <= SMALL:
+    if X.layout != torch.strided or len(rows) * X.shape[1] <= max(SMALL, block_size(X.device)):
         return read(X, rows)
     X = X if isinstance(X, Parts) else Parts([X], X.device)
     return replace(X, index=rows.cpu() if X.index is None else X.index[rows.cpu()])

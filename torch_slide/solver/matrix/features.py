@@ -132,7 +132,7 @@ class Sparse:
 
     def row_gram(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         rows, positions = index.unique(return_inverse=True)
-        part = self._copy(rows)
+        part = self.rows(rows)
         used, columns = part.columns.unique(return_inverse=True)
         part = Sparse(part.starts, columns, part.values.to(dtype), max(1, len(used)))
         # No product of two sparse matrices runs on all devices, so one side is dense, in blocks.
@@ -142,11 +142,12 @@ class Sparse:
 
     def narrow(self, index: Tensor) -> tuple["Sparse", Tensor | None]:
         if len(index) == 1:
-            return self._copy(index[0]), None
+            return self.rows(index[0]), None
         rows, positions = index.unique(return_inverse=True)
-        return self._copy(rows), positions
+        return self.rows(rows), positions
 
-    def _copy(self, rows: Tensor) -> "Sparse":
+    def rows(self, rows: Tensor) -> "Sparse":
+        """A copy of the rows with these indices."""
         starts, _, entries = self._entries(rows)
         columns, values = (part.index_select(0, entries) for part in (self.columns, self.values))
         return Sparse(starts, columns, values, self.n)

@@ -4,22 +4,71 @@ Wrong labels move a class's mean far less than they move its margin. With few ro
 labels, this classifier therefore beats any that goes by margins.
 """
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT, sum_by_class
-from torch_slide.solver.joint.basis import Basis, block_scores, block_transposed
-from torch_slide.solver.matrix.features import Sparse
-from torch_slide.solver.matrix.products import product
+from torch_slide.solver.basis import Basis, block_scores, block_transposed
+from torch_slide.solver.matrix.blocks import slices
 
 # The anchor is scaled so that a row's best class leads the next by this much on average. That puts
 # most rows inside the margin of 1, where they all have a say in how the solve corrects it.
 LEAD = 0.5
+# Up to this many classes, a product with one-hot labels is the quickest sum by class on a CPU.
+FEW_CLASSES = 16
+
+
+def discriminant_planes(
+    total: Tensor, means: Tensor, shares: Tensor, shrinkages: Sequence[float], sphere: Tensor | float
+) -> Tensor:
+    """``(S, F, K, r + 1)``: planes whose scores are the classes' log likelihoods.
+
+    Args:
+        total: The rows' second moments, ``(F or 1, r, r)``, or their diagonal ``(r,)``.
+        means, shares: Of each class: ``(F, K, r)`` and ``(F, K, 1)``.
+        shrinkages: How far the covariance within the classes is shrunk towards ``sphere`` times
+            the identity. One that is too small for a singular covariance gives NaN.
+    """
+    if total.dim() == 1:
+        within = (total - (shares * means.square()).sum(1, keepdim=True)).clamp_(min=0)
+        weight = means / torch.stack([(1 - s) * within + s * sphere for s in shrinkages])
+    else:
+        parts, total = [], total.expand(len(means), -1, -1)
+        for some in slices(len(means), len(shrinkages) * total[0].numel(), means.device):
+            within = total[some].baddbmm((shares[some] * means[some]).mT, means[some], alpha=-1)
+            parts.append(_solve_shrunk(within, means[some], shrinkages, sphere))
+        weight = torch.cat(parts, 1)
+    return torch.cat([weight, (weight * means).sum(-1, keepdim=True) / -2], -1)
+
+
+def _solve_shrunk(
+    within: Tensor, rows: Tensor, shrinkages: Sequence[float], sphere: Tensor | float
+) -> Tensor:
+    """``rows`` times the inverse of each shrunk matrix; NaN if that is not positive definite."""
+    # Rows of 256, 512, ... numbers collide in the cache, which takes twice the time: add a border.
+    within, columns = F.pad(within, (0, 1, 0, 1)), F.pad(rows, (0, 1)).mT.contiguous()
+    within[:, -1, -1].fill_(1)
+    results = []
+    for some in slices(len(shrinkages), 16 * within.numel(), within.device):  # within the cache
+        shrunk = torch.stack([within * (1 - s) for s in shrinkages[some]])
+        for diagonal, shrinkage in zip(shrunk.diagonal(0, 2, 3), shrinkages[some], strict=True):
+            diagonal += shrinkage * sphere
+        # It is symmetric, and LAPACK takes the transpose without reordering it.
+        factor, failed = torch.linalg.cholesky_ex(shrunk.mT if shrunk.is_cpu else shrunk)
+        sides = columns.expand(len(factor), -1, -1, -1).contiguous()
+        half = torch.linalg.solve_triangular(factor, sides, upper=False)
+        result = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        results.append(result.masked_fill_(failed[..., None, None] > 0, torch.nan))
+    return torch.cat(results).mT[..., :-1]
 
 
 class Discriminant:
-    """The class means and the covariance of L questions about the same rows.
+    """The class means and the covariance of L sets of labels for the same rows.
+
+    Its thetas have one plane for each class, or one in all if it is ``binary``.
 
     Args:
         basis: Of the rows, with the ``basis_weights (m,)``.
@@ -29,87 +78,88 @@ class Discriminant:
     """
 
     def __init__(
-        self, basis: Basis, basis_weights: Tensor, labels: Tensor, weights: Tensor, totals: Tensor
+        self,
+        basis: Basis,
+        basis_weights: Tensor,
+        labels: Tensor,
+        weights: Tensor,
+        totals: Tensor,
+        binary: bool,
     ) -> None:
-        self.basis, self.priors = basis, totals / totals.sum(1, keepdim=True)
+        self.basis, self.binary = basis, binary
+        self.priors = (totals / totals.sum(1, keepdim=True))[..., None]
         self.row_weights = weights.amax(0)
         sums = _class_sums(basis, labels, weights, totals.shape[1])
-        self.counts = sums[..., -1:]
-        self.means = sums[..., :-1] / self.counts.masked_fill(self.counts == 0, 1)
+        counts = sums[..., -1:]
+        self.means = sums[..., :-1] / counts.masked_fill(counts == 0, 1)
         self.mass = basis.shards.sum(self.row_weights.sum())
+        self.shares = counts / self.mass
         squares = basis.squares[:-1]
         if basis.rotation is None:
             self.total = squares / basis.squares[-1]
         else:  # a fold's scatter is that of all rows, less that of the rows which it leaves out
-            left_out = basis_weights - self.row_weights
-            rows = left_out.nonzero()[:, 0]
-            self.total = (squares.diag() - basis.scatter(rows, left_out[rows])) / self.mass
-        variance = basis.variance
-        self.varies = variance > 0
-        self.sphere = variance.masked_fill(variance == 0, 1) / len(basis.mean)
+            left_out = basis.scatter(basis_weights - self.row_weights)
+            self.total = (squares.diag() - left_out)[None] / self.mass
 
-    def planes(self, shrinkage: float) -> Tensor:
-        """``(L, K, r + 1)``: thetas whose scores are the classes' log posteriors.
-
-        The shrinkage is the share of the covariance that gives way to a sphere. One too small for
-        a singular covariance gives NaN.
-        """
-        weights = []
-        for means, shares in zip(self.means, self.counts / self.mass, strict=True):
-            if self.total.dim() == 1:
-                within = (self.total - (shares * means.square()).sum(0)).clamp_(min=0)
-                weights.append(means / ((1 - shrinkage) * within + shrinkage * self.sphere))
-            else:
-                shrunk = (self.total - product((shares * means).T, means.T)).mul_(1 - shrinkage)
-                shrunk.diagonal().add_(shrinkage * self.sphere)
-                weights.append(_solve(shrunk, means))
-        weight = torch.stack(weights) * self.varies
-        bias = self.priors.log().nan_to_num(0, 0, 0) - (weight * self.means).sum(-1) / 2
-        return torch.cat([weight, bias[..., None]], -1)
-
-    def without_absent(self, theta: Tensor) -> Tensor:
-        """``theta (..., L, K, r + 1)``, in which the classes that have no rows never win."""
-        bias = theta[..., -1].masked_fill(self.priors == 0, ABSENT)
-        return torch.cat([theta[..., :-1], bias[..., None]], -1)
+    def planes(self, shrinkages: Sequence[float]) -> Tensor:
+        """``(S, L, K, r + 1)``: thetas whose scores are the classes' log posteriors."""
+        return self._without_absent(self._planes(shrinkages))
 
     def anchor(self, shrinkage: float) -> Tensor:
-        """The :meth:`planes`, scaled to a mean lead of ``LEAD`` on the training rows.
+        """``(L, K, r + 1)``: the planes, scaled to a mean lead of ``LEAD`` on the training rows.
 
-        All questions share the factor, so that one temperature suits an easy and a hard tag.
+        All L share the factor, so that one temperature suits an easy and a hard tag.
         """
-        basis, present, theta = self.basis, (self.priors > 0)[..., None], self.planes(shrinkage)
-        theta = theta - (theta * present).sum(1, True) / present.sum(1, True).clamp(min=1)
-        theta = theta * present
-        planes, leads = basis.for_blocks(theta), theta.new_zeros(())
+        basis, present, theta = self.basis, self.priors > 0, self._planes([shrinkage])[0]
+        if self.binary:
+            theta = theta * present.all(1, keepdim=True)
+        else:
+            theta = theta - (theta * present).sum(1, True) / present.sum(1, True).clamp(min=1)
+            theta = theta * present
+        planes, total = basis.for_blocks(theta), theta.new_zeros(())
         for rows in basis.slices(theta.shape[0] * theta.shape[1]):
-            scores = block_scores(basis.block(rows), *planes).masked_fill_(~present, -torch.inf)
-            best, winners = scores.max(1, keepdim=True)
-            second = scores.scatter_(1, winners, -torch.inf).amax(1, keepdim=True)
-            leads += (best - second).nan_to_num_(0, 0, 0).mean(0)[0] @ self.row_weights[rows]
-        factor = (LEAD * self.mass / basis.shards.sum(leads)).nan_to_num_(0, 0, 0)
-        return self.without_absent(theta * factor)
+            scores = block_scores(basis.block(rows), planes)
+            if self.binary:
+                leads = scores.abs_()
+            else:
+                best, winners = scores.masked_fill_(~present, -torch.inf).max(1, keepdim=True)
+                leads = best - scores.scatter_(1, winners, -torch.inf).amax(1, keepdim=True)
+            total += leads.nan_to_num_(0, 0, 0).mean(0)[0] @ self.row_weights[rows]
+        factor = (LEAD * self.mass / basis.shards.sum(total)).nan_to_num_(0, 0, 0)
+        return self._without_absent(theta * factor)
 
+    def _planes(self, shrinkages: Sequence[float]) -> Tensor:
+        variance = self.basis.variance
+        sphere = variance.masked_fill(variance == 0, 1) / len(self.basis.mean)
+        theta = discriminant_planes(self.total, self.means, self.shares, shrinkages, sphere)
+        theta *= variance > 0
+        theta[..., -1:] += self.priors.log().nan_to_num(0, 0, 0)
+        return theta.diff(dim=-2) if self.binary else theta
 
-def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
-    """``rows`` times the inverse of a positive definite ``matrix``; NaN if it is not one."""
-    # Rows of 256, 512, ... numbers collide in the cache, which takes twice the time: add a border.
-    bordered = F.pad(matrix, (0, 1, 0, 1))
-    bordered[-1, -1].fill_(1)
-    factor, failed = torch.linalg.cholesky_ex(bordered)
-    rows = F.pad(rows, (0, 1))
-    half = torch.linalg.solve_triangular(factor, rows.T.contiguous(), upper=False)
-    result = torch.linalg.solve_triangular(factor.mT, half, upper=True)[:-1].T
-    return result.masked_fill(failed > 0, torch.nan)
+    def _without_absent(self, theta: Tensor) -> Tensor:
+        """Change the biases so that a class that has no rows never wins."""
+        absent, bias = self.priors == 0, theta[..., -1:]
+        if self.binary:
+            bias.masked_fill_(absent[:, :1], -ABSENT).masked_fill_(absent[:, 1:], ABSENT)
+        else:
+            bias.masked_fill_(absent, ABSENT)
+        return theta
 
 
 def _class_sums(basis: Basis, labels: Tensor, weights: Tensor, classes: int) -> Tensor:
     """``(L, K, r + 1)``: each class's weighted sum of rows, and of weights."""
-    sums = weights.new_zeros(len(labels), classes, basis.X.shape[1])
+    sums = weights.new_zeros(len(labels), classes, basis.width)
+    # On a GPU, adding by index would sum in another order on each run.
+    by_index = classes > FEW_CLASSES and weights.is_cpu and not basis.sparse
     for rows in basis.slices(len(labels) * classes):
         X, own, amounts = basis.block(rows), labels[:, rows], weights[:, rows]
-        if isinstance(X, Sparse) or classes == 2:
+        if by_index:
+            assert isinstance(X, Tensor)
+            sums[0, :, : X.shape[1]].index_add_(0, own[0], X * amounts.T)
+        else:
             members = amounts.new_zeros(len(own), classes, own.shape[1])
-            sums += block_transposed(X, members.scatter_(1, own[:, None], amounts[:, None]))
-        else:  # one question, whose product with one-hot labels would cost as much as a full pass
-            sums[0].index_add_(0, own[0], X * amounts.T)
-    return basis.from_blocks(sums, sum_by_class(labels, weights, classes)[..., None])
+            members.scatter_(1, own[:, None], amounts[:, None])
+            sums += block_transposed(X, members, basis.width)
+    if by_index:
+        sums[..., -1] = sum_by_class(labels, weights, classes)
+    return basis.from_blocks(sums)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,14 +10,14 @@ from torch_slide._core.classes import sum_by_class
 from torch_slide._core.progress import Report, between, silent
 from torch_slide._core.validation import BINARY_RULE, require, valid_binary
 from torch_slide.solver.inputs import Callback, Inputs, Options
-from torch_slide.solver.joint import hinge
-from torch_slide.solver.joint.basis import Basis, block_scores
+from torch_slide.solver import hinge
+from torch_slide.solver.basis import Basis, block_scores
 from torch_slide.solver.joint.method import MAX_ITER, TOLERANCE, class_indices
-from torch_slide.solver.matrix.blocks import BLOCK
+from torch_slide.solver.matrix.blocks import block_size
 from torch_slide.solver.matrix.features import Dense, Features
 from torch_slide.solver.matrix.precision import result_dtype
 from torch_slide.solver.matrix.shards import Shards
-from torch_slide.solver.smoothed.descent import Round, is_anchor, rounds, schedule, stages
+from torch_slide.solver.smoothed.descent import Round, rounds, schedule, stages
 from torch_slide.solver.smoothed.problem import SmoothedProblem
 from torch_slide.solver.smoothed.working_set import has_shortlists
 from torch_slide.solver.solution import Outputs
@@ -46,16 +45,12 @@ def solve_smoothed(
         basis = Basis.of(rows, weights, options.bias, shards)
         numbers = float(C), float(v), float(eps), options.smoothing
         weights = weights.to(basis.mean.dtype)[None, None]
-        problem = SmoothedProblem(
-            basis, classes, binary, labels[None, None], weights, None, *numbers
-        )
-        start = None
+        count, start = 1 if binary else classes, None
+        problem = SmoothedProblem(basis, count, labels[None, None], weights, None, *numbers)
         if weight is not None and bias is not None:
-            count = 1 if binary else classes
             require(len(bias) == count, f"init must have {count} planes", len(bias))
             start = basis.from_planes(weight.view(1, count, -1).to(weights), bias[None].to(weights))
-            start = torch.cat([0 * start, start], 1) if binary else start
-            start -= start.mean(1, keepdim=True)
+            start = start if binary else start - start.mean(1, keepdim=True)
         outputs, multipliers = solve_all(problem, options, start, callback)
         found.append(outputs._replace(multipliers=multipliers()))
     return Outputs(*map(torch.cat, zip(*found, strict=True)))
@@ -74,25 +69,26 @@ def solve_all(
     for number, some in enumerate(parts):
         told = between(report, number / len(parts), (number + 1) / len(parts))
         first = None if start is None else start[some]
-        ends.append(_converge(part_of(problem, some), tol, most, first, callback, told))
+        ends.append(_converge(problem.select(some), tol, most, first, callback, told))
     theta, t, objective, gap, steps = map(torch.cat, zip(*ends, strict=True))
-    weight, bias = problem.planes(theta)
+    weight, bias = problem.basis.to_planes(theta[:, 0] if problem.binary else theta)
     counted, gap = problem.weights[:, 0] > 0, gap.flatten()
     outliers = counted & (t[:, 0] > problem.v)
     support = counted & (t[:, 0] > problem.eps) & ~outliers
-    right = sum_by_class(problem.labels, problem.weights * (t < 1), problem.classes)[:, 0]
-    present = sum_by_class(problem.labels, problem.weights, problem.classes)[:, 0]
+    labels, classes = problem.labels.expand_as(t), max(2, problem.planes)
+    right = sum_by_class(labels, problem.weights * (t < 1), classes)[:, 0]
+    present = sum_by_class(labels, problem.weights, classes)[:, 0]
     right, present = (problem.basis.shards.sum(each).sign().sum(1) for each in (right, present))
     constant = (right < 2) & (present > 1)
     outputs = Outputs(
         weight=weight,
         bias=bias,
         multipliers=bias.new_zeros(len(theta), 0),
-        objective=objective.flatten() * problem.planes_per_margin,
+        objective=objective.flatten(),
         converged=gap < tol,
         iterations=steps,
         gap=gap,
-        gamma=torch.full_like(gap, problem.smoothing / problem.slope),
+        gamma=torch.full_like(gap, problem.smoothing * (1 + problem.binary) / problem.slope),
         residuals=bias.new_zeros(len(theta), 0),
         support_mask=support,
         outlier_mask=outliers,
@@ -105,15 +101,9 @@ def solve_all(
 
 def batches(problem: SmoothedProblem) -> list[slice]:
     """The problems that are stepped together: as many as have a block's worth of weights."""
-    size = 1 if has_shortlists(problem) else max(1, BLOCK // problem.origin[0].numel())
-    return [slice(first, first + size) for first in range(0, len(problem.labels), size)]
-
-
-def part_of(problem: SmoothedProblem, some: slice) -> SmoothedProblem:
-    anchor = None if problem.anchor is None else problem.anchor[some]
-    return replace(
-        problem, labels=problem.labels[some], weights=problem.weights[some], anchor=anchor
-    )
+    count, each = len(problem.weights), problem.planes * len(problem.basis.squares)
+    size = 1 if has_shortlists(problem) else max(1, block_size(problem.weights.device) // each)
+    return [slice(first, first + size) for first in range(0, count, size)]
 
 
 def _converge(
@@ -126,7 +116,7 @@ def _converge(
 ) -> Round:
     """Go through the stages, or from ``start``, and on until all gaps are under ``tol``."""
     theta, steps = problem.origin if start is None else start, 0
-    if start is None and not is_anchor(problem):
+    if start is None and problem.negligible_C() <= problem.C:
         count = len(schedule(problem, [problem.v]))
         for done, stage in enumerate(stages(problem, problem.origin, [problem.v], most), 1):
             _, theta, steps = stage
@@ -134,8 +124,7 @@ def _converge(
     share = 0.0
     for found, gap in rounds(problem, theta, steps, most, tol):
         if callback is not None:
-            objective = found.objective.sum() * problem.planes_per_margin
-            callback(int(found.steps), objective, found.gap.max())
+            callback(int(found.steps), found.objective.sum(), found.gap.max())
         # Each round divides the gap by about the same factor.
         if 0 < tol <= gap < 1:
             share = max(share, math.log(gap) / math.log(tol))
@@ -146,10 +135,14 @@ def _converge(
 def _multipliers(problem: SmoothedProblem, theta: Tensor, violations: Tensor) -> Tensor:
     """``(P, K, m)``: the slopes, so that ``W = W0 - multipliers @ X``. Binary: ``(P, m)``."""
     basis, planes = problem.basis, problem.basis.for_blocks(theta)
-    bounds = problem.slope * problem.weights * (violations <= problem.v)
+    bounds = problem.bounds * (violations <= problem.v)
+    if problem.binary:
+        shares = (violations - problem.eps).div_(2 * problem.smoothing).clamp_(0, 1)
+        return shares.mul_(-bounds)[:, 0]
     result = bounds.new_empty(*theta.shape[:2], bounds.shape[2])
-    for rows in basis.slices(len(theta) * problem.classes):
-        scores, labels = block_scores(basis.block(rows), *planes), problem.labels[..., rows]
+    for rows in basis.slices(len(theta) * problem.planes):
+        scores = block_scores(basis.block(rows), planes)
+        labels = problem.labels[..., rows].expand(len(theta), -1, -1)
         shares = hinge.prox(scores, labels, problem.eps, problem.smoothing).shares
         result[..., rows] = hinge.slopes(shares, labels, bounds[..., rows])
-    return 2 * result.gather(1, problem.labels)[:, 0] if problem.binary else result
+    return result

@@ -1,12 +1,15 @@
 """The smoothed problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_slide.solver.joint.basis import Basis
+from torch_slide.solver.basis import Basis
+
+# If all rows pulled one way, they would move a typical score by about this much.
+NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,10 @@ class SmoothedProblem:
 
         h(s) = max over a in the simplex of (a - e).(s + (1 - eps)(1 - e)) - mu |a - e|^2 / 2,
 
-    with e the one-hot label. Once the outliers are fixed, the problem is smooth and convex.
+    with e the one-hot label. Once the outliers are fixed, the problem is smooth and convex. A
+    binary problem has one plane, whose score stands against 0. Its h is Huber's hinge:
+
+        h(t) = max over 0 <= a <= 1 of a (t - eps) - mu a^2.
 
     Without an anchor, W0 is 0 and the bias is free. With one, the bias is held to the anchor's as
     if it were the weight of a constant feature as long as a typical row, so that a small C gives
@@ -26,9 +32,8 @@ class SmoothedProblem:
     """
 
     basis: Basis
-    classes: int
-    binary: bool  # whether each problem is that of one plane, the difference of its two classes'
-    labels: Tensor  # (P, 1, m) class indices
+    planes: int  # K: one for each class, or 1 if the problems are binary
+    labels: Tensor  # (P, 1, m) class indices, or (1, 1, m) if all problems share them
     weights: Tensor  # (P, 1, m)
     anchor: Tensor | None  # W0, as a theta (P, K, r + 1)
     C: float
@@ -37,33 +42,58 @@ class SmoothedProblem:
     smoothing: float
 
     @property
-    def planes_per_margin(self) -> int:
-        """One plane w has twice the penalty of the planes -w/2 and w/2, which have its margin."""
-        return 2 if self.binary else 1
+    def binary(self) -> bool:
+        return self.planes == 1
 
     @property
     def slope(self) -> float:
-        """Of the loss, beside the penalty of K planes: the paper's kappa, or half of it."""
-        return self.C / (self.v - self.eps) / self.planes_per_margin
+        """Of the loss: the paper's kappa."""
+        return self.C / (self.v - self.eps)
 
-    def planes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Weights ``(P, K, n)`` and biases for X as it was given; if binary, ``(P, n)``."""
-        return self.basis.to_planes(theta[:, 1] - theta[:, 0] if self.binary else theta)
+    @cached_property
+    def bounds(self) -> Tensor:
+        """``(P, 1, m)``: the slope of each row's loss, which bounds its multiplier."""
+        return self.slope * self.weights
+
+    @cached_property
+    def total_bound(self) -> Tensor:
+        """``(P, 1, 1)``: the sum of the bounds, in all processes."""
+        return self.basis.shards.sum(self.bounds.sum(2, keepdim=True))
+
+    @cached_property
+    def signs(self) -> Tensor:
+        """Binary labels as +1 and -1."""
+        return self.labels.to(self.weights.dtype).mul_(2).sub_(1)
 
     @property
     def origin(self) -> Tensor:
         """The theta that the penalty draws towards."""
         if self.anchor is not None:
             return self.anchor
-        return self.weights.new_zeros(len(self.labels), self.classes, len(self.basis.squares))
+        return self.weights.new_zeros(len(self.weights), self.planes, len(self.basis.squares))
 
-    @cached_property
+    @property
     def penalty(self) -> Tensor:
         """``(r + 1,)``: the weight of each of theta's squares."""
-        penalty = torch.ones_like(self.basis.squares)
+        return self.basis.penalties[self.anchor is not None]
+
+    def negligible_C(self) -> float:
+        """Under this C the solution is the anchor, and needs no stages."""
         if self.anchor is None:
-            penalty[-1] = 0
-        else:
-            variance = self.basis.variance
-            penalty[-1] = 1 / variance.masked_fill(variance == 0, 1)
-        return penalty
+            return 0
+        pull = float(self.total_bound.max() * self.basis.variance) / (2 if self.binary else 1)
+        return NEGLIGIBLE * self.C / pull if pull > 0 else torch.inf
+
+    def select(self, some: slice | Tensor) -> "SmoothedProblem":
+        """Some of the P problems."""
+        labels = self.labels if len(self.labels) == 1 else self.labels[some]
+        anchor = None if self.anchor is None else self.anchor[some]
+        return replace(self, labels=labels, weights=self.weights[some], anchor=anchor)
+
+    def at_each(self, Cs: tuple[float, ...]) -> "SmoothedProblem":
+        """All P problems at the first C, then at the next, and so on, as one batch."""
+        copies = len(Cs), 1, 1
+        labels = self.labels if len(self.labels) == 1 else self.labels.repeat(copies)
+        anchor = None if self.anchor is None else self.anchor.repeat(copies)
+        weights = torch.cat([self.weights * (C / Cs[0]) for C in Cs])
+        return replace(self, labels=labels, weights=weights, anchor=anchor, C=Cs[0])

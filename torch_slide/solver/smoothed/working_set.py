@@ -1,8 +1,8 @@
-"""A full pass over X, which finds the rows and the rival classes that the next steps must see.
+"""The smoothed objective, block by block: a full pass, and the working set that it leaves.
 
 With few classes, a step scores every class of every row. With many, a row ties with hardly any
-of them: a step then skips the outliers and the rows well clear of the margin, and scores only a
-shortlist of classes for each other row. What it skips has no gradient where the pass was made.
+of them: on a CPU, a step then skips the outliers and the rows well clear of the margin, and scores
+only a shortlist of classes for each other row. What it skips has no gradient where the pass was made.
 """
 
 import math
@@ -13,10 +13,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
-from torch_slide.solver.joint import hinge
-from torch_slide.solver.joint.basis import block_scores, block_transposed
+from torch_slide.solver import hinge
+from torch_slide.solver.basis import Block, block_scores, block_transposed
+from torch_slide.solver.lbfgs import Point, dot
 from torch_slide.solver.matrix.blocks import slices
-from torch_slide.solver.matrix.features import Sparse, csr, has_sparse_products
+from torch_slide.solver.matrix.features import csr
 from torch_slide.solver.matrix.products import largest, quick_scores
 from torch_slide.solver.smoothed.problem import SmoothedProblem
 
@@ -27,26 +28,17 @@ FEW_CLASSES = 32
 
 
 class AllClasses(NamedTuple):
-    """A block of rows that is scored against every class."""
+    """A block of rows that is scored against every plane."""
 
     rows: slice | Tensor
-    labels: Tensor  # (P, 1, rows)
-    bounds: Tensor  # (P, 1, rows): the slope of each row's loss, 0 for an outlier
+    labels: Tensor  # (P or 1, 1, rows): class indices, or the signs of one plane
+    bounds: Tensor  # (P, 1, rows): the slope of each row's loss; with K planes, 0 for an outlier
 
-    @staticmethod
-    def scores(X: Tensor | Sparse, weight: Tensor, bias: Tensor) -> Tensor:
-        if weight.shape[1] > 2:
-            return block_scores(X, weight, bias)
-        # The loss sees only the lead of one class over the other, which takes half of the product.
-        lead = block_scores(X, weight[:, 1:] - weight[:, :1], bias[:, 1:] - bias[:, :1])
-        return F.pad(lead, (0, 0, 1, 0))
+    def scores(self, X: Block, planes: Tensor) -> Tensor:
+        return block_scores(X, planes)
 
-    @staticmethod
-    def transposed(X: Tensor | Sparse, slopes: Tensor) -> Tensor:
-        if slopes.shape[1] > 2:
-            return block_transposed(X, slopes)
-        second = block_transposed(X, slopes[:, 1:])
-        return torch.cat([-second, second], 1)
+    def transposed(self, X: Block, slopes: Tensor, width: int) -> Tensor:
+        return block_transposed(X, slopes, width)
 
     def by_class(self, values: Tensor) -> Tensor:
         """``(P, K, 1)``: each class's sum of ``values``, which have the shape of the scores."""
@@ -86,82 +78,158 @@ class Shortlists(NamedTuple):
     ) -> "Shortlists":
         """For the block's ``listed`` rows: the ``used`` entries of their ``lists`` of classes."""
         row, slot = used.nonzero().unbind(1)
-        owners, classes = listed.index_select(0, row).int(), lists[row, slot].int()
-        places = (slot * len(listed) + row).int()
+        classes, order = (row * count + lists[row, slot]).sort()  # CSR wants its columns sorted
+        owners, classes = listed.index_select(0, row).int(), (classes % count).int()
+        places = (slot[order] * len(listed) + row).int()
         by_row = Pairs.of(owners, rows.stop - rows.start, classes, places)
         classes, order = classes.sort(stable=True)
         by_column = Pairs.of(classes, count, *(a.index_select(0, order) for a in (owners, places)))
         labels = torch.zeros_like(listed)[None, None]
         return cls(rows, labels, bounds[None, None], by_row, by_column)
 
-    def scores(self, X: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        starts, classes, places = self.by_row
-        biases = csr(starts, classes, bias.flatten().index_select(0, classes), weight.shape[1])
-        values = torch.sparse.sampled_addmm(biases, X, weight[0].T).values()
+    def scores(self, X: Block, planes: Tensor) -> Tensor:
+        assert isinstance(X, Tensor)
+        (starts, classes, places), (weight, bias) = self.by_row, _weight_and_bias(X, planes)
+        biases = csr(starts, classes, bias.index_select(0, classes), len(weight))
+        values = torch.sparse.sampled_addmm(biases, X, weight.T).values()
         scores = values.new_full((1, RIVALS + 1, self.labels.shape[2]), 10 * ABSENT)
         scores.view(-1).index_copy_(0, places.long(), values)
         return scores
 
-    def transposed(self, X: Tensor, slopes: Tensor) -> Tensor:
+    def transposed(self, X: Block, slopes: Tensor, width: int) -> Tensor:
+        assert isinstance(X, Tensor)
         starts, owners, places = self.by_column
         amounts = slopes.view(-1).index_select(0, places)
-        return F.embedding_bag(owners, X, starts[:-1], mode="sum", per_sample_weights=amounts)[None]
+        sums = F.embedding_bag(owners, X, starts[:-1], mode="sum", per_sample_weights=amounts)[None]
+        return sums if X.shape[1] == width else torch.cat([sums, self.by_class(slopes)], 2)
 
     def by_class(self, values: Tensor) -> Tensor:
         starts, _, places = self.by_column
         return F.embedding_bag(places, values.view(-1, 1), starts[:-1], mode="sum")[None]
 
 
+def _weight_and_bias(X: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
+    """Of one problem. Where X has a column of ones, the bias is among the weights."""
+    return planes[0, :, : X.shape[1]], planes[0, :, -1] * (X.shape[1] < planes.shape[2])
+
+
+class Objective:
+    """Adds up the objective and its gradient at ``theta``, over the blocks that it is given.
+
+    With K planes the outliers are left out, as the blocks' bounds say. With one plane they are
+    found anew at each theta, and cost ``h(v)``, which keeps the objective continuous. A ``rough``
+    objective projects onto the simplex only approximately.
+    """
+
+    def __init__(self, problem: SmoothedProblem, theta: Tensor, rough: bool) -> None:
+        self.problem, self.theta, self.rough = problem, theta, rough
+        self.planes = problem.basis.for_blocks(theta)
+        self.sums: list[Tensor] = []
+
+    def add(
+        self, block: AllClasses | Shortlists, X: Block, scores: Tensor, curved: bool = False
+    ) -> Tensor | None:
+        """It may overwrite the ``scores``. If ``curved``, it returns their :func:`curvatures`."""
+        problem = self.problem
+        if problem.binary:
+            shape = problem.v, problem.eps, problem.smoothing
+            value, slopes, curvatures = hinge.huber(scores, *block[1:3], *shape, curved)
+        else:
+            labels = block.labels.expand(block.bounds.shape)
+            values, shares = hinge.prox(
+                scores, labels, problem.eps, problem.smoothing, rough=self.rough
+            )
+            value = dot(values.add_(1 - problem.eps - problem.smoothing / 2), block.bounds)
+            curvatures = hinge.curvatures(shares, block.bounds) if curved else None
+            slopes = hinge.slopes(shares, labels, block.bounds)
+        parts = [value, block.transposed(X, slopes, self.planes.shape[2])]
+        self.sums = list(map(Tensor.add_, self.sums, parts)) or parts
+        return curvatures
+
+    def point(self) -> Point:
+        problem, basis, theta = self.problem, self.problem.basis, self.theta
+        loss, gradient = self.sums or (theta.new_zeros(len(theta), 1, 1), 0 * self.planes)
+        away = theta if problem.anchor is None else theta - problem.anchor
+        drawn = away * problem.penalty
+        value = basis.shards.sum(loss).add_(dot(away, drawn), alpha=0.5)
+        return Point(theta, value, basis.from_blocks(gradient).add_(drawn))
+
+
 class WorkingSet(NamedTuple):
+    """What a full pass found."""
+
+    problem: SmoothedProblem
     blocks: list[AllClasses | Shortlists]
+    point: Point
     violations: Tensor  # (P, 1, m)
-    exact: bool  # whether the pass was in full precision
+    curvature: Tensor  # (P, K, 1), or (P, K, m) for narrow rows: the rows' curvatures, summed or not
+    rough: bool  # whether the pass cut corners, and so certifies nothing
+
+    def evaluate(self, theta: Tensor) -> Point:
+        objective = Objective(self.problem, theta, self.rough)
+        for block in self.blocks:
+            X = self.problem.basis.block(block.rows)
+            objective.add(block, X, block.scores(X, objective.planes))
+        return objective.point()
 
 
 def has_shortlists(problem: SmoothedProblem) -> bool:
-    """Whether its steps use shortlists. It must then be one problem."""
-    able = not problem.basis.sparse and has_sparse_products(problem.labels.device)
-    return able and problem.classes > FEW_CLASSES
+    """Whether its steps use shortlists. It must then be one problem. A GPU is quicker without."""
+    return problem.planes > FEW_CLASSES and not problem.basis.sparse and problem.weights.is_cpu
 
 
 def full_pass(
-    problem: SmoothedProblem, theta: Tensor, slack: float, draft: bool = False
+    problem: SmoothedProblem, theta: Tensor, slack: float, rough: bool, by_row: bool = False
 ) -> WorkingSet:
     """The working set at ``theta``. It has the rows and rivals within ``slack`` of a share.
 
-    A ``draft`` may pick the shortlists in lower precision, and so certifies nothing.
+    With ``by_row``, the curvatures are not summed.
     """
-    basis, (weight, bias) = problem.basis, problem.basis.for_blocks(theta)
+    basis, objective = problem.basis, Objective(problem, theta, rough)
+    labels, bounds = problem.signs if problem.binary else problem.labels, problem.bounds
     blocks: list[AllClasses | Shortlists] = []
-    violations, bounds = torch.empty_like(problem.weights), problem.slope * problem.weights
-    crowded, exact = torch.zeros_like(bounds[0, 0], dtype=torch.bool), True
-    for rows in basis.slices(len(theta) * problem.classes):
-        X, labels = basis.block(rows), problem.labels[..., rows]
+    violations, curvatures, crowded = [], [], []
+
+    def add(block: AllClasses | Shortlists, X: Block, scores: Tensor | None = None) -> None:
+        scores = block.scores(X, objective.planes) if scores is None else scores
+        each = objective.add(block, X, scores, curved=True)
+        assert each is not None
+        blocks.append(block)
+        curvatures.append(each if by_row else block.by_class(each))
+
+    runs = basis.slices(len(theta) * problem.planes)
+    for rows in runs:
+        X = basis.block(rows)
+        own, kept = (labels, bounds) if len(runs) == 1 else (labels[..., rows], bounds[..., rows])
         if has_shortlists(problem):
             assert isinstance(X, Tensor)
-            scores = quick_scores(X, weight[0], bias.flatten(), draft)
-            exact = scores.dtype == X.dtype
-            block, crowded[rows], t = _shortlists(problem, rows, scores, slack)
-            blocks += [block] if len(block.by_row.places) else []
+            scores = quick_scores(X, *_weight_and_bias(X, objective.planes), rough)
+            shortlists, left_over, t = _shortlists(problem, rows, scores, slack)
+            crowded.append(left_over)
+            if len(shortlists.by_row.places):
+                add(shortlists, X)
         else:
-            t = hinge.violations(AllClasses.scores(X, weight, bias), labels)
-            blocks.append(AllClasses(rows, labels, bounds[..., rows] * (t <= problem.v)))
-        violations[..., rows] = t
-    if has_shortlists(problem) and len(every := crowded.nonzero()[:, 0]):
-        for run in slices(len(every), max(weight.shape)):
-            own = every[run]
-            blocks.append(AllClasses(own, problem.labels[..., own], bounds[..., own]))
-    return WorkingSet(blocks, violations, exact)
+            scores = block_scores(X, objective.planes)
+            t = hinge.violations(scores, own)
+            add(AllClasses(rows, own, kept if problem.binary else kept * (t <= problem.v)), X, scores)
+        violations.append(t)
+    if crowded and len(every := torch.cat(crowded).nonzero()[:, 0]):
+        for run in slices(len(every), max(objective.planes.shape), theta.device):
+            some = every[run]
+            add(AllClasses(some, labels[..., some], bounds[..., some]), basis.block(some))
+    curvature = torch.cat(curvatures or [0 * theta[..., :1]], 2)
+    curvature = curvature if by_row else curvature.sum(2, keepdim=True)
+    return WorkingSet(problem, blocks, objective.point(), torch.cat(violations, 2), curvature, rough)
 
 
 def _shortlists(
     problem: SmoothedProblem, rows: slice, scores: Tensor, slack: float
 ) -> tuple[Shortlists, Tensor, Tensor]:
     """Of a run of rows: the shortlists, the rows that are too crowded for one, and all t."""
-    labels, weights = problem.labels[0, 0, rows, None], problem.weights[0, 0, rows]
-    own = scores.gather(1, labels).to(weights.dtype)
+    labels, bounds = problem.labels[0, 0, rows, None], problem.bounds[0, 0, rows]
+    own = scores.gather(1, labels).to(bounds.dtype)
     t = 1 - own[:, 0] + scores.scatter_(1, labels, -math.inf).amax(1)
-    is_near = (t > problem.eps - slack) & (t <= problem.v) & (weights > 0)
+    is_near = (t > problem.eps - slack) & (t <= problem.v) & (bounds > 0)
     near = is_near.nonzero()[:, 0]
     best, rivals = largest(scores.index_select(0, near), RIVALS)
     listed = torch.cat([own[near], best.to(own.dtype)], 1).T.contiguous()
@@ -172,6 +240,6 @@ def _shortlists(
     level = torch.maximum(level, listed[0] - 1 + problem.eps)
     used, crowded = listed > level - slack, shares[1:].amin(0) > 0
     used[0] = True
-    lists, bounds = torch.cat([labels[near], rivals], 1), problem.slope * weights[near] * ~crowded
-    block = Shortlists.of(rows, near, bounds, lists, (used & ~crowded).T, problem.classes)
-    return block, is_near.scatter_(0, near, crowded), t
+    lists, bounds = torch.cat([labels[near], rivals], 1), bounds[near] * ~crowded
+    block = Shortlists.of(rows, near, bounds, lists, (used & ~crowded).T, problem.planes)
+    return block, is_near.scatter_(0, near, crowded), t[None, None]
