@@ -37,8 +37,8 @@ def test_a_memory_map_reaches_the_device_in_blocks_and_adds_few_waits(monkeypatc
     source = memory_map(*rows("cpu", 3000, 128, classes=3))
     monkeypatch.setattr("torch_slide.selection.sources.SMALL", 0)
     monkeypatch.setattr("torch_slide.solver.matrix.blocks.SMALL", 0)
-    for module in "matrix.blocks", "joint.basis":
-        monkeypatch.setattr(f"torch_slide.solver.{module}.BLOCK", 2**17)
+    monkeypatch.setattr("torch_slide.solver.matrix.blocks.BLOCK", 2**17)
+    monkeypatch.setattr("torch_slide.solver.matrix.blocks.capacity", lambda device: 2**20)
     with PretendGPU("cuda") as gpu:
         SlideADMMLinear(128, 3, device=gpu.device).tune(*source)
     assert not gpu.faults

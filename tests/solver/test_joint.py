@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from torch_slide import solve
 from torch_slide.solver import SlideWarning
-from torch_slide.solver.joint.hinge import prox
+from torch_slide.solver.hinge import prox
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
 

@@ -15,7 +15,6 @@ from torch_slide._core import deferred
 from torch_slide.data import flip_labels
 from torch_slide.selection import folds, search
 from torch_slide.selection import sources as _sources
-from torch_slide.solver import basis
 from torch_slide.solver.basis import Basis
 from torch_slide.solver.matrix import blocks, memory
 from torch_slide.solver.matrix.products import largest, product, quick_scores
@@ -34,7 +33,7 @@ def rows(m=900, n=12, classes=4):
 
 @pytest.fixture
 def large(monkeypatch):
-    for module in blocks, basis, search:
+    for module in blocks, search:
         monkeypatch.setattr(module, "BLOCK", 2**12)
     for module in blocks, _sources:
         monkeypatch.setattr(module, "SMALL", 2**10)
@@ -107,7 +106,7 @@ def test_nothing_as_large_as_the_rows_times_the_classes_or_as_x_is_made(monkeypa
                 self.size = max(self.size, result.numel())
             return result
 
-    for module in blocks, basis, search:
+    for module in blocks, search:
         monkeypatch.setattr(module, "BLOCK", 2**17)
     monkeypatch.setattr(folds, "MOST_ROWS", 100)
     monkeypatch.setattr(folds, "LEAST_OF_CLASS", 12)
@@ -177,7 +176,7 @@ def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda device: 1e9)
     X, y = torch.ones(1, 2).expand(100_000, 2), torch.arange(100_000) % 1000
     with pytest.raises(ValueError, match=r"3\.6 GB.*1\.0 GB.*smoothing=0\.5"):
-        SlideADMMLinear(2, 1000).fit(X, y)
+        SlideADMMLinear(2, 1000, C=1.0).fit(X, y)
 
 
 def test_quick_products_keep_the_answer():

@@ -122,7 +122,7 @@ def test_a_batch_sparse_rows_and_a_warm_start_give_the_single_solve():
 
 def test_one_vs_rest_is_so_many_binary_solves():
     X, y = blobs(3)
-    head = SlideADMMLinear(4, 3, smoothing=MU, v=2.0, tol=1e-8, dtype=X.dtype).fit(X, y)
+    head = SlideADMMLinear(4, 3, C=1.0, smoothing=MU, v=2.0, tol=1e-8, dtype=X.dtype).fit(X, y)
     alone = solve(X, y == torch.arange(3)[:, None], v=2.0, smoothing=MU, tol=1e-8)
     for name in "weight", "bias", "multipliers", "objective", "outlier_mask":
         assert_close(getattr(head.solution, name), getattr(alone, name), atol=1e-3, rtol=0)
@@ -141,7 +141,7 @@ def test_one_vs_rest_is_so_many_binary_solves():
 )
 def test_a_bad_problem_is_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
-        SlideADMMLinear(4, **options)
+        SlideADMMLinear(4, C=1.0, **options)
 
 
 def test_it_has_no_gradient_and_says_so():

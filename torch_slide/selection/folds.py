@@ -48,7 +48,7 @@ class Split(NamedTuple):
 
     def held_out(self) -> list[Tensor]:
         """The indices of each fold's held-out rows."""
-        return [torch.repeat_interleave(counts.long()) for counts in self.test]
+        return [torch.from_numpy(np.arange(len(n)).repeat(n)) for n in self.test.long().numpy()]
 
 
 def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact: bool) -> Split:
@@ -74,7 +74,7 @@ def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact
     widest = float(task.shards.max(limit))
     classes = task.shards.concatenate(strata(task))[0]
     members, counted = np.arange(len(classes)), np.flatnonzero(classes >= 0)
-    members[counted] = counted[group_repeats(sketches[counted], widest, classes[counted])]
+    members[counted] = counted[group_repeats(sketches.take(counted, 0), widest, classes[counted])]
     if groups is not None:
         given = task.shards.concatenate(groups.long().to(task.X.device))[0]
         require(len(np.unique(given[counted])) > 1, "groups must hold two groups or more")
@@ -83,14 +83,15 @@ def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact
         test = _listed(task, count, seed).test[:, members]  # copies follow the first of them
         return Split(1 - test, test, torch.from_numpy(members))
 
-    order = np.lexsort((sketches[:, 0], classes))
+    order = sketches[:, 0].argsort()
+    order = order[np.sort(classes[order] << 32 | np.arange(len(order))) & (2**32 - 1)]
     size = len(order) if exact else sample_size(task)
     multiples = _sample(classes, order, size)
     turns = _turns(members, classes, order, multiples > 0, seed)
     count = min(count, turns[multiples > 0].max() + 1)
     test = torch.from_numpy(turns[own] % count == np.arange(count)[:, None]).float()
     sample = torch.from_numpy(multiples[own] / multiples[multiples > 0].mean())
-    copies = np.count_nonzero(multiples) / len(np.unique(members[multiples > 0]))
+    copies = np.count_nonzero(multiples) / np.count_nonzero(np.bincount(members[multiples > 0]))
     thinned = multiples.max() > 1
     return Split(
         1 - test, test, torch.from_numpy(members[own]), sample if thinned else None, copies
@@ -122,8 +123,9 @@ def _sample(classes: np.ndarray, order: np.ndarray, size: int) -> np.ndarray:
 
     Only large classes are thinned.
     """
-    kinds, firsts, counts = np.unique(classes[order], return_index=True, return_counts=True)
-    firsts, counts = firsts[kinds >= 0], counts[kinds >= 0]
+    counts = np.bincount(classes + 1)
+    firsts, counts = counts.cumsum()[:-1], counts[1:]
+    firsts, counts = firsts[counts > 0], counts[counts > 0]
     room = size
     for left, count in zip(range(len(counts), 0, -1), np.sort(counts), strict=True):
         most = max(1, room // left)
@@ -140,14 +142,19 @@ def _turns(
     members: np.ndarray, classes: np.ndarray, order: np.ndarray, used: np.ndarray, seed: int
 ) -> np.ndarray:
     """Each row's group's place, when the groups in use are lined up by class and size, shuffled."""
-    _, firsts, group_of = np.unique(members[order], return_index=True, return_inverse=True)
+    lined, places = members[order], np.arange(len(order))
+    firsts = np.full(members.max() + 1, len(order))
+    np.minimum.at(firsts, lined, places)
+    group_of = (firsts[lined] == places).cumsum()[firsts[lined]] - 1  # numbered along the line
     sizes = np.bincount(group_of, used[order])
     kinds = (np.bincount(group_of, (classes * used)[order]) / sizes.clip(min=1)).round()
+    kinds[sizes == 0] = kinds.max() + 1
     # Unshuffled, each held-out row would have its neighbours in line among the training rows.
-    in_line = np.argsort(np.lexsort((firsts, sizes == 0)))
-    shuffle = np.random.default_rng(seed).random(len(in_line))[in_line]
-    turns = np.empty(len(order), int)
-    turns[order] = np.argsort(np.lexsort((shuffle, sizes, kinds, sizes == 0)))[group_of]
+    shuffle, in_line = np.empty(len(sizes)), np.argsort(sizes == 0, kind="stable")
+    shuffle[in_line] = np.random.default_rng(seed).random(len(sizes))
+    group_turns, turns = np.empty(len(sizes), int), np.empty(len(order), int)
+    group_turns[np.argsort(kinds * (sizes.max() + 1) + sizes + shuffle)] = np.arange(len(sizes))
+    turns[order] = group_turns[group_of]
     return turns
 
 

@@ -12,7 +12,8 @@ from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import silent
 from torch_slide._core.validation import require
 from torch_slide.selection.choice import FoldModels, ScoreTable, best_of
-from torch_slide.selection.feature_maps import FeatureMap, fit_scaler, scaled
+from torch_slide.selection.columns import scaled, scaler_of
+from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scoring import score_fold
@@ -106,8 +107,9 @@ def _solves(
         weights = split.train[some, None].to(task.sample_weight) * task.sample_weight
         X, maps = read(task.X), [FeatureMap()] * len(weights)
         if plan.scale:
-            scalers = [fit_scaler(X, own[0] > 0, task.bias) for own in weights]
-            maps, copies = list(map(FeatureMap, scalers)), [scaled(X, each) for each in scalers]
+            scalers = [scaler_of(X, True, own[0] > 0, bias=task.bias) for own in weights]
+            maps = list(map(FeatureMap, scalers))
+            copies = [X if each is None else read(scaled(X, each)) for each in scalers]
             X = torch.stack(copies) if X.layout == torch.strided else copies[0]
         weights = task.weighed(weights)[:, None]
         absent = ~(targets & (weights > 0)).any(-1)

@@ -22,10 +22,12 @@ SORTS, BITS = 8, 24
 NEAR, EXACT = 0.05, 1e-12
 # Where the rows fill few dimensions, "near" is narrowed until chance gives this many pairs a row.
 CHANCE_PAIRS = 1e-3
+# A count of near pairs may be short by this many.
+FEW_PAIRS = 5
 # More near rows than this, and than this share of all, are a cluster and not copies of one item.
 MOST_COPIES, MOST_SHARE = 32, 0.01
-# The rows that a column's entropy is read from.
-ENTROPY_ROWS = 500
+# The rows that a column's entropy is read from, and the distance of a typical pair.
+ENTROPY_ROWS, TYPICAL_ROWS = 500, 2000
 
 
 def find_repeats(X: Matrix, labels: np.ndarray | None = None) -> np.ndarray:
@@ -96,26 +98,32 @@ def group_repeats(sketches: np.ndarray, widest: float, labels: np.ndarray | None
     own = np.arange(m)
     if m < 2 or widest == 0:
         return own
-    points = sketches - sketches.mean(0, dtype=np.float64).astype(sketches.dtype)
-    points /= np.abs(points).max() or 1
+    first = sketches[:, 0].argsort()  # so that equal rows stay together among equal signs
+    points, step = sketches.take(first, 0), max(1, m // TYPICAL_ROWS)
     # The median, so that a few far rows do not make all others look alike.
-    points -= np.median(points[:: max(1, m // 2**16)], axis=0)
-    lengths = np.einsum("ij,ij->i", points, points)
-    typical = 2 * np.median(lengths)
-    spread = (points.T @ points).astype(np.float64)
+    points -= np.sort(points[::step].T)[:, len(points[::step]) // 2]
+    points /= max(points.max(), -points.min()) or 1
+    some = points[::step]
+    typical = 2 * np.median(np.einsum("ij,ij->i", some, some))
+    spread = (some.T @ some).astype(np.float64)
     dimensions = np.trace(spread) ** 2 / (np.square(spread).sum() or 1)
     near = max(EXACT, min(widest, _near(m, dimensions)))
-    pairs, distances = _neighbours(points, near * typical)
+    pairs, distances = _neighbours(points, near * typical, EXACT * typical)
+    if len(distances) == 0:
+        return own
 
     labels = np.zeros(m, int) if labels is None else np.unique(labels, return_inverse=True)[1]
-    class_sizes, groups = np.bincount(labels)[labels], own
+    rows, places = np.unique(first[pairs], return_inverse=True)  # only these can have a copy
+    pairs, kinds, count = places.reshape(pairs.shape), labels[rows], len(rows)
+    class_sizes, groups = np.bincount(labels)[kinds], np.arange(count)
     for limit, most in (EXACT, m), (near, max(MOST_COPIES, MOST_SHARE * m)):
-        found = _components(m, pairs[:, distances <= limit * typical])
+        found = _components(count, pairs[:, distances <= limit * typical])
         # Holding out most of a class at once would leave nothing to learn it from.
-        _, kinds, sizes = np.unique(found * m + labels, return_inverse=True, return_counts=True)
-        whole = np.bincount(found, (2 * sizes[kinds] > class_sizes) & (class_sizes > 1), m) > 0
+        _, parts, sizes = np.unique(found * m + kinds, return_inverse=True, return_counts=True)
+        whole = np.bincount(found, (2 * sizes[parts] > class_sizes) & (class_sizes > 1), count) > 0
         groups = np.where(whole[found] | (np.bincount(found)[found] > most), groups, found)
-    return groups
+    own[rows] = rows[groups]
+    return own
 
 
 def merged(groups: np.ndarray, repeats: np.ndarray) -> np.ndarray:
@@ -126,20 +134,25 @@ def merged(groups: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     return joined if 2 * np.bincount(joined).max() <= len(own) else firsts[kinds]
 
 
-def _neighbours(points: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs ``(2, k)`` of rows within a squared distance, and those distances."""
+def _neighbours(points: np.ndarray, limit: float, equal: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs ``(2, k)`` of rows within a squared distance, and those distances.
+
+    The first sort finds all rows that are ``equal``. The others are left out if it shows that near
+    rows are as rare as chance makes them.
+    """
     random, pairs, distances = np.random.default_rng(0), [], []
-    first = points[:, 0].argsort()  # so that equal rows stay together among equal signs
-    points = points[first]
     for _ in range(SORTS):
         signs = points @ random.normal(size=(SKETCH, BITS)).astype(points.dtype) > 0
-        codes = np.packbits(signs, axis=1) @ 256 ** np.arange(BITS // 8)
-        order = codes.argsort(kind="stable")
-        steps = np.diff(points[order], axis=0)
+        codes = np.packbits(signs).reshape(len(points), -1) @ 256 ** np.arange(BITS // 8)
+        order = np.sort(codes << 32 | np.arange(len(points))) & (2**32 - 1)
+        ordered = points.take(order, 0)
+        steps = ordered[1:] - ordered[:-1]
         squares = np.einsum("ij,ij->i", steps, steps)
         close = np.flatnonzero(squares <= limit)
-        pairs.append(first[order[[close, close + 1],]])
+        pairs.append(order[[close, close + 1],])
         distances.append(squares[close])
+        if np.count_nonzero(distances[0] > equal) + FEW_PAIRS < CHANCE_PAIRS * len(points):
+            break
     return np.concatenate(pairs, 1), np.concatenate(distances)
 
 

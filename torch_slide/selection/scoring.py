@@ -65,7 +65,9 @@ class Scorer:
         self.folds = [(task.basis.select(rows), labels[:, None, rows]) for rows in held_out]
         # A model cannot name a class that it never saw, so such a row tells nothing of it.
         weights, kinds = task.weights, task.labels
-        seen = [task.totals(train * weights).gather(1, kinds) > 0 for train in split.train.to(weights)]
+        seen = [
+            task.totals(train * weights).gather(1, kinds) > 0 for train in split.train.to(weights)
+        ]
         both = torch.stack([task.sample_weight, weights])
         parts = [(both * known)[..., rows] for known, rows in zip(seen, held_out, strict=True)]
         self.weights = torch.cat(parts, 2)  # (2, L, held-out rows): plain, and by class weight
@@ -115,7 +117,9 @@ class Scorer:
         if not theta.isfinite().all():
             return torch.full((len(self.tasks),), -math.inf, dtype=torch.float64, device="cpu")
         values = [
-            score_fold(self.scoring, fold.scores(*planes)[None], fold.labels[0], fold.sample_weight[0])
+            score_fold(
+                self.scoring, fold.scores(*planes)[None], fold.labels[0], fold.sample_weight[0]
+            )
             for fold, *planes in zip(self.tasks, *self.coding.planes(theta), strict=True)
         ]
         scores = torch.cat(values)

@@ -176,7 +176,9 @@ def _solve_smoothed(
             values = stored(multipliers())
         return values if coding.binary else task.with_absent(values, 0, 0)
 
-    return solution.defer("multipliers", task.outputs * task.X.shape[0], all_multipliers, task.fingerprint)
+    return solution.defer(
+        "multipliers", task.outputs * task.X.shape[0], all_multipliers, task.fingerprint
+    )
 
 
 def _solve_joint(task: Task, settings: Settings) -> Solution:

@@ -105,20 +105,21 @@ class Basis:
 
     @cached_property
     def penalties(self) -> tuple[Tensor, Tensor]:
-        """The weights ``(r + 1,)`` of theta's squares: with a free bias, and with an anchored one."""
+        """The weights ``(r + 1,)`` of theta's squares, with a free bias and an anchored one."""
         ones, variance = torch.ones_like(self.squares[1:]), self.variance[None]
         anchored = 1 / variance.masked_fill(variance == 0, 1)
         return torch.cat([ones, 0 * variance]), torch.cat([ones, anchored])
 
     @cached_property
     def sample(self) -> tuple[Tensor, Tensor, float]:
-        """Of an applied basis: some rows' indices, their columns, and how many each stands for."""
+        """Some rows' indices, their columns ``(r + 1, rows)``, and how many each stands for."""
         m, count = self.X.shape[0], SAMPLED * len(self.squares)
         # Steps of the golden ratio spread evenly, and fall in with no period of the labels.
         places = torch.arange(min(m, count), device="cpu")
         places = places if m <= count else (places.double() * _GOLDEN % 1 * m).long().sort().values
         rows = places.to(self.mean.device)
-        return rows, read(self.X, rows).T.contiguous(), m / max(len(rows), 1)
+        identity = torch.eye(len(self.squares), dtype=self.mean.dtype, device=rows.device)
+        return rows, self.select(rows).scores(identity[None])[0], m / max(len(rows), 1)
 
     @property
     def width(self) -> int:
@@ -158,7 +159,7 @@ class Basis:
         return self.shards.sum(planes)
 
     def scatter(self, weights: Tensor) -> Tensor:
-        """``(r, r)``: ``Z' diag(weights) Z``, from the rows Z of some weight. It needs a rotation."""
+        """``(r, r)``: ``Z' diag(weights) Z``, of the rows Z with a weight. It needs a rotation."""
         assert self.rotation is not None
         rows, r = weights.nonzero()[:, 0], self.rotation.shape[1]
         if not self.shards.most(len(rows), rows.device):

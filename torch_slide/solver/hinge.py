@@ -47,8 +47,8 @@ def huber(
     """The smoothed hinge of one plane, cut off at ``t = v``. It overwrites the ``scores``.
 
     Returns the sum ``(P, 1, 1)`` of the losses times their ``bounds``, its gradient in the scores,
-    and if ``curved`` the :func:`curvatures`. In units of the corner's width, the projection onto the
-    simplex is a clamp.
+    and if ``curved`` the :func:`curvatures`. In units of the corner's width, the projection onto
+    the simplex is a clamp.
     """
     width = 2 * smoothing
     middle, cap = scores.new_full((), (1 - eps) / width), (v - eps) / width
@@ -97,7 +97,10 @@ def prox(
     threshold = shifted.amax(1, keepdim=True).sub_(1)
     shares = shifted.sub_(threshold).relu_()
     if scores.is_cpu:
-        passes, active = min(classes - 1, math.ceil(math.log2(classes)) + 1), torch.empty_like(shares)
+        passes, active = (
+            min(classes - 1, math.ceil(math.log2(classes)) + 1),
+            torch.empty_like(shares),
+        )
         for _ in range(min(passes, ROUGH_PASSES) if rough else passes):
             count = torch.sign(shares, out=active).sum(1, keepdim=True)
             rise = shares.sum(1, keepdim=True).sub_(1).div_(count).relu_()  # or zeros revive

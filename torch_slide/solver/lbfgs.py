@@ -67,7 +67,9 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return a.bmm(b.mT) if a.shape[1] == 1 else (a * b).sum((1, 2), keepdim=True)
 
 
-def _direction(gradient: Tensor, precondition: Callable[[Tensor], Tensor], memory: Memory) -> Tensor:
+def _direction(
+    gradient: Tensor, precondition: Callable[[Tensor], Tensor], memory: Memory
+) -> Tensor:
     """The two-loop recursion."""
     result, amounts = -gradient, []
     for pair in reversed(memory):

@@ -28,8 +28,8 @@ import torch
 from torch import Tensor
 
 from torch_slide.solver import hinge
-from torch_slide.solver.lbfgs import Memory, Point, dot, minimise
 from torch_slide.solver.joint.problem import JointProblem
+from torch_slide.solver.lbfgs import Memory, Point, dot, minimise
 
 # A cold start is a continuation, by (smoothing, cap - v). The loss is flat at W = 0 and the hinge's
 # own minimum may be a constant classifier; a smooth loss has neither fault.

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torch_slide._core.classes import sum_by_class
 from torch_slide._core.validation import require, valid_classes
+from torch_slide.solver.basis import Basis
 from torch_slide.solver.inputs import Callback, Inputs, Options
 from torch_slide.solver.joint.admm import SMOOTHING, State, rounds
-from torch_slide.solver.basis import Basis
 from torch_slide.solver.joint.certificate import certify
 from torch_slide.solver.joint.problem import JointProblem
 from torch_slide.solver.matrix.features import Features

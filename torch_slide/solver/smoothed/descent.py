@@ -27,14 +27,16 @@ WIDTHS = (2.0, 1.5, 1.0)
 # a t near 1.8. A width just under that keeps its likeliest rows, from which the plane recovers.
 BINARY_WIDTHS = (2.0, 1.75, 1.0)
 # The steps between two full passes, or between two looks at the gap.
-ROUND_STEPS = 5
+ROUND_STEPS = 4
 # After the stages, a pass that widens the gap by less than the first factor told little, and the
 # next round is twice as long. By more than the second, it undid the steps, and they are halved.
 LITTLE, MUCH, MOST_ROUND_STEPS = 2, 10, 10
 # A stage has only to find the outliers. Its last round is one that begins under this relative gap,
-# or the last of this many; with shortlists a pass is dear, and it takes fewer.
-STAGE_GAP, STAGE_ROUNDS, SHORTLIST_ROUNDS = 2.0, 12, 2
-STAGE_GAIN = 0.0
+# or lowers the objective by less than this share.
+STAGE_GAP, STAGE_GAIN = 2.0, 0.01
+# Or else it is the last of this many. One plane may need long to leave a constant, and with
+# shortlists a pass is dear.
+BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 2
 # A row whose violation is this far below eps sits out a round.
 SLACK = 0.1
 # Above this gap, the next pass will not be the last, and may be rough.
@@ -71,21 +73,21 @@ def stages(
     problem: SmoothedProblem, theta: Tensor, vs: Sequence[float], most_steps: float = math.inf
 ) -> Iterator[tuple[float, Tensor, int]]:
     """Each v from the widest down to the least of ``vs``, its theta, and the steps so far."""
-    steps = 0
+    steps, most_rounds = 0, BINARY_ROUNDS if problem.binary else JOINT_ROUNDS
     for v in schedule(problem, vs):
         stage, theta = replace(problem, v=v), theta.clone()
         active = torch.arange(len(theta), device=theta.device)  # the problems that go on
         memory: Memory = ()
-        for _ in range(SHORTLIST_ROUNDS if has_shortlists(problem) else STAGE_ROUNDS):
-            working = full_pass(stage, theta[active], SLACK, True, _is_narrow(problem))
+        for _ in range(SHORTLIST_ROUNDS if has_shortlists(problem) else most_rounds):
+            working = full_pass(stage, theta[active], SLACK, True, _sample(problem))
             count = int(min(ROUND_STEPS, most_steps - steps))
             point, memory = minimise(
                 working.evaluate, working.point, _inverse_hessian(working), memory, count
             )
             theta[active], steps = point.theta, steps + count
-            wide = _gap(working, working.point)[1] > STAGE_GAP
-            wide &= (working.point.value - point.value >= STAGE_GAIN * point.value) | (point.value == working.point.value)
-            going = wide.flatten().nonzero()[:, 0]
+            gain = working.point.value - point.value  # none if all steps were too long
+            gaining = (gain >= STAGE_GAIN * point.value) | (gain == 0)
+            going = (gaining & (_gap(working, working.point)[1] > STAGE_GAP)).nonzero()[:, 0]
             if len(going) == 0:
                 break
             if len(going) < len(active):
@@ -101,7 +103,7 @@ def rounds(
     slack, before, far, count = SLACK, None, has_shortlists(problem), ROUND_STEPS
     memory: Memory = ()
     while True:
-        working = full_pass(problem, theta, slack, far and steps < most_steps, _is_narrow(problem))
+        working = full_pass(problem, theta, slack, far and steps < most_steps, _sample(problem))
         objective, gap = _gap(working, working.point)
         taken = torch.full((len(theta),), steps, device=theta.device)
         last_objective, last_gap = before or (objective, gap / LITTLE)
@@ -123,28 +125,34 @@ def rounds(
         before = objective, _gap(working, point)[1]
 
 
-def _is_narrow(problem: SmoothedProblem) -> bool:
-    basis = problem.basis
-    return basis.applied and len(basis.squares) <= NARROW + 1 and not has_shortlists(problem)
+def _sample(problem: SmoothedProblem) -> Tensor | None:
+    """The rows that a Hessian is read from, if they are narrow."""
+    narrow = len(problem.basis.squares) <= NARROW + 1 and not has_shortlists(problem)
+    return problem.basis.sample[0] if narrow else None
 
 
 def _inverse_hessian(working: WorkingSet) -> Tensor:
     """An estimate: a diagonal ``(P, K, r + 1)``, or for narrow rows ``(P, K, r + 1, r + 1)``."""
     problem, basis = working.problem, working.problem.basis
-    curvature = basis.shards.sum(working.curvature.sum(2, keepdim=True))
-    stiffness = hinge.stiffness(curvature, problem.total_bound, problem.smoothing)
-    diagonal = stiffness / basis.squares[-1] * basis.squares
-    if not _is_narrow(problem):
-        diagonal += problem.penalty
-        return torch.threshold_(diagonal, 0, 1).reciprocal_()
-    rows, columns, each = basis.sample
-    weights = working.curvature.index_select(2, rows).mul_(each / problem.smoothing)
-    hessian = basis.shards.sum((weights[:, :, None] * columns) @ columns.T)
-    floor = torch.threshold_(diagonal.mul_(UNSEEN).add_(problem.penalty), 0, 1)
-    hessian.diagonal(0, 2, 3).add_(floor)
-    identity = torch.eye(len(columns), dtype=floor.dtype, device=floor.device).expand_as(hessian)
+
+    def diagonal(curvature: Tensor, share: float) -> Tensor:
+        stiffness = hinge.stiffness(
+            basis.shards.sum(curvature), problem.total_bound, problem.smoothing
+        )
+        entries = problem.penalty.addcmul(stiffness / basis.squares[-1], basis.squares, value=share)
+        return torch.threshold_(entries, 0, 1)
+
+    if _sample(problem) is None:
+        return diagonal(working.curvature, 1).reciprocal_()
+    _, columns, each = basis.sample
+    weights = working.curvature * each
+    hessian = basis.shards.sum((weights[:, :, None] * columns) @ columns.T).div_(problem.smoothing)
+    hessian.diagonal(0, 2, 3).add_(diagonal(weights.sum(2, keepdim=True), UNSEEN))
+    identity = torch.eye(len(columns), dtype=columns.dtype, device=columns.device)
     factor = torch.linalg.cholesky_ex(hessian).L
-    half = torch.linalg.solve_triangular(factor, identity.contiguous(), upper=False)
+    half = torch.linalg.solve_triangular(
+        factor, identity.expand_as(factor).contiguous(), upper=False
+    )
     return half.mT @ half
 
 

@@ -22,7 +22,11 @@ FEW_CLASSES = 16
 
 
 def discriminant_planes(
-    total: Tensor, means: Tensor, shares: Tensor, shrinkages: Sequence[float], sphere: Tensor | float
+    total: Tensor,
+    means: Tensor,
+    shares: Tensor,
+    shrinkages: Sequence[float],
+    sphere: Tensor | float,
 ) -> Tensor:
     """``(S, F, K, r + 1)``: planes whose scores are the classes' log likelihoods.
 

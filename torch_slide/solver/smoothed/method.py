@@ -9,9 +9,9 @@ from torch import Tensor
 from torch_slide._core.classes import sum_by_class
 from torch_slide._core.progress import Report, between, silent
 from torch_slide._core.validation import BINARY_RULE, require, valid_binary
-from torch_slide.solver.inputs import Callback, Inputs, Options
 from torch_slide.solver import hinge
 from torch_slide.solver.basis import Basis, block_scores
+from torch_slide.solver.inputs import Callback, Inputs, Options
 from torch_slide.solver.joint.method import MAX_ITER, TOLERANCE, class_indices
 from torch_slide.solver.matrix.blocks import block_size
 from torch_slide.solver.matrix.features import Dense, Features

@@ -1,8 +1,8 @@
 """The smoothed objective, block by block: a full pass, and the working set that it leaves.
 
 With few classes, a step scores every class of every row. With many, a row ties with hardly any
-of them: on a CPU, a step then skips the outliers and the rows well clear of the margin, and scores
-only a shortlist of classes for each other row. What it skips has no gradient where the pass was made.
+of them. On a CPU, a step then skips the outliers and the rows well clear of the margin, and scores
+a shortlist of classes for each other row. What it skips has no gradient where the pass was made.
 """
 
 import math
@@ -162,7 +162,7 @@ class WorkingSet(NamedTuple):
     blocks: list[AllClasses | Shortlists]
     point: Point
     violations: Tensor  # (P, 1, m)
-    curvature: Tensor  # (P, K, 1), or (P, K, m) for narrow rows: the rows' curvatures, summed or not
+    curvature: Tensor  # (P, K, 1), of all rows; or (P, K, rows), of some
     rough: bool  # whether the pass cut corners, and so certifies nothing
 
     def evaluate(self, theta: Tensor) -> Point:
@@ -179,11 +179,11 @@ def has_shortlists(problem: SmoothedProblem) -> bool:
 
 
 def full_pass(
-    problem: SmoothedProblem, theta: Tensor, slack: float, rough: bool, by_row: bool = False
+    problem: SmoothedProblem, theta: Tensor, slack: float, rough: bool, sample: Tensor | None
 ) -> WorkingSet:
     """The working set at ``theta``. It has the rows and rivals within ``slack`` of a share.
 
-    With ``by_row``, the curvatures are not summed.
+    The curvature is that of each row of the ``sample``, or without one the sum over all rows.
     """
     basis, objective = problem.basis, Objective(problem, theta, rough)
     labels, bounds = problem.signs if problem.binary else problem.labels, problem.bounds
@@ -195,7 +195,13 @@ def full_pass(
         each = objective.add(block, X, scores, curved=True)
         assert each is not None
         blocks.append(block)
-        curvatures.append(each if by_row else block.by_class(each))
+        if sample is None:
+            curvatures.append(block.by_class(each))
+        else:
+            own = (
+                sample if len(runs) == 1 else sample[(sample >= rows.start) & (sample < rows.stop)]
+            )
+            curvatures.append(each.index_select(2, own - rows.start))
 
     runs = basis.slices(len(theta) * problem.planes)
     for rows in runs:
@@ -211,15 +217,21 @@ def full_pass(
         else:
             scores = block_scores(X, objective.planes)
             t = hinge.violations(scores, own)
-            add(AllClasses(rows, own, kept if problem.binary else kept * (t <= problem.v)), X, scores)
+            add(
+                AllClasses(rows, own, kept if problem.binary else kept * (t <= problem.v)),
+                X,
+                scores,
+            )
         violations.append(t)
     if crowded and len(every := torch.cat(crowded).nonzero()[:, 0]):
         for run in slices(len(every), max(objective.planes.shape), theta.device):
             some = every[run]
             add(AllClasses(some, labels[..., some], bounds[..., some]), basis.block(some))
     curvature = torch.cat(curvatures or [0 * theta[..., :1]], 2)
-    curvature = curvature if by_row else curvature.sum(2, keepdim=True)
-    return WorkingSet(problem, blocks, objective.point(), torch.cat(violations, 2), curvature, rough)
+    curvature = curvature.sum(2, keepdim=True) if sample is None else curvature
+    return WorkingSet(
+        problem, blocks, objective.point(), torch.cat(violations, 2), curvature, rough
+    )
 
 
 def _shortlists(
