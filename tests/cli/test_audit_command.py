@@ -66,6 +66,25 @@ def after(text, start):
     return text.partition(start)[2].partition("\n")[0].split()
 
 
+def test_rows_of_no_class_and_rows_that_nobody_can_judge_are_not_asked_again(run, true):
+    sheet = run(f"audit rows.csv {QUICK} --to-check 6").table()
+    sheet.assign(checked=["no class", "?"] * 3).to_csv("a.csv", index=False)
+    rest = run(f"audit rows.csv {QUICK} --checked a.csv --to-check 150 --corrected out.csv").table()
+    assert sorted([*rest.line, *sheet.line]) == list(range(2, 152))
+    found = pd.read_csv("out.csv").loc[sheet.line - 2]
+    assert found.best_label.isna().tolist() == (found.no_class == "checked").tolist() == [1, 0] * 3
+
+
+def test_columns_of_probabilities_find_what_the_features_cannot(run, true):
+    rows = pd.read_csv("rows.csv")
+    rows.iloc[:, :3] = np.random.default_rng(1).normal(size=(150, 3))
+    for name in NAMES[::-1]:
+        rows[f"p_{name}"] = np.where(true == name, 0.9, 0.05)
+    rows.to_csv("rows.csv", index=False)
+    listed = run("audit rows.csv --label label --pred-probs p_*").table()
+    assert dict(zip(listed.line - 2, listed.suggested, strict=True)) == true[[4, 9]].to_dict()
+
+
 def test_more_rows_to_check_than_there_are(run, true):
     assert len(run(f"audit rows.csv {QUICK} --to-check 1000").table()) == 150
 
@@ -88,9 +107,9 @@ def test_the_corrected_table_keeps_every_row_and_cell(run, true, suffix):
     found = read.get(suffix, lambda path: pd.read_json(path, lines=True))(f"out.{suffix}")
     assert list(found)[3:] == ["label", "best_label", "confidence2", "confidence"]
     pd.testing.assert_frame_equal(found[list(rows)], rows)
-    assert found.best_label.fillna("").tolist() == true.mask(true.index == 20, "").tolist()
-    assert found.confidence2.drop(20).between(0.3, 1).all()
-    assert "with 2 labels changed" in said
+    assert found.best_label.fillna("").tolist() == true.tolist()
+    assert found.confidence2.between(0.3, 1).all()
+    assert "with 2 labels changed and 1 filled in" in said
 
     options = shlex.split(" ".join(after(said, "give fit ")))
     run(f"fit out.{suffix} {QUICK} --drop confidence -o model", *options)
@@ -225,7 +244,7 @@ def test_repeated_rows_are_counted(run, true):
 
 @pytest.mark.slow
 def test_a_folder_of_shards_is_audited_and_checked_on_disk(run, monkeypatch):
-    monkeypatch.setattr("torch_slide.io.arrays.IN_MEMORY", 0)
+    monkeypatch.setattr("torch_slide.io.limits.IN_MEMORY", 0)
     true = np.arange(120) % 3
     X = 9 * np.eye(3, 128)[true] + np.random.default_rng(0).normal(size=(120, 128))
     Path("shards").mkdir()

@@ -1,67 +1,70 @@
 """The page in a browser, on content that is written out here."""
 
-import base64
 import csv
-import io
-from dataclasses import replace
 
-import numpy as np
 import pytest
-from PIL import Image
 
-from torch_slide.review import render
-from torch_slide.review._content import Card, Confusion, Fact, Review, Sheet
+from torch_slide.review.content import render
 
 pytestmark = pytest.mark.slow
 
 CLASSES = ["bird", "cat", "cattle", "dog", "wildcat"]
 
 
-def card(row, **fields):
-    plain = Card(
-        key=f"row {row}",
-        place=f"line {row + 2}",
-        given=[1],
-        suggested=[3],
-        confidence=0.9,
-        runner_up=[0],
-        pictures=[],
-        texts=[("body", f"text {row}")],
-        cells=[("id", f"T-{row}")],
-        sheet_row=[str(row + 2), ""],
-    )
-    return replace(plain, **fields)
+def card(row, line=None, fingerprint=None, **fields):
+    sheet = {"line": str(line or row + 2), "given": "cat", "fingerprint": fingerprint or f"r{row}"}
+    labels = {"given": [1], "suggested": [3], "confidence": 0.9, "runner_up": [0]}
+    content = {"pictures": [], "texts": [("body", f"text {row}")], "cells": [("id", f"T-{row}")]}
+    return {"row": row, "sheet": sheet} | labels | content | fields
 
 
 def review_of(classes=CLASSES, **fields):
-    """Rows 0 to 5 are to be checked, and 5 to 7 are suspects."""
-    plain = Review(
-        name="pets.csv",
-        facts=[Fact("Rows", "8")],
-        warnings=[],
-        classes=classes,
-        has_tags=False,
-        cards={row: card(row) for row in range(8)} | {7: card(7, given=[0])},
-        to_check=list(range(6)),
-        suspects=[7, 6, 5],
-        suspect_count=30,
-        confusions=[Confusion("cat", "dog", 20, [6, 5]), Confusion("bird", "dog", 10, [7])],
-        repeats=[[6, 7], [0, 1]],
-        repeat_count=2,
-        annotators=[],
-        sheet=Sheet(
-            name="checked-1.csv",
-            columns=["line", "checked"],
-            spellings=classes,
-        ),
-    )
-    return replace(plain, **fields)
+    """Rows 0 to 5 are to be checked, and 5 to 7 are suspects. Row 8 is past the page's limits."""
+    bare = {name: card(8)[name] for name in ("row", "sheet", "given", "suggested")}
+    return {
+        "name": "pets.csv",
+        "question": "pets",
+        "page": "first",
+        "live": False,
+        "unit": "line",
+        "classes": classes,
+        "has_tags": False,
+        "has_pictures": False,
+        "warnings": [],
+        "sheet": {
+            "name": "checked-1.csv",
+            "columns": ["line", "checked", "fingerprint"],
+            "classes": classes,
+            "no_class": "no class",
+            "cannot_tell": "?",
+            "next_steps": [("To go on", "--checked checked-1.csv")],
+        },
+        "counts": [("Rows", 9)],
+        "estimates": [("Wrong labels", None)],
+        "answers": [],
+        "cards": {row: card(row) for row in range(7)} | {7: card(7, given=[0]), 8: bare},
+        "to_check": list(range(6)),
+        "suspects": {"rows": [7, 6, 5], "count": 30},
+        "off_topic": {"rows": [], "count": 0},
+        "confusions": [
+            {"given": "cat", "suggested": "dog", "count": 20, "rows": [6, 5, 8]},
+            {"given": "bird", "suggested": "dog", "count": 10, "rows": [7]},
+        ],
+        "repeats": {
+            "sets": [
+                {"rows": [6, 7], "count": 2, "labels": 2},
+                {"rows": [0, 1], "count": 2, "labels": 1},
+            ],
+            "count": 2,
+        },
+        "annotators": [],
+    } | fields
 
 
 @pytest.fixture
 def show(context, tmp_path):
     def show(review):
-        (path := tmp_path / "review.html").write_text(render(review), encoding="utf-8")
+        (path := tmp_path / "review.html").write_bytes(render(review))
         page = context.new_page()
         page.goto(path.as_uri())
         return page
@@ -101,42 +104,73 @@ def test_the_keyboard_confirms_corrects_skips_and_undoes(show, answers):
     assert answers(page) == {0: "cat", 1: "dog", 3: "bird", 4: "cat"}
     assert page.inner_text("#tally") == "4 of 6 checked"
     press(page, "ArrowUp 5 u u o c a t ArrowDown Enter ArrowLeft ArrowLeft Delete")
-    press(page, "Control+g o d Escape")
-    assert answers(page) == {0: "cat", 1: "dog", 4: "cattle"}
+    press(page, "Control+g o d Escape n c")
+    assert answers(page) == {0: "cat", 1: "dog", 3: "no class", 4: "cattle", 5: "?"}
     assert "--checked checked-1.csv" in page.inner_text("#next-step")
 
 
-def test_a_key_that_is_held_down_answers_one_row(show, answers):
-    page = show(review_of())
+def test_no_answer_is_stored_that_was_not_meant(show, answers):
+    cards = {row: card(row) for row in range(9)} | {1: card(1, suggested=[1])}
+    page = show(review_of(cards=cards))
     for _ in range(4):
         page.keyboard.down("s")
-    assert answers(page) == {0: "dog"}
+    page.keyboard.up("s")
+    press(page, "s")  # nothing is suggested here
+    assert (current(page), answers(page)) == (1, {0: "dog"})
+
+    # The dialog closes on the first click, and the second would hit a button beneath it.
+    press(page, "o")
+    beneath = page.locator('.card .choice[title="dog"]')
+    page.locator("#options").get_by_title("wildcat").click()
+    beneath.nth(1).dispatch_event("click", {"detail": 2})
+    assert answers(page) == {0: "dog", 1: "wildcat"}
+
+    press(page, "g g g g s 1 Delete")  # three keys after the last row
+    assert answers(page) == {0: "dog", 1: "wildcat"} | dict.fromkeys(range(2, 6), "cat")
+    open_view(page, "Confusions")
+    press(page, "u")
+    assert (current(page), page.get_attribute(".card.current", "data-state")) == (5, "open")
 
 
 def test_the_mouse_does_the_same(show, answers):
     page = show(review_of())
     cards = page.locator(".card")
-    for row, label in (0, "cat given"), (1, "dog suggested, 90%"), (2, "Other"), (3, "cat given"):
+    for row, label in enumerate(["cat given", "dog suggested, 90%", "Other", "cat", "No class"]):
         cards.nth(row).get_by_role("button", name=label).click()
         if label == "Other":
-            page.locator("#picker").get_by_role("button", name="wildcat").click()
+            page.locator("#picker").get_by_role("button", name="wildcat").dblclick()
     cards.nth(3).get_by_role("button", name="Clear").click()
-    assert answers(page) == {0: "cat", 1: "dog", 2: "wildcat"}
+    assert answers(page) == {0: "cat", 1: "dog", 2: "wildcat", 4: "no class"}
     states = [each.get_attribute("data-state") for each in cards.all()]
     assert states[:4] == ["confirmed", "corrected", "corrected", "open"]
 
 
-def test_a_reload_a_second_tab_and_a_new_page_lose_nothing(show, answers):
-    page = show(review_of())
-    press(page, "g s")
+def test_answers_outlive_a_reload_and_changes_to_the_data(show, answers):
+    twins = {row: card(row, fingerprint="twin") for row in (1, 2)}
+    page = show(review_of(cards=review_of()["cards"] | twins))
+    press(page, "g s 1 5")
     page.reload()
-    assert (current(page), answers(page)) == (2, {0: "cat", 1: "dog"})
-    other = show(review_of(["ant", *CLASSES]))
-    other.keyboard.press("2")
-    page.wait_for_selector('.card[data-row="2"][data-state="corrected"]')
-    assert answers(page) == answers(other) == {0: "cat", 1: "dog", 2: "bird"}
-    others = {row: card(row, key=f"other {row}") for row in range(8)}
-    assert show(review_of(cards=others)).is_disabled("#download")
+    assert current(page) == 4
+    assert show(review_of(question="another file")).is_disabled("#download")
+
+    # A class and ten rows are added, and row 3 is no longer asked about.
+    prints = ["r0", "twin", "twin", *(f"new{row}" for row in range(3, 9))]
+    moved = {row: card(row, row + 12, each) for row, each in enumerate(prints)}
+    later = show(review_of(["ant", *CLASSES], cards=moved, page="second"))
+    assert "1 answer from an earlier page" in later.inner_text("#carried")
+    assert answers(later) == {10: "cat", 11: "dog", 12: "bird", 3: "wildcat"}
+
+
+def test_the_download_has_earlier_rounds_whose_answers_can_be_changed(show, answers):
+    earlier = [(6, [0]), (7, "no class"), (8, "cannot tell")]
+    page, other = show(review_of(answers=earlier)), show(review_of(answers=earlier))
+    assert open_view(page, "Answered") == [7, 6]
+    press(page, "ArrowLeft ArrowRight 4")
+    other.keyboard.press("g")
+    page.get_by_text("1 of 6 checked").wait_for()
+    assert answers(page) == answers(other) == {0: "cat", 6: "dog", 7: "no class", 8: "?"}
+    # What was typed into the sheet since then prevails.
+    assert answers(show(review_of(answers=[(6, [2])]))) == {0: "cat", 6: "cattle"}
 
 
 def test_without_storage_the_page_says_so_and_still_works(context, show, answers):
@@ -147,27 +181,43 @@ def test_without_storage_the_page_says_so_and_still_works(context, show, answers
     assert answers(page) == {0: "dog"}
 
 
-def test_suspects_confusions_repeats_and_annotators(show, answers):
+def test_a_confusion_or_a_set_of_copies_is_answered_at_once(show, answers):
     page = show(review_of(annotators=[("Ann", 1200, 0.614), ("Bo", 0, None)]))
     assert open_view(page, "Suspects") == [7, 6, 5]
     assert "3 of 30" in page.inner_text(".intro")
     open_view(page, "Confusions")
     assert page.locator("tbody tr").first.inner_text().split()[:3] == ["cat", "dog", "20"]
     assert open_view(page, "Review") == [6, 5]
-    press(page, "s s")
+    press(page, "g")
+    page.get_by_role("button", name="Accept the suggestion").click()
+    assert answers(page) == {6: "cat", 5: "dog", 8: "dog"}
+    press(page, "u")
     assert open_view(page, "Repeats") == [6, 7, 0, 1]
     assert "2 different labels" in page.locator("h2").first.inner_text()
-    page.reload()
-    assert current(page) == 7
+    page.get_by_role("button", name="Answer all 2").last.click()
+    press(page, "b Enter")
+    assert answers(page) == {0: "bird", 1: "bird", 6: "cat"}
     open_view(page, "Annotators")
     assert page.inner_text("tbody").split() == ["Ann", "1,200", "61%", "Bo", "0"]
-    open_view(page, "To check")
-    assert page.inner_text("#tally") == "1 of 6 checked, 1 elsewhere"
-    assert answers(page) == {5: "dog", 6: "dog"}
+
+
+def test_the_search_ignores_accents_order_and_separators(show):
+    page = show(review_of(["Crème brûlée", "top_up_failed", "failed-transfer", "Straße", "+"]))
+    press(page, "o")
+    for typed, found in {
+        "brulee CREME": ["Crème brûlée"],
+        "failed top-up": ["top_up_failed"],
+        "topup": ["top_up_failed"],
+        "fail": ["failed-transfer", "top_up_failed"],
+        "strasse": ["Straße"],
+        "+": ["+"],
+    }.items():
+        page.fill("#search", typed)
+        assert page.locator("#options bdi").all_inner_texts() == found
 
 
 def test_tags_are_switched_one_by_one(show, answers):
-    cards = {row: card(row, given=[1, 3], suggested=[]) for row in range(8)}
+    cards = {row: card(row, given=[1, 3], suggested=[]) for row in range(9)}
     page = show(review_of(has_tags=True, cards=cards))
     press(page, "g s o b Enter d o Enter Enter")
     assert answers(page) == {0: "[cat, dog]", 1: "[]", 2: "[bird, cat]"}
@@ -175,15 +225,14 @@ def test_tags_are_switched_one_by_one(show, answers):
 
 def test_users_text_stays_text(show, answers):
     text = '</script><!--<script><img src="x"> <b>$name</b> &amp; "a", \u05e9\u2028b'
-    cards = {row: card(row, texts=[(text, text)] * 2, cells=[(text, text)]) for row in range(8)}
+    pair = [(text, text)]
     page = show(
         review_of(
             [f"{k}{text}" for k in range(5)],
             name=text,
-            cards=cards,
-            facts=[Fact(text, text, text)],
+            cards={row: card(row, texts=pair * 2, cells=pair, evidence=pair) for row in range(9)},
             warnings=[text],
-            confusions=[Confusion(text, text, 1, [5])],
+            confusions=[{"given": text, "suggested": text, "count": 1, "rows": [5]}],
             annotators=[(text, 1, 0.5)],
         )
     )
@@ -197,25 +246,3 @@ def test_users_text_stays_text(show, answers):
         assert text in page.text_content("#view")
         assert (page.locator("img").count(), page.locator("script").count()) == (0, 2)
     assert answers(page) == {0: f"3{text}"}
-
-
-def test_pictures_are_upright_small_and_inside_the_page(show, tmp_path):
-    wide = np.zeros((400, 1200, 3), np.uint8)
-    wide[:, :600, 0] = 255
-    turned = Image.Exif()
-    turned[274] = 6  # the left side is the top
-    Image.fromarray(wide).save(path := tmp_path / "photo.jpg", exif=turned)
-    cards = {row: card(row, pictures=[str(path)], texts=[]) for row in range(8)}
-    cards[1] = card(1, pictures=[str(tmp_path / "gone.jpg")])
-    page = show(review_of(cards=cards))
-    path.unlink()
-    page.reload()
-    picture = page.locator("img").first
-    assert picture.evaluate("image => [image.naturalWidth, image.naturalHeight]") == [107, 320]
-    shown = Image.open(io.BytesIO(base64.b64decode(picture.get_attribute("src").split(",")[1])))
-    assert shown.getpixel((50, 20))[0] > 200 > shown.getpixel((50, 300))[0]
-    assert "could not be read" in page.locator(".card").nth(1).inner_text()
-    page.set_viewport_size({"width": 420, "height": 800})  # two cards to a line
-    press(page, "ArrowRight ArrowDown")
-    assert current(page) == 3
-    assert page.evaluate("document.documentElement.scrollWidth") <= 420

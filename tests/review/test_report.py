@@ -1,5 +1,6 @@
 """From `audit --report` through the browser and back into `--checked`."""
 
+import io
 import json
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 from PIL import Image
 
 from torch_slide.cli import main
+from torch_slide.review.content import thumbnail
 
 pytestmark = pytest.mark.slow
 
@@ -44,7 +46,7 @@ def test_answers_about_texts_come_back_as_they_were_given(audit, download):
     rows = pd.DataFrame({"text": texts, "label": np.array(names)[given]})
     rows.to_json("rows.jsonl", orient="records", lines=True)
     page = audit("rows.jsonl --to-check 6 -o sheet.csv")
-    assert "known after some checks" in page.inner_text("#facts")
+    assert "after some checks" in page.inner_text("#facts")
     answered = {}
     for turn in range(6):
         row = current_line(page) - 1
@@ -63,7 +65,8 @@ def test_answers_about_texts_come_back_as_they_were_given(audit, download):
     assert "Wrong labels (90% interval)" in page.inner_text("#facts")
     assert page.inner_text("#tally") == "0 of 50 checked"
     page.keyboard.press("g")
-    assert download(page).name == "checked-2.csv"
+    assert (again := download(page)).name == "checked-2.csv"
+    assert set(pd.read_csv(again).line) > set(sheet.line)
 
 
 def test_answers_about_tags_come_back_as_they_were_given(audit, download):
@@ -114,3 +117,34 @@ def test_an_answer_follows_its_picture_to_another_folder(audit, download):
     table = pd.read_csv("labels.csv", index_col="file")
     assert table.loc["photos/red/10.png"].tolist() == ["red", "red", 1]
     assert table.best_label.isna().to_dict() == {path: "torn" in path for path in table.index}
+
+
+def test_a_wide_table_shows_every_column_and_what_speaks_against_the_label(audit):
+    true = np.arange(120) % 2
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 55)).round(2))
+    rows = rows.add_prefix("the rather long name of measurement ")
+    rows[rows.columns[40]] += 20 * true
+    rows["label"] = np.where(true ^ (np.arange(120) == 8), "sick", "well")
+    pd.concat([rows, rows[:1]]).to_csv("rows.csv", index=False)
+    Path("twin.csv").write_text("line,checked\n2,well\n")
+    page = audit("rows.csv --checked twin.csv -C 1")
+    page.get_by_role("link", name="Suspects").click()
+    suspect = page.locator('.card[data-row="8"]:has(.evidence)')
+    assert suspect.locator(".evidence b").first.inner_text() == rows.columns[40]
+    assert suspect.locator("dt").all_inner_texts() == list(rows.columns[:55])
+    page.get_by_role("link", name="Repeats").click()
+    states = page.locator(".copies .card")
+    states.first.wait_for()
+    assert [each.get_attribute("data-state") for each in states.all()] == ["confirmed", "open"]
+
+
+def test_a_thumbnail_is_upright_and_small(tmp_path):
+    wide = np.zeros((400, 1200, 3), np.uint8)
+    wide[:, :600, 0] = 255
+    turned = Image.Exif()
+    turned[274] = 6  # the left side is the top
+    Image.fromarray(wide).save(path := tmp_path / "photo.jpg", exif=turned)
+    shown = Image.open(io.BytesIO(thumbnail(str(path))[0]))
+    assert shown.size == (107, 320)
+    assert shown.getpixel((50, 20))[0] > 200 > shown.getpixel((50, 300))[0]
+    assert thumbnail(str(tmp_path / "gone.jpg")) is None

@@ -32,8 +32,7 @@ from torch_slide.data.tags import tag_cells, tag_lists
 from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import NO_LABEL, TEXT, label_number, loose_key
-from torch_slide.io.layout import Hints
-from torch_slide.io.options import ReadOptions
+from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_rows
 
@@ -44,6 +43,8 @@ Answer = int | list[int] | str | None
 Checked = FilePath | Sequence[FilePath] | Mapping[int, Any] | None
 
 _COLUMNS = ("line", "given", "checked", "fingerprint")
+# Where only our own column names matter, an encoding that refuses no file.
+_ANY_BYTES = "latin-1"
 # How the two answers that are no label are written. The first that names no class is ours.
 _PHRASES: dict[str | None, tuple[str, ...]] = {
     None: ("no class", "(no class)", "off topic", "off-topic"),
@@ -77,14 +78,14 @@ class SheetRow:
         return text in declared or text == CANNOT_TELL or text.lower() not in NO_LABEL
 
 
-def read_checked(checked: Checked, data: TrainingData) -> Answers:
+def read_checked(checked: Checked, data: TrainingData, encoding: str | None = None) -> Answers:
     """The answers in `checked`, matched to the rows and classes of `data`."""
     matcher = SheetMatcher(data)
     if checked is not None and hasattr(checked, "items"):
         return matcher.by_position(checked)  # type: ignore[arg-type]
     found: dict[int, tuple[Answer, SheetRow]] = {}
     for path in sheet_paths(checked):
-        rows = read_sheet(path)
+        rows = read_sheet(path, encoding)
         if not any(each.is_answered(data.train.rows.declared) for each in rows):
             warning = f"{path} has no answer in its column 'checked'; was it saved?"
             data.train.rows.warnings.append(warning)
@@ -106,7 +107,7 @@ def check_sheets(checked: Checked) -> None:
     """Refuse a faulty sheet before the data is read and embedded, which can take long."""
     for path in sheet_paths(checked):
         if os.path.isfile(path) or not os.path.exists(path):  # a pipe can be read only once
-            read_sheet(path)
+            read_sheet(path, _ANY_BYTES)
 
 
 def refuse_to_overwrite(path: FilePath) -> None:
@@ -114,7 +115,7 @@ def refuse_to_overwrite(path: FilePath) -> None:
     count = 0
     if os.path.isfile(path):
         with suppress(ValueError, ImportError):
-            count = sum(each.is_answered() for each in read_sheet(os.fspath(path)))
+            count = sum(each.is_answered() for each in read_sheet(os.fspath(path), _ANY_BYTES))
     if count:
         raise OptionError(
             f"{path} holds {counted(count, 'answer')} that would be lost; name a new file, and "
@@ -122,10 +123,10 @@ def refuse_to_overwrite(path: FilePath) -> None:
         )
 
 
-def read_sheet(path: str) -> list[SheetRow]:
+def read_sheet(path: str, encoding: str | None = None) -> list[SheetRow]:
     """The rows of a table of any format, with its columns in any order."""
     os.stat(path)  # or the reader would look among the benchmark sets too
-    table = read_rows(path, ReadOptions(header=True), Hints(set(_COLUMNS)))
+    table = read_rows(path, ReadOptions(header=True, encoding=encoding), Hints(set(_COLUMNS)))
     places = find_columns(table, _COLUMNS) if isinstance(table, Table) else [None] * len(_COLUMNS)
     ours = {place: name for name, place in zip(_COLUMNS, places, strict=True) if place is not None}
     if "checked" not in ours.values() or not {"line", "fingerprint"} & set(ours.values()):

@@ -1,23 +1,22 @@
-"""`audit --votes`: a table with a column for each annotator, in place of one column of labels."""
+"""A table with a column for each annotator, in place of one column of labels."""
 
 import re
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.messages import listing, quote
-from torch_slide.data.columns import column_names, resolve_column
+from torch_slide._core.messages import listing, option, quote
+from torch_slide.data.columns import column_names, resolve_columns
 from torch_slide.data.labels import find_classes, has_label
 from torch_slide.data.tags import are_tags
 from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, name_key
-from torch_slide.io.rows import Matrix, Rows, Table
+from torch_slide.io.rows import Rows, SparseRows, Table
 
 # Why these columns are no features, as `Table.unused` has it.
-_VOTES, _NOT_VOTES = "the annotators' votes", "labels that --votes does not name"
+_VOTES, _NOT_VOTES = "the annotators' votes", "labels that are not among the votes"
 
 
 def vote_columns(rows: Rows) -> list[int]:
@@ -34,10 +33,12 @@ class Votes:
             label, so that a row with no vote is kept.
     """
 
-    def __init__(self, rows: Table | Matrix, wanted: list[str]) -> None:
+    def __init__(self, rows: Table | SparseRows, wanted: list[str]) -> None:
         if not isinstance(rows, Table):
-            raise rows.error(None, "has numbered features, not columns; leave out --votes")
-        places = sorted({place for name in wanted for place in _places(rows, name)})
+            raise rows.error(
+                None, f"has numbered features, not columns; leave out {option('votes')}"
+            )
+        places = sorted({place for name in wanted for place in resolve_columns(rows, name)})
         names = column_names(rows)
         self.annotators = [names[place] for place in places]
         for place in places:
@@ -63,21 +64,10 @@ class Votes:
         """
         from pandas import DataFrame
 
-        votes = self.codes[np.isin(self.table.lines, data.train.rows.lines)]
+        votes = self.codes[data.positions]
         first = votes[np.arange(len(votes)), (votes >= 0).argmax(1)]
         data = replace(data, classes=self.classes, train=replace(data.train, y=first))
         return data, DataFrame(votes, columns=self.annotators)
-
-
-def _places(table: Table, wanted: str) -> list[int]:
-    """The columns that a name, a number, a pattern, or several of these with commas stand for."""
-    keys = list(map(name_key, column_names(table)))
-    if name_key(wanted) not in keys:
-        if "," in wanted:
-            return [place for part in wanted.split(",") for place in _places(table, part.strip())]
-        if matched := [p for p, key in enumerate(keys) if fnmatchcase(key, name_key(wanted))]:
-            return matched
-    return [resolve_column(table, wanted)]
 
 
 def _texts(cells: NDArray[Any]) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""`audit --corrected`: the user's table, with each row's best label beside the given one."""
+"""The corrected table: the user's table, with each row's best label beside the given one."""
 
 import json
 import os
@@ -11,73 +11,89 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import counted, import_extra
-from torch_slide.cli._output import inert
-from torch_slide.data._encoders import TableEncoder
-from torch_slide.data._names import column_names
+from torch_slide._core.messages import OptionError, counted, import_extra, option
+from torch_slide._core.output import inert
+from torch_slide.data.columns import column_names
+from torch_slide.data.featurizers import TableFeaturizer
+from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import TEXT
 from torch_slide.io.rows import Rows, Table
+from torch_slide.review.cells import Columns, csv_bytes, unique_names
 from torch_slide.review.findings import Findings
-from torch_slide.review.suspects import csv_bytes, unique_names
-
-Columns = dict[str, NDArray[Any]]
 
 
 def check_corrected(path: str) -> None:
     """Refuse, before any work is done, a kind of file that cannot be written."""
     if _suffix(path) not in _FORMATS:
-        raise ValueError(f"--corrected {path}: the name must end in .csv, .jsonl or .parquet")
+        raise OptionError(
+            f"{option('corrected', path)}: the name must end in .csv, .jsonl or .parquet"
+        )
     if _suffix(path) == ".parquet":
         import_extra("pyarrow", "tables", "writing Parquet")
 
 
-def write_corrected(path: str, source: Rows, findings: Findings) -> str:
-    """Write every row of `source`, also those that the audit left out. Returns a note."""
-    before, after, given = _own_columns(source, findings, os.path.dirname(path))
-    rows = findings.data.train.rows
-    audited = np.isin(source.lines, rows.lines)
-    labels, confidence = np.full(len(audited), None), np.full(len(audited), np.nan)
-    labels[audited] = findings.written(findings.best)
-    confidence[audited] = findings.confidence.round(4)
-    added = unique_names([("best_label", labels), ("confidence", confidence)], before | after, "2")
-    columns = before | added | after
-    write_atomically(path, _FORMATS[_suffix(path)](columns, rows))
+def write_corrected(path: str, findings: Findings) -> str:
+    """Write every row of the data, also those that the audit left out. Returns a note."""
+    data, given, best = findings.data, findings.given, findings.best
+    before, after, old_labels = _own_columns(findings, os.path.dirname(path))
+    no_class = [row for row, answer in findings.answers.items() if answer is None]
+    found = {"best_label": findings.written(best), "confidence": findings.confidence.round(4)}
+    if no_class:
+        found["confidence"][no_class] = np.nan
+        found["no_class"] = marks = np.full(len(best), None)
+        marks[findings.off_topic], marks[no_class] = "likely", "checked"
+    added = unique_names(
+        ((name, _spread(cells, data)) for name, cells in found.items()), before | after, "2"
+    )
+    write_atomically(path, _FORMATS[_suffix(path)](before | added | after, data.train.rows))
 
-    y = findings.data.train.y
-    changed = ((findings.best != y) & (y >= 0)).reshape(len(y), -1).any(1)
+    changed = ((best != given) & (given >= 0) & (best >= 0)).reshape(len(given), -1).any(1)
     note = f"Wrote {path}, with {counted(int(changed.sum()), 'label')} changed"
-    if given is None:
+    if filled := int(((given < 0) & (best >= 0)).sum()):
+        note += f" and {filled:,} filled in"
+    if old_labels is None:
         return note
-    label, unused = added
-    options = ["--label", label, *(word for name in (*given, unused) for word in ("--drop", name))]
-    return f"{note}; to train on it, give fit {shlex.join(options)}"
+    label, *unused = added
+    drops = (word for name in (*old_labels, *unused) for word in ("--drop", name))
+    return f"{note}; to train on it, give fit {shlex.join(['--label', label, *drops])}"
 
 
-def _own_columns(
-    source: Rows, findings: Findings, folder: str
-) -> tuple[Columns, Columns, list[str] | None]:
+def _spread(cells: NDArray[Any], data: TrainingData) -> NDArray[Any]:
+    """The training rows' cells among all rows of the source."""
+    spread = np.full(len(data.source.lines), np.nan if cells.dtype.kind == "f" else None)
+    spread[data.positions] = cells
+    return spread
+
+
+def _own_columns(findings: Findings, folder: str) -> tuple[Columns, Columns, list[str] | None]:
     """The columns up to the given labels, the rest, and the names of those labels' columns.
 
-    Arrays and LIBSVM files are no tables. Their features are left out, and the names are None.
+    Arrays, LIBSVM files and images without a path are no tables. Their features are left out, and
+    the names are None.
     """
-    encoder = findings.data.encoder
+    source, featurizer = findings.data.source, findings.data.featurizer
     votes = vote_columns(source)
     apart = {} if source.labels is None or votes else {"given": source.labels}
-    if not isinstance(source, Table) or not (source.in_file or source.header):
+    if not isinstance(source, Table) or not _is_table(source):
         found = [("line", source.lines), *source.identifiers.items(), *apart.items()]
         return unique_names(found, ()), {}, None
-    assert isinstance(encoder, TableEncoder)
+    assert isinstance(featurizer, TableFeaturizer)
     names, cells = column_names(source), list(source.columns)
     if source.folder is not None:  # the paths in a table start from the table's own folder
         start = os.path.relpath(source.folder, folder or os.curdir).replace(os.sep, "/")
         cells[0] = np.strings.add(start + "/", cells[0])
-    places = votes or [names.index(name) for name in encoder.label_names]
+    places = votes or [names.index(name) for name in featurizer.label_names]
     end = max(places, default=len(names) - 1) + 1
     named = [name if source.header else f"column {name}" for name in names]
     columns = list(zip(named, cells, strict=True))
     apart = unique_names(apart.items(), named, "2")
     return dict(columns[:end]) | apart, dict(columns[end:]), [*(named[p] for p in places), *apart]
+
+
+def _is_table(source: Table) -> bool:
+    """Whether it has names or came from a file of text, and holds no images themselves."""
+    return bool(source.in_file or source.header) and all(c.dtype != object for c in source.columns)
 
 
 def _values(cells: NDArray[Any]) -> list[Any]:
@@ -111,8 +127,8 @@ def _csv(columns: Columns, rows: Rows) -> bytes:
     flat = {name: np.array(list(map(cell, _values(c))), object) for name, c in columns.items()}
     if altered := sum(inert(cell) != cell for cells in flat.values() for cell in cells):
         rows.warnings.append(
-            f"--corrected escaped {counted(altered, 'cell')} that a spreadsheet would take for a "
-            "formula or a control character; to keep all text as it is, name a .jsonl file"
+            f"the corrected table escaped {counted(altered, 'cell')} that a spreadsheet would take "
+            "for a formula or a control character; to keep all text as it is, write a .jsonl file"
         )
     return csv_bytes(flat)
 

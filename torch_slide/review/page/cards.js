@@ -1,107 +1,122 @@
-// A card shows one row, with a button for each likely label. One card is current: keys act on it.
+// A card shows one row, with a button for each likely label. It keeps what it was drawn from in
+// `card.facts`, so that a key means what the person sees, whatever has been learned since.
 
-let current = null;
-
+// The card that keys act on. After the last answer none is current, but arrows start from `cursor`.
+let cursor = null;
+const currentCard = () => (cursor?.classList.contains("current") ? cursor : null);
 const visibleCards = () => [...byId("view").querySelectorAll(".card")];
-const rowOf = (card) => +card.dataset.row;
+const isOpen = (card) => !answerOf(card.facts.row);
 
 function picture(source) {
-  if (source) return make("img", { src: source, alt: "The row's picture" });
-  return make("p", { className: "muted" }, "The picture could not be read.");
+  const failure = make("p", { className: "muted" }, "The picture could not be read.");
+  const image = source && make("img", { src: source, alt: "The row's picture" });
+  image?.addEventListener?.("error", () => image.replaceWith(failure));
+  return image || failure;
 }
 
-/** What the row holds: its pictures, its texts, and then its other cells. */
-function rowContent(row) {
-  const { pictures, texts, cells } = review.cards[row];
+/** What the row holds: its picture, its texts, what speaks against its label, and all its cells. */
+function rowContent({ pictures = [], texts = [], cells = [], evidence = [] }) {
+  const telling = new Set(evidence.map(([name]) => name));
   const text = ([name, value]) =>
     make("p", { className: "text", dir: "auto" }, texts.length > 1 && make("b", {}, name), value);
   const cell = ([name, value]) =>
-    make("div", { title: `${name}: ${value}` }, make("dt", {}, name), make("dd", {}, value));
+    make("div", { className: telling.has(name) ? "telling" : "" }, make("dt", {}, name), make("dd", {}, value || "–"));
+  const reason = ([name, remark]) => make("li", {}, make("b", {}, name), " ", remark);
   return make(
     "div",
     { className: "content" },
     pictures.length && make("div", { className: "pictures" }, pictures.map(picture)),
     texts.map(text),
+    evidence.length && make("ul", { className: "evidence", ariaLabel: "Against the label" }, evidence.map(reason)),
     cells.length && make("dl", { className: "cells" }, cells.map(cell)),
   );
 }
 
+/** The label that the audit proposes in place of the given one, if any. */
+const suggestion = ({ given, suggested }) => (same(given, suggested) ? null : suggested);
+
 /** The labels that get a button, each with a word on where it comes from. */
-function offeredLabels(row) {
-  const { given, suggested, confidence, runner_up } = review.cards[row];
-  const agrees = sameLabel(given, suggested);
-  const likely = confidence === null ? "" : `, ${percent(Math.min(confidence, 0.99))}`;
+function offeredLabels(facts) {
+  const { given, confidence, runner_up } = facts;
+  const likely = confidence ? `, ${percent(Math.min(confidence, 0.99))}` : "";
   const offered = [];
-  if (given) offered.push([given, agrees ? `given${likely}` : "given"]);
-  if (!agrees) offered.push([suggested, `suggested${likely}`]);
+  if (given) offered.push([given, suggestion(facts) ? "given" : `given${likely}`]);
+  if (suggestion(facts)) offered.push([facts.suggested, `suggested${likely}`]);
   if (offered.length === 1 && runner_up) offered.push([runner_up, review.classes.length > 2 && "next likeliest"]);
   return offered;
 }
 
-function choiceButton(text, remark, isChosen, onclick) {
-  return make(
-    "button",
-    { className: "choice", ariaPressed: isChosen, title: text, tabIndex: -1, onclick },
-    make("bdi", {}, text),
-    make("small", {}, remark),
-  );
+function choiceButton(text, remark, isChosen, action) {
+  const properties = { className: "choice", ariaPressed: isChosen, title: text, tabIndex: -1 };
+  return make("button", { ...properties, onclick: singleClick(action) }, make("bdi", {}, text), make("small", {}, remark));
+}
+
+function stateOf(answer, given) {
+  if (!isLabel(answer)) return answer ?? "open";
+  return !given ? "labelled" : same(answer, given) ? "confirmed" : "corrected";
 }
 
 function showAnswer(card) {
-  const row = rowOf(card);
-  const answer = answers.get(row);
-  const offered = offeredLabels(row);
-  const buttons = offered.map(([label, remark]) => {
-    const isChosen = sameLabel(label, answer);
-    return choiceButton(labelText(label), remark, isChosen, () => answerCard(card, label));
-  });
+  const { row, given } = card.facts;
+  const [answer, offered] = [answerOf(row), offeredLabels(card.facts)];
+  const button = (text, remark, each) => choiceButton(text, remark, same(each, answer), () => answerCard(card, each));
+  const buttons = offered.map(([label, remark]) => button(answerText(label), remark, label));
+  const others = [button("Cannot tell", "", CANNOT_TELL)];
+  if (!review.has_tags) others.unshift(button("No class", "", NO_CLASS));
   if (review.has_tags || offered.length < review.classes.length) {
-    const isOther = Boolean(answer) && !offered.some(([label]) => sameLabel(label, answer));
-    const [text, remark] = isOther ? [labelText(answer), "other"] : ["Other…", ""];
-    buttons.push(choiceButton(text, remark, isOther, () => openPicker(card)));
-    buttons.at(-1).classList.add("other");
+    const isOther = isLabel(answer) && !offered.some(([label]) => same(label, answer));
+    const other = choiceButton(isOther ? answerText(answer) : "Other…", "", isOther, () => openPicker(card));
+    if (isOther) buttons.push(other);
+    else others.unshift(other);
   }
-  const state = sameLabel(answer, review.cards[row].given) ? "confirmed" : "corrected";
-  card.dataset.state = answer ? state : "open";
-  card.querySelector(".choices").replaceChildren(...buttons);
-  const clear = { ariaLabel: "Clear the answer", tabIndex: -1, onclick: () => setAnswer(row) };
-  card.querySelector(".state").replaceChildren(answer ? make("button", clear, `${state} ×`) : "");
+  card.dataset.state = stateOf(answer, given);
+  card.querySelector(".choices").replaceChildren(...buttons, make("div", { className: "others" }, others));
+  const clear = { ariaLabel: "Clear the answer", tabIndex: -1, onclick: singleClick(() => setAnswers([[row, null]])) };
+  card.querySelector(".state").replaceChildren(answer ? make("button", clear, `${card.dataset.state} ×`) : "");
 }
 
 function makeCard(row) {
-  const content = rowContent(row);
-  const place = make("span", {}, review.cards[row].place);
+  const facts = review.cards[row];
+  const place = make("span", {}, `${review.unit} ${facts.sheet.line}`, !facts.given && ", no label");
   const card = make(
     "article",
-    { className: "card", tabIndex: -1 },
+    { className: "card", tabIndex: -1, facts },
     make("div", { className: "place" }, place, make("span", { className: "state" })),
-    content,
+    rowContent(facts),
     make("div", { className: "choices" }),
   );
   card.dataset.row = row;
   card.onpointerdown = () => makeCurrent(card, { scroll: false });
-  content.querySelector(".pictures")?.addEventListener("click", () => openPicker(card));
+  card.querySelector(".pictures")?.addEventListener("click", singleClick(() => openPicker(card)));
   showAnswer(card);
   return card;
 }
 
 function makeCurrent(card, { scroll = true } = {}) {
   if (!card) return;
-  current?.classList.remove("current");
-  current = card;
+  cursor?.classList.remove("current");
+  cursor = card;
   card.classList.add("current");
   card.focus({ preventScroll: true });
+  dispatchEvent(new Event("moved"));
   if (scroll) card.scrollIntoView({ block: "nearest" });
 }
 
-/** Answers, and goes on to the next open card. Under a mouse the page stays where it is. */
-function answerCard(card, label, { scroll = false } = {}) {
-  setAnswer(rowOf(card), label);
+/** Goes on to the next open card. Past the last one, a further key must not change an answer. */
+function goOn(card, { scroll }) {
   const cards = visibleCards();
-  const next = cards.slice(cards.indexOf(card)).find((each) => !answers.has(rowOf(each)));
+  const next = cards.slice(cards.indexOf(card)).find(isOpen);
   makeCurrent(next ?? card, { scroll });
+  if (!next) card.classList.remove("current");
 }
 
-addEventListener("answer", ({ detail: row }) => {
-  byId("view").querySelectorAll(`.card[data-row="${row}"]`).forEach(showAnswer);
+/** Under a mouse the page stays where it is. `rows` may add the card's copies. */
+function answerCard(card, answer, { scroll = false, rows = [card.facts.row] } = {}) {
+  setAnswers(rows.map((row) => [row, answer]));
+  goOn(card, { scroll });
+}
+
+addEventListener("answers", ({ detail }) => {
+  const rows = new Set(detail);
+  visibleCards().filter((card) => rows.has(card.facts.row)).forEach(showAnswer);
 });

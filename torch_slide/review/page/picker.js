@@ -1,35 +1,56 @@
 // The dialog that shows a row at full size, beside a list of all classes that typing narrows.
 
-const picking = { card: null, label: [], matches: [], active: 0 };
+const picking = { card: null, rows: [], label: [], matches: [], active: 0 };
 
-function openPicker(card) {
-  const { given, suggested } = review.cards[rowOf(card)];
-  picking.card = card;
-  picking.label = answers.get(rowOf(card)) ?? (review.has_tags ? (given ?? suggested) : []);
-  byId("picker-row").replaceChildren(rowContent(rowOf(card)));
+/** The words of a name, without case, accents or separators. */
+function wordsOf(text) {
+  const plain = text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  const letters = { ß: "ss", æ: "ae", œ: "oe", ø: "o", ł: "l", đ: "d", ı: "i" };
+  return plain.replace(/[ßæœøłđı]/g, (letter) => letters[letter]).match(/[\p{L}\p{N}]+/gu) ?? [];
+}
+const classWords = review.classes.map(wordsOf);
+
+/** The answer will go to all `rows`. */
+function openPicker(card, rows = [card.facts.row]) {
+  const { row, given, suggested } = card.facts;
+  const start = review.has_tags ? (given ?? suggested) : [];
+  Object.assign(picking, { card, rows, label: isLabel(answerOf(row)) ? answerOf(row) : start });
+  byId("picker-row").replaceChildren(rowContent(card.facts));
+  const hints = [rows.length > 1 && `For ${counted(rows.length, "row")}.`, review.has_tags && "Enter switches a tag; Enter again ends."];
+  byId("picker-hint").textContent = hints.filter(Boolean).join(" ");
   byId("picker").showModal();
   search("");
 }
 
-/** Lists the classes that contain `text`: an equal one first, then those that start with it. */
+/** Lists the classes that contain each word of `text`, in any order; the closest names first. */
 function search(text) {
-  const wanted = text.trim().toLowerCase();
-  const names = review.classes.map((name) => name.toLowerCase());
-  const rank = (place) =>
-    (review.classes[place] !== text) + (names[place] !== wanted) + !names[place].startsWith(wanted);
-  picking.matches = [...names.keys()].filter((place) => names[place].includes(wanted));
-  picking.matches.sort((a, b) => rank(a) - rank(b));
-  picking.active = wanted ? 0 : -1;
+  const [wanted, typed] = [wordsOf(text), text.trim()];
+  const matches = (index) =>
+    wanted.length ? wanted.every((word) => classWords[index].join("").includes(word)) : review.classes[index].includes(typed);
+  const distance = (index) => {
+    const [name, words] = [review.classes[index], classWords[index]];
+    const tests = [
+      name === typed,
+      name.toLowerCase() === typed.toLowerCase(),
+      words.join("") === wanted.join("") || same(words.toSorted(), wanted.toSorted()),
+      words.join("").startsWith(wanted.join("")),
+      wanted.every((word) => words.some((each) => each.startsWith(word))),
+      true,
+    ];
+    return tests.indexOf(true);
+  };
+  picking.matches = [...review.classes.keys()].filter(matches).sort((a, b) => distance(a) - distance(b));
+  picking.active = typed ? 0 : -1;
   byId("search").value = text;
   showOptions();
 }
 
 function showOptions() {
-  const { given, suggested } = review.cards[rowOf(picking.card)];
-  const options = picking.matches.map((place) => {
-    const roles = [given?.includes(place) && "given", suggested.includes(place) && "suggested"];
+  const { given, suggested } = picking.card.facts;
+  const options = picking.matches.map((index) => {
+    const roles = [given?.includes(index) && "given", suggestion(picking.card.facts) && suggested.includes(index) && "suggested"];
     const remark = roles.filter(Boolean).join(", ");
-    return choiceButton(review.classes[place], remark, picking.label.includes(place), () => pick(place));
+    return choiceButton(review.classes[index], remark, picking.label.includes(index), () => pick(index));
   });
   byId("options").replaceChildren(...options);
   if (!options.length) byId("options").append(make("p", { className: "muted" }, "No such label."));
@@ -39,16 +60,16 @@ function showOptions() {
 }
 
 /** A class is the answer. A tag is switched on or off, and the dialog stays open. */
-function pick(place) {
-  if (!review.has_tags) return finishPicking([place]);
-  const others = picking.label.filter((each) => each !== place);
-  picking.label = picking.label.includes(place) ? others : [...others, place].sort((a, b) => a - b);
+function pick(index) {
+  if (!review.has_tags) return finishPicking([index]);
+  const others = picking.label.filter((each) => each !== index);
+  picking.label = picking.label.includes(index) ? others : [...others, index].sort((a, b) => a - b);
   search("");
 }
 
-function finishPicking(label) {
+function finishPicking(answer) {
   byId("picker").close();
-  answerCard(picking.card, label, { scroll: true });
+  answerCard(picking.card, answer, { scroll: true, rows: picking.rows });
 }
 
 byId("search").oninput = ({ target }) => search(target.value);
@@ -60,10 +81,12 @@ byId("search").onkeydown = (event) => {
   if (step) {
     picking.active = Math.max(0, Math.min(picking.active + step, picking.matches.length - 1));
     showOptions();
-  } else if (picking.active in picking.matches) pick(picking.matches[picking.active]);
+  } else if (event.repeat) return;
+  else if (picking.active in picking.matches) pick(picking.matches[picking.active]);
   else if (review.has_tags && !byId("search").value.trim()) finishPicking(picking.label);
 };
 byId("done").hidden = !review.has_tags;
-byId("done").onclick = () => finishPicking(picking.label);
-byId("cancel").onclick = () => byId("picker").close();
-byId("picker-hint").append(review.has_tags ? "Enter switches a tag; Enter again ends." : "");
+byId("done").onclick = singleClick(() => finishPicking(picking.label));
+byId("no-class").hidden = review.has_tags;
+byId("no-class").onclick = singleClick(() => finishPicking(NO_CLASS));
+byId("cancel").onclick = singleClick(() => byId("picker").close());

@@ -6,17 +6,38 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_slide.cli._arguments import build_parser
-from torch_slide.cli._common import read_training_data
 from torch_slide.data.fingerprints import fingerprints
-from torch_slide.data.sheets import read_checked
+from torch_slide.data.sheets import read_checked, refuse_to_overwrite
+from torch_slide.model.options import Options
+from torch_slide.model.training import read_training_data
 
 ANSWERS = {3: "late", 8: "paid", 21: "paid", 40: "late", 77: "late"}
-CODES = {row: int(label == "paid") for row, label in ANSWERS.items()}
+CODES = {row: int(label == "paid") for row, label in ANSWERS.items()} | {51: "?", 52: None}
 
 
-def load(line="loans.csv --label status"):
-    return read_training_data(build_parser().parse_args(["audit", *line.split()]))
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def loans():
+    random, paid = np.random.default_rng(0), np.arange(80) % 2
+    frame = pd.DataFrame(
+        {
+            "income": (30_000 + 40_000 * paid + random.normal(0, 4000, 80)).round(),
+            "status": np.where(paid, "paid", "late"),
+            "rate": np.where(np.arange(80) == 3, np.nan, random.uniform(0, 0.1, 80).round(4)),
+            "town": random.choice(["Oslo", "Zürich", "Rome"], 80),
+        }
+    )
+    frame.to_csv("loans.csv", index=False)
+    return frame
+
+
+def load(source=None, **options):
+    options = {"label": "status"} | options if source is None else options
+    return read_training_data("loans.csv" if source is None else source, Options.of(**options))
 
 
 def sheet_of(data, answers):
@@ -34,7 +55,7 @@ def sheet_of(data, answers):
 
 @pytest.fixture
 def sheet(loans):
-    sheet = sheet_of(load(), {**ANSWERS, 50: None, 51: "?"})
+    sheet = sheet_of(load(), {**ANSWERS, 50: None, 51: "?", 52: "no class"})
     sheet.to_csv("check.csv", index=False)
     return sheet
 
@@ -78,7 +99,8 @@ def test_several_sheets_add_up(sheet):
         (["-1", "1"], ["-1.0", "+1"]),
         (["0.5", "2.5"], ["0,5", "2,50"]),
         (["=1+1", "@home"], ["'=1+1", "@home"]),
-        (["Cat", "cat"], ["Cat", "cat"]),
+        (["Cat", "dog"], ["cat ", "DOG."]),
+        (["no class", "some class"], ["No class", "some class"]),
     ],
 )
 def test_a_label_is_known_in_the_spelling_that_a_spreadsheet_gives_it(classes, typed):
@@ -90,14 +112,14 @@ def test_a_label_is_known_in_the_spelling_that_a_spreadsheet_gives_it(classes, t
 def test_rows_are_found_after_the_data_was_sorted_relabelled_and_saved_again(sheet, loans):
     loans.loc[3, "status"] = "late"
     loans.astype({"income": int})[::-1].to_csv("loans.csv", index=False, sep=";", decimal=",")
-    data = load("loans.csv --label status --drop town")
+    data = load(drop="town")
     assert read_checked(["check.csv"], data) == {79 - row: code for row, code in CODES.items()}
 
 
 def test_the_answer_for_a_removed_row_is_passed_over_with_a_warning(sheet, loans):
     loans.drop(index=21).to_csv("loans.csv", index=False)
     data = load()
-    assert read_checked(["check.csv"], data) == {3: 0, 8: 1, 39: 0, 76: 0}
+    assert read_checked(["check.csv"], data) == {3: 0, 8: 1, 39: 0, 76: 0, 50: "?", 51: None}
     assert "1 answer whose row has changed or gone: line 4 of" in data.train.rows.warnings[-1]
 
 
@@ -110,7 +132,7 @@ def test_a_sheet_with_no_answer_is_a_warning(sheet):
 
 def test_a_sheet_of_other_data_with_the_same_labels_is_refused(sheet, loans):
     loans.assign(income=loans.income + 1).to_csv("loans.csv", index=False)
-    with pytest.raises(ValueError, match=r"check\.csv: is a sheet of other data: 5 of its 5"):
+    with pytest.raises(ValueError, match=r"check\.csv: is a sheet of other data: 7 of its 7"):
         read_checked(["check.csv"], load())
 
 
@@ -138,7 +160,7 @@ def test_rows_of_arrays_and_sparse_rows_have_fingerprints(kind):
         ("line,checked\n2,late\n3,maybe", r"b.csv, line 3: 'maybe' is not a label.*'late', 'paid'"),
         ("line,checked\n5,paid", "line 5 of loans.csv has two answers.*line 2 of check.csv"),
         ("line,checked\n9,paid\n9,late", "b.csv, line 3: line 9 of loans.csv has two answers"),
-        ("line,checked\n900,paid", "no labelled row on line '900'"),
+        ("line,checked\n900,paid", "no usable row on line '900'"),
         ("line,given,checked\n2,paid,paid", "line 2 of loans.csv is not labelled 'paid'"),
         ("line,given\n2,late", "b.csv: is no sheet of checks"),
     ],
@@ -173,4 +195,29 @@ def test_a_fingerprint_is_the_same_in_every_release_and_under_every_option():
     assert fingerprints(load("rows.csv"), [0, 1]) == ["r8ffaed5758d6", "r3b27ca834c9b"]
     X = np.random.default_rng(0).normal(size=(20, 128))
     np.savez("rows.npz", X=X, y=np.arange(20) % 2)
-    assert fingerprints(load("rows.npz"), [3]) == fingerprints(load("rows.npz --drop 2"), [3])
+    assert fingerprints(load("rows.npz"), [3]) == fingerprints(load("rows.npz", drop=2), [3])
+
+
+def test_answers_on_exact_copies_follow_them_when_rows_shift(loans):
+    rows = pd.concat([loans, loans.loc[[5, 5]].assign(status=["late", "paid"])], ignore_index=True)
+    rows.to_csv("loans.csv", index=False)
+    sheet_of(load(), {5: "paid", 80: "no class", 81: "?"}).to_csv("check.csv", index=False)
+    pd.concat([loans[:1].assign(income=1), rows]).to_csv("loans.csv", index=False)
+    assert read_checked(["check.csv"], load()) == {6: 1, 81: None, 82: "?"}
+
+
+def test_a_label_prevails_over_cannot_tell(sheet):
+    Path("later.csv").write_text("line,checked\n53,late\n5,cannot tell\n")
+    for sheets in ["check.csv", "later.csv"], ["later.csv", "check.csv"]:
+        assert read_checked(sheets, load()) == CODES | {51: 0}
+
+
+def test_a_sheet_of_a_file_fits_the_same_rows_in_memory(sheet, loans):
+    assert read_checked("check.csv", load(loans, label="status")) == CODES
+
+
+def test_a_sheet_in_a_legacy_code_page_is_read_and_never_written_over(sheet):
+    sheet.assign(note="Zürich").to_csv("check.csv", index=False, encoding="cp1252")
+    assert read_checked("check.csv", load(), "cp1252") == CODES
+    with pytest.raises(ValueError, match="holds 7 answers"):
+        refuse_to_overwrite("check.csv")

@@ -1,0 +1,167 @@
+"""A live review, on servers that these tests start on the loopback."""
+
+import http.client
+import json
+import re
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from queue import Queue
+from urllib.parse import urlsplit
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_slide import load_model
+from torch_slide.model.fitting import fit_model
+from torch_slide.review.session import review_data
+
+pytestmark = pytest.mark.slow
+
+NAMES = np.array(["ash", "elm", "oak"])
+TRUE = np.arange(150) % 3
+
+
+@pytest.fixture
+def trees(tmp_path, monkeypatch):
+    """trees.csv, where every tenth label is wrong and the last ten are missing."""
+    monkeypatch.chdir(tmp_path)
+    X = 6 * np.eye(3)[TRUE] + np.random.default_rng(0).normal(size=(150, 3))
+    given = NAMES[(TRUE + (np.arange(150) % 10 == 0)) % 3]
+    frame = pd.DataFrame(X.round(3)).add_prefix("x").assign(label=[*given[:140], *[None] * 10])
+    frame.to_csv("trees.csv", index=False)
+    return frame
+
+
+class Client:
+    """Speaks to one server as its page would."""
+
+    def __init__(self, address):
+        self.address, self.url = address, urlsplit(address)
+        page = self.request("GET", "")[1].decode()
+        self.content = json.loads(re.search('type="application/json">(.*?)</script>', page)[1])
+
+    def request(self, method, path, body=None, **headers):
+        connection = http.client.HTTPConnection(self.url.hostname, self.url.port, timeout=120)
+        try:
+            path = path if path.startswith("/") else self.url.path + path
+            connection.request(method, path, body and json.dumps(body), headers)
+            reply = connection.getresponse()
+            return reply.status, reply.read()
+        finally:
+            connection.close()
+
+    def answer(self, row, text, **headers):
+        entry = self.content["cards"][str(row)]["sheet"] | {"checked": text}
+        return self.request("POST", "answers", {"answers": [entry], "round": 0}, **headers)[0]
+
+
+@pytest.fixture
+def reviewing(monkeypatch):
+    """Runs `review_data` in a thread. Afterwards the client's `result` is what it returned."""
+    opened = Queue()
+    monkeypatch.setattr("webbrowser.open", opened.put)
+
+    @contextmanager
+    def reviewing(data, **options):
+        with ThreadPoolExecutor(1) as thread:
+            running = thread.submit(review_data, data, C=1, progress=False, **options)
+            running.add_done_callback(lambda done: done.exception() and opened.put(None))
+            client = Client(opened.get(timeout=120) or running.result())
+            try:
+                yield client
+            finally:
+                client.request("POST", "finish")
+            client.result = running.result()
+
+    return reviewing
+
+
+def test_only_the_page_itself_is_served(trees, reviewing):
+    with reviewing("trees.csv") as client:
+        row, port = client.content["to_check"][0], client.url.port
+        assert client.url.hostname == "127.0.0.1"
+        for path in "/", "/answers", "/trees.csv", client.url.path[:-2] + "/":
+            assert client.request("GET", path)[0] == 403
+        for host in "example.com", f"example.com:{port}", f"127.0.0.1.example.com:{port}":
+            assert client.request("GET", "", Host=host)[0] == 403
+        for origin in "http://example.com", "null", f"http://127.0.0.1:{port + 1}":
+            assert client.answer(row, "ash", Origin=origin) == 403
+        for path in "trees.csv", "pictures/0", "pictures/../../trees.csv":
+            assert client.request("GET", path)[0] == 404
+        assert client.answer(row, "yew") == client.request("POST", "answers", [1])[0] == 400
+        assert not Path("trees.checked.csv").exists()
+        assert client.answer(row, "ash", Origin=f"http://127.0.0.1:{port}") == 200
+        with pytest.raises(ValueError, match=f"cannot use port={port}"):
+            review_data("trees.csv", port=port)
+    assert client.result == {row: "ash"}
+
+
+def test_two_reviews_of_one_sheet_and_a_spreadsheet_lose_nothing(trees, reviewing):
+    with reviewing("trees.csv") as one, reviewing("trees.csv") as other:
+        assert one.url.path != other.url.path
+        rows = one.content["to_check"][:40]
+        with ThreadPoolExecutor(4) as threads:
+            found = threads.map(lambda r: (one, other)[r % 2].answer(r, NAMES[TRUE[r]]), rows)
+        assert set(found) == {200}
+        sheet = pd.read_csv("trees.checked.csv")
+        assert dict(zip(sheet.line - 2, sheet.checked, strict=True)) == {
+            r: NAMES[TRUE[r]] for r in rows
+        }
+        sheet.assign(note="seen").to_csv("trees.checked.csv", sep=";", index=False)
+        assert (one.answer(rows[0], "no class"), other.answer(rows[1], "")) == (200, 200)
+    sheet = pd.read_csv("trees.checked.csv", index_col="line")
+    assert (len(sheet), set(sheet.note), sheet.checked[rows[0] + 2]) == (39, {"seen"}, "no class")
+
+
+def test_a_frame_is_reviewed_and_its_answers_train_a_model(trees, reviewing):
+    Path("data.model.json").write_text("an earlier model")
+    with reviewing(trees, checked={0: "ash"}) as client:
+        first, second = client.content["to_check"][:2]
+        assert (client.answer(first, "no class"), client.answer(second, "?")) == (200, 200)
+        assert b"data.model-2.json" in client.request("POST", "save-model")[1]
+    assert client.result == {0: "ash", first: None, second: "?"}
+    assert Path("data.model.json").read_text() == "an earlier model"
+    saved = load_model("data.model-2.json").predict_proba(trees)
+    for checked in client.result, "data.checked.csv":
+        assert np.allclose(fit_model(trees, checked=checked, C=1).predict_proba(trees), saved)
+    with pytest.raises(ValueError, match=r"other data.*answers="):
+        review_data(trees.assign(x0=trees.x0 + 1), progress=False)
+
+
+def test_a_killed_command_loses_no_answer_and_goes_on(trees, browser, reviewing):
+    def answer(count):
+        for _ in range(count):
+            row = int(page.get_attribute(".card.current", "data-row"))
+            assert row not in answered
+            answered.append(row)
+            page.keyboard.press(str(TRUE[row] + 1))
+
+    answered, line = [], "-m torch_slide.cli review trees.csv -C 1 --no-browser -q"
+    with browser.new_context() as context:
+        page, faults = context.new_page(), []
+        page.on("pageerror", faults.append)
+        page.set_default_timeout(120_000)
+        with subprocess.Popen([sys.executable, *line.split()], stdout=subprocess.PIPE) as command:
+            try:
+                page.goto(command.stdout.readline().decode().split()[-1])
+                answer(25)
+                page.get_by_text("25 answers saved").wait_for()
+                page.get_by_text("True accuracy (90% interval)").wait_for()
+            finally:
+                command.kill()
+        answer(2)
+        page.get_by_text("This browser keeps 2 answers").wait_for()
+        assert len(pd.read_csv("trees.checked.csv")) == 25
+
+        with reviewing("trees.csv") as client:
+            page.goto(client.address)
+            answer(3)
+            page.click("#save-table")
+            page.get_by_text("Wrote trees.corrected.csv").wait_for()
+    assert client.result == {row: NAMES[TRUE[row]] for row in answered}
+    assert (pd.read_csv("trees.corrected.csv").best_label == NAMES[TRUE]).mean() > 0.97
+    assert faults == []

@@ -1,0 +1,263 @@
+"""`audit_data`: from raw data to the rows whose labels look wrong."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.messages import OptionError, listing, option, quote
+from torch_slide._core.progress import report, showing_progress
+from torch_slide._core.terms import ChanceWarning
+from torch_slide.data.extremes import filled, medians
+from torch_slide.data.featurizers import shared_units
+from torch_slide.data.sheets import CANNOT_TELL, Answers, Checked, check_sheets, read_checked
+from torch_slide.data.training import TrainingData
+from torch_slide.data.votes import Votes
+from torch_slide.model.options import Columns, Options
+from torch_slide.model.training import (
+    check_folds,
+    check_kernel,
+    in_users_terms,
+    kernel_for,
+    read_training_data,
+    solver_rows,
+    warn_about,
+    warn_of_chance,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from torch import Tensor
+
+    from torch_slide.audit import LabelAudit
+
+# The options of `fit_model` that an audit has no use for.
+_ONLY_FOR_FITS = ("test", "test_sheet", "gamma", "multi_class", "balanced")
+
+
+def audit_data(
+    data: Any,
+    *,
+    label: Columns = None,
+    labels: Any = None,
+    encoder: str | None = None,
+    checked: Checked = None,
+    votes: Columns = None,
+    pred_probs: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> "LabelAudit":
+    """Rank the rows of raw data by how wrong their labels look, as `torch-slide audit` does.
+
+    Args:
+        data, label, labels, encoder, progress: As in `fit_model`.
+        checked: A person's answers: the path of a sheet, several, or a dict from a row's position
+            to its true label, to None for "no class", or to "?" for "cannot tell".
+        votes: The columns of several annotators' labels, in place of `label`. A pattern such as
+            "rater_*" works.
+        pred_probs: Another model's held-out probabilities: their columns in the data, or a
+            pattern; an array `(rows, classes)` in the sorted order of the classes; or a DataFrame
+            with a column named after each class.
+        options: Those of `fit_model` for columns and for reading, and `C`, `v`, `kernel`, `folds`,
+            `seed`, `scale` and `device`.
+
+    Returns:
+        The audit. Its rows are positions in the data from 0, whatever a DataFrame's index, and its
+        labels and tags are the data's own. A row that cannot be used, such as an unreadable image,
+        keeps its position, with no label and a confidence of 0.
+
+    Raises:
+        DataError, OptionError: As in `fit_model`.
+    """
+    names, numbers = (pred_probs, None) if _are_names(pred_probs) else (None, pred_probs)
+    settled = Options.of(label=label, labels=labels, encoder=encoder, pred_probs=names, **options)
+    check_sheets(checked)
+    with showing_progress(progress):
+        auditor = Auditor.read(data, settled, votes)
+        if numbers is not None:
+            auditor = auditor.with_opinions(numbers)
+        answers = read_checked(checked, auditor.data, settled.reading.encoding)
+        return _in_users_rows(auditor.audit(answers), auditor.data, answers)
+
+
+@dataclass(frozen=True, eq=False)
+class Auditor:
+    """Encoded rows, ready to be audited. Its audits go by training rows and indices of classes.
+
+    Attributes:
+        votes: Each annotator's votes for the training rows, with -1 for none; or None.
+        pred_probs: Another model's probabilities for those rows, or None.
+    """
+
+    data: TrainingData
+    options: Options
+    votes: "DataFrame | None"
+    pred_probs: NDArray[Any] | None
+
+    @classmethod
+    def read(cls, source: Any, options: Options, votes: Columns = None) -> "Auditor":
+        _check_options(options, bool(votes))
+        found: list[Votes] = []
+
+        def take_votes(rows: Any) -> Any:
+            found.append(Votes(rows, list(map(str, np.atleast_1d(np.array(votes, object))))))
+            return found[0].table
+
+        data, table = read_training_data(source, options, take_votes if votes else None), None
+        if found:
+            data, table = found[0].put_in(data)
+        check_folds(data, "add rows")
+        check_kernel(data, options.kernel)
+        return cls(data, options, table, data.pred_probs)
+
+    def with_opinions(self, pred_probs: Any) -> "Auditor":
+        """With another model's probabilities for all rows of the source."""
+        data = self.data
+        _check_options(replace(self.options, pred_probs="given"), self.votes is not None)
+        if hasattr(pred_probs, "columns") and list(pred_probs) != list(range(len(data.classes))):
+            named, names = pred_probs.rename(columns=str), list(map(str, data.classes))
+            if lacking := [quote(name) for name in names if name not in named]:
+                raise OptionError(f"{option('pred_probs')} has no column {listing(lacking)}")
+            pred_probs = named[names]
+        elif hasattr(pred_probs, "detach"):
+            pred_probs = pred_probs.detach().cpu().double()
+        if (given := np.shape(pred_probs)) != (
+            shape := (len(data.source.lines), len(data.classes))
+        ):
+            cause = f"must have a row for each row and a column for each class, {shape}"
+            raise OptionError(f"{option('pred_probs')} {cause}; it has {tuple(given)}")
+        return replace(self, pred_probs=np.asarray(pred_probs)[data.positions])
+
+    def audit(self, answers: Answers) -> "LabelAudit":
+        data, options, y = self.data, self.options, self.data.train.y
+        warn_about(data.train.rows)
+        # torch takes seconds to load, so a faulty file is refused first.
+        report("Loading PyTorch", None)
+        from torch_slide.audit import audit_labels, audit_votes
+
+        X = filled(data.train.X, medians(data.train.X))
+        shared: dict[str, Any] = {
+            "checked": answers.labels,
+            "groups": data.groups,
+            # A C of the paper's problem goes with columns from -1 to 1.
+            "scale": options.scale and (options.C is not None or "auto"),
+            "units": shared_units(data.featurizer),
+            "kernel": kernel_for(data, options),
+            "seed": options.seed,
+            "device": options.device,
+            "progress": partial(report, "Auditing"),
+            **({} if options.folds is None else {"cv": options.folds}),
+        }
+        is_plain = self.votes is None and not data.has_tags and not answers.labels
+        with in_users_terms(data), warnings.catch_warnings():
+            if is_plain:  # `warn_of_chance` takes its place
+                warnings.simplefilter("ignore", ChanceWarning)
+            if self.votes is not None:
+                return audit_votes(solver_rows(X), self.votes, **shared)
+            own = {"pred_probs": self.pred_probs, "unlabelled": None if data.has_tags else -1}
+            audit = audit_labels(solver_rows(X), y, C=options.C, v=options.v, **own, **shared)
+        if is_plain:
+            warn_of_chance(data, y[y >= 0], audit.margins[y >= 0] > 0)
+            warn_about(data.train.rows)
+        return audit
+
+
+def by_position(answers: Answers, data: TrainingData) -> dict[int, Any]:
+    """The answers in the user's terms, as `checked` takes them."""
+    classes = data.classes.tolist()
+
+    def named(answer: Any) -> Any:
+        if answer is None or answer == CANNOT_TELL:
+            return answer
+        return [classes[k] for k in np.flatnonzero(answer)] if data.has_tags else classes[answer]
+
+    return {int(data.positions[row]): named(answer) for row, answer in answers.items()}
+
+
+def _are_names(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple) else [value]
+    return all(isinstance(item, str | int) for item in items)
+
+
+def _check_options(options: Options, has_votes: bool) -> None:
+    if unused := [option(name) for name in _ONLY_FOR_FITS if _is_given(getattr(options, name))]:
+        raise OptionError(f"an audit has no use for {listing(unused)}")
+    if not has_votes:
+        return
+    votes = option("votes")
+    if options.label or options.reading.labels is not None:
+        cause = f"{votes} names the labels; leave out {option('label')}"
+        raise OptionError(f"{cause}, or add its column to {votes}")
+    if options.C or options.v:
+        both = f"{option('C')} and {option('v')}"
+        raise OptionError(f"with {votes}, C and v are always searched for; leave out {both}")
+    if options.pred_probs:
+        cause = f"{votes} and {option('pred_probs')} do not go together"
+        raise OptionError(f"{cause}; add the other model's predictions as one more column of votes")
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and value is not False
+
+
+def _in_users_rows(audit: "LabelAudit", data: TrainingData, answers: Answers) -> "LabelAudit":
+    """The audit by the source's positions and the classes' names."""
+    positions, count = data.positions, len(data.source.lines)
+
+    def spread(values: NDArray[Any], gap: Any) -> NDArray[Any]:
+        if len(values) == count:
+            return values
+        full = np.full((count, *values.shape[1:]), gap, object if gap is None else values.dtype)
+        full[positions] = values
+        return full
+
+    def named(indices: NDArray[Any]) -> NDArray[Any]:
+        is_none = np.equal(indices, None)  # type: ignore[call-overload]
+        names = data.classes[np.where(is_none, 0, indices).astype(np.intp)]
+        return np.where(is_none, None, names) if is_none.any() else names  # type: ignore[call-overload]
+
+    def again(checked: Any, accuracy: bool) -> "LabelAudit":
+        new = read_checked(checked, data)
+        warn_about(data.train.rows)
+        return _in_users_rows(audit.with_checks(new.labels, accuracy=accuracy), data, new)
+
+    by_row = [
+        name for name in ("labels", "likeliest", "majority") if getattr(audit, name) is not None
+    ]
+    if audit.tags is None:
+        own = {name: spread(named(getattr(audit, name)), None) for name in by_row}
+        own |= {"given": named(audit.given), "suggested": named(audit.suggested)}
+    else:
+        own = {name: spread(getattr(audit, name), 0) for name in by_row} | {
+            "tags": named(audit.tags)
+        }
+    return replace(
+        audit,
+        rows=positions[audit.rows],
+        suspicion=spread(audit.suspicion, -1),
+        margins=spread(audit.margins, np.nan),
+        confidence=spread(audit.confidence, 0),
+        repeats=tuple(positions[copies] for copies in audit.repeats),
+        off_topic=positions[audit.off_topic],
+        _queue=_PositionQueue(audit, positions, list(answers)),  # type: ignore[arg-type]
+        _again=again,
+        **own,  # type: ignore[arg-type]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _PositionQueue:
+    """The rows to check by their positions, without those that already have an answer."""
+
+    audit: "LabelAudit"
+    positions: NDArray[np.intp]
+    answered: Sequence[int]
+
+    def first(self, count: int, skip: "Tensor") -> "Tensor":
+        skipped = np.flatnonzero(np.isin(self.positions, skip.numpy())).tolist()
+        rows = self.audit.to_check(count, skip=[*self.answered, *skipped])
+        return skip.new_tensor(self.positions[rows])
