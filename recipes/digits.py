@@ -4,10 +4,8 @@ python -m recipes.digits
 python -m recipes.digits --config configs/mnist.yaml --data.folder=FOLDER
 """
 
-from recipes.train import main
-from torch_slide.cli._digits import DigitsDataModule, read_idx
-
-__all__ = ["DigitsDataModule", "read_idx"]
+from torch_slide.cli._digits import DigitsDataModule
+from torch_slide.cli._train import main
 
 if __name__ == "__main__":
     main(data=DigitsDataModule, default_config="digits")

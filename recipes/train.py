@@ -6,10 +6,7 @@ python recipes/train.py --config configs/ijcnn1-mlp.yaml --data.flip_rate=0.3
 For data of your own, subclass `SlideDataModule`, override its `load`, and pass it as `data`.
 """
 
-from torch_slide.cli._configs import CONFIGS
 from torch_slide.cli._train import main
-
-__all__ = ["CONFIGS", "main"]
 
 if __name__ == "__main__":
     main()

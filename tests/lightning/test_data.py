@@ -17,8 +17,7 @@ from torch.utils.data import (
 )
 
 from torch_slide.lightning import SlideDataModule
-from torch_slide.lightning._batches import Batches
-from torch_slide.lightning._refit.passes import one_pass
+from torch_slide.lightning._passes import Batches, one_pass
 
 
 def joined(batches):

@@ -1,6 +1,7 @@
 """Every use of a library's private name, so that an upgrade can break only this file."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -107,6 +108,18 @@ def is_finding_lr(trainer: Any) -> bool:
     from lightning.pytorch.tuner.lr_finder import _LRCallback
 
     return any(isinstance(callback, _LRCallback) for callback in trainer.callbacks)
+
+
+def may_save_now(saver: Any, trainer: Any, epoch_ended: bool) -> bool:
+    """Whether a ``ModelCheckpoint`` is due at the end of this training batch, or of this epoch."""
+    if epoch_ended:
+        epochs = saver.every_n_epochs
+        due = epochs and (trainer.current_epoch + 1) % epochs == 0
+        return bool(due and saver._should_save_on_train_epoch_end(trainer))
+    steps, interval = saver._every_n_train_steps, saver._train_time_interval
+    if interval is not None and (since := saver._last_time_checked) is not None:
+        return trainer.strategy.broadcast(time.monotonic() - since >= interval.total_seconds())
+    return bool(steps and trainer.global_step % steps == 0)
 
 
 def onednn_linear() -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor] | None:

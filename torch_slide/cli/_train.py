@@ -60,8 +60,6 @@ class Recipe(LightningCLI):
         )
         parser.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
         parser.link_arguments("seed_everything", "data.seed")
-        # A saved config lists every default, and a C of 1 would come back as the user's own.
-        parser.set_defaults({"model.C": None})
 
     def before_instantiate_classes(self) -> None:
         if self.config.repeats < 1 or (self.config.ckpt_path and self.config.repeats > 1):
@@ -91,9 +89,10 @@ class Recipe(LightningCLI):
         resume = None if baseline else self.config.ckpt_path
         trainer.fit(model, datamodule=self.datamodule, ckpt_path=resume)
         if not baseline:
-            if model.hparams["cv"]:
-                head = model.head
-                trainer.print(f"Chosen: C={head.C:g}, v={head.v:g}, start={head.start}")
+            if model.head.tuning is not None:
+                trainer.print(
+                    "Chosen: C={C:g}, v={v:g}, start={start}".format(**model.head.tuning.params)
+                )
             path = Path(trainer.log_dir or ".") / "model.ckpt"
             trainer.save_checkpoint(path, weights_only=False)
             trainer.print(f"Checkpoint: {path}")

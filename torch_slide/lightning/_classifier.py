@@ -2,57 +2,65 @@
 
 import copy
 import math
-from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
+import torch.nn.functional as F
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import BaseFinetuning
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 from torchmetrics import Metric
 
 from torch_slide._core.private import initial_hyperparameters, is_finding_lr
+from torch_slide._core.progress import progress_bar
 from torch_slide._core.validation import require
-from torch_slide.data import Scaler
-from torch_slide.data._scaling import unit_scaler
-from torch_slide.head import SlideADMMLinear
+from torch_slide.head import SlideADMMLinear, store_result
 from torch_slide.kernel import KERNELS, LANDMARKS, KernelFeatures
-from torch_slide.lightning._batches import Batches
-from torch_slide.lightning._data import SlideDataModule
-from torch_slide.lightning._fitting import fit_better, is_plain, lifted, plan_of, search_into
-from torch_slide.lightning._layers import Scaling
+from torch_slide.lightning._data import NoValidation, SlideDataModule, hide_idle_warnings
+from torch_slide.lightning._layers import Scaling, arguments_of, backbone_features, split_batch
 from torch_slide.lightning._metrics import Scorecard, predicted_classes
-from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
+from torch_slide.lightning._passes import Batches
 from torch_slide.lightning._refit import FitsItsHead, RefitHead
-from torch_slide.lightning._schedule import Cosine
+from torch_slide.lightning._suspects import Ranking
 from torch_slide.loss import SlideLoss
-from torch_slide.selection.refit import DEFAULT_C, DEFAULT_MULTI_CLASS
+from torch_slide.selection.fitting import Result, fit_or_tune, tune
+from torch_slide.selection.plan import Given, Plan
+from torch_slide.selection.task import Settings, Task
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORMAT_KEY, _FORMAT = "torch_slide_format", 2
 _PROBLEM_KEY = "torch_slide_multi_class"
 # The rest of what a search chooses, but for C and v, which are hyperparameters.
-_CHOICE_KEY, _CHOICE = "torch_slide_choice", ("smoothing", "shrinkage", "temperature")
+_CHOICE_KEY, _CHOICE = "torch_slide_choice", ("smoothing", "shrinkage", "temperature", "scale")
 _MODES = ("frozen", "loss", "end_to_end")
+_LEAD = 0.01  # the share of the rows by which a joint solve must beat one-vs-rest to replace it
 
 
 class SlideClassifier(LightningModule, FitsItsHead):
     """``head(backbone(scaling(x)))``, where the head is a ``SlideADMMLinear``.
 
     In every mode the head that is validated, saved and left after ``fit`` is solved on the whole
-    training set (see :class:`RefitHead`). Batches are ``(x, labels)``.
-    Validation and test log accuracy, balanced accuracy, F1 and AUROC.
+    training set (see :class:`RefitHead`). With nothing set and no backbone, that is the model of
+    ``head.tune``. Validation and test log accuracy, balanced accuracy, F1 and AUROC.
+
+    A batch is ``(x, labels)``, a longer tuple such as ``(ids, mask, labels)`` or
+    ``(x, labels, index)``, or a dictionary with the key ``"labels"`` or ``"label"``.
 
     Args:
         in_features: The number of features that the backbone gives, or of columns.
         num_classes: 2 gives one score per row; more give one for each class.
-        backbone: Any module that maps a batch to ``(N, in_features)``. None for a linear SVM.
+        backbone: A model of transformers or timm, or any module that maps a batch to
+            ``(N, in_features)``. None for a linear SVM.
         mode: ``"frozen"`` leaves the backbone alone and solves once. ``"loss"`` trains it by
             ``SlideLoss``. ``"end_to_end"`` solves on half of each batch, scores the other half,
             and takes the gradient through the solve. None: ``"loss"`` if there is a backbone.
-        C: The weight of the loss in the solves. In ``"loss"`` mode, leave it out or give None for
-            the refit near the trained head.
-        v: Where the loss stops growing, in the solves and in ``SlideLoss``.
+        C: The weight of the loss in the solves. With None, ``"frozen"`` mode searches for whatever
+            is not given, ``"loss"`` mode refits near the trained head, and ``"end_to_end"`` takes 1.
+        v: Where the loss stops growing, in the solves and in ``SlideLoss``. None is 1, or searched.
         eps: Where it starts. None means ``min(v, 1) / 10``.
         class_weight: ``"balanced"``, or one weight per class, in the solves.
         start: The solver's start: ``"auto"``, ``"hinge"`` or ``"ridge"``.
@@ -61,18 +69,21 @@ class SlideClassifier(LightningModule, FitsItsHead):
         kernel: ``"rbf"`` or ``"laplacian"`` puts ``KernelFeatures`` before the head. With a search,
             ``"auto"`` chooses between linear and RBF. Needs ``"frozen"`` mode and one process.
         gamma: The kernel's. None takes it from the data, and a search tries a few.
-        tune: Choose C and v, and calibrate, as ``head.tune`` does. Needs ``"frozen"`` mode.
+        tune: Choose C and v even if they are given, and keep the choice in ``hparams`` and the
+            head's attributes, as ``head.tune`` does. Needs ``"frozen"`` mode.
         cv: The search's number of folds; giving it asks for a search too.
         Cs: The values of C to try. None lets the search choose. A grid needs one process.
         vs: The values of v to try, likewise.
         lr: AdamW's learning rate, which falls to 0 on a cosine.
         weight_decay: AdamW's weight decay.
-        warmup: The share of training over which cross-entropy blends into ``SlideLoss``, or
-            ``"auto"`` to blend once the classes are learned. Each new run warms up again.
+        warmup: ``"auto"`` is ``SlideLoss``'s own warm-up. A number is the share of training over
+            which cross-entropy blends into the Slide loss. Each new run warms up again.
         episode_iter: The solver's steps for each batch in ``"end_to_end"`` mode. After a few, the
             gradient is spread over many rows. None solves to convergence, where it rests on the
             few rows at the kink and is much noisier.
     """
+
+    _ranking: Ranking | None = None  # of the last fit
 
     def __init__(
         self,
@@ -81,8 +92,8 @@ class SlideClassifier(LightningModule, FitsItsHead):
         backbone: nn.Module | None = None,
         *,
         mode: Literal["frozen", "loss", "end_to_end"] | None = None,
-        C: float | None = DEFAULT_C,
-        v: float = 1.0,
+        C: float | None = None,
+        v: float | None = None,
         eps: float | None = None,
         class_weight: Literal["balanced"] | list[float] | None = None,
         start: str = "auto",
@@ -95,7 +106,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
         vs: list[float] | None = None,
         lr: float = 1e-3,
         weight_decay: float = 0.0,
-        warmup: float | Literal["auto"] = 0.25,
+        warmup: float | Literal["auto"] = "auto",
         episode_iter: int | None = 6,
     ) -> None:
         super().__init__()
@@ -107,25 +118,24 @@ class SlideClassifier(LightningModule, FitsItsHead):
         require(known, 'warmup is "auto" or a share of training, from 0 to 1', warmup)
         positive = episode_iter is None or episode_iter >= 1
         require(positive, "episode_iter must be at least 1, or None", episode_iter)
-        searches = tune or cv is not None
-        require(searches or (Cs is None and vs is None), "Cs and vs need cv, a fold count, or tune")
+        has_grid = Cs is not None or vs is not None
+        searches = tune or cv is not None or has_grid
+        require(C is None or tune or cv is not None or not has_grid, "give C, or Cs and vs")
         require(
             not searches or mode == "frozen",
-            "tune and cv need mode='frozen': a trained backbone has seen the held-out folds",
+            "a search needs mode='frozen': a trained backbone has seen the held-out folds",
         )
         kernels = ("linear", *KERNELS, "auto")
         require(kernel in kernels, f"kernel must be one of {kernels}", kernel)
         require(kernel == "linear" or mode == "frozen", "a kernel needs mode='frozen'")
-        require(kernel != "auto" or searches, "kernel='auto' needs a search: set tune=True")
+        require(kernel != "auto" or searches or C is None, "kernel='auto' is a search: give no C")
         self.save_hyperparameters(ignore="backbone")
         saved: Any
         for saved in self.hparams, initial_hyperparameters(self):
             saved.update({name: _plain(value) for name, value in saved.items()})
-            if C is DEFAULT_C and mode == "loss":  # a stored 1 would come back as the user's own
-                saved["C"] = None
 
         self.mode = mode
-        self.scaling = Scaling()
+        self.scaling = Scaling(left_to_head=backbone is None and mode == "frozen")
         self.backbone = backbone
         weights = class_weight if isinstance(class_weight, str | None) else _plain(class_weight)
         self.lift: KernelFeatures | None = None
@@ -137,28 +147,47 @@ class SlideClassifier(LightningModule, FitsItsHead):
         self.head = SlideADMMLinear(
             width,
             1 if num_classes == 2 else num_classes,
-            C=DEFAULT_C if C is None else C,
+            C=C,
             v=v,
             eps=eps,
             class_weight=torch.tensor(weights) if isinstance(weights, list) else weights,
-            multi_class=multi_class or DEFAULT_MULTI_CLASS,
+            multi_class=multi_class,
             start=start,
         )
         # The length of a share is known only in fit.
-        self.criterion = SlideLoss(v, eps, warmup_steps="auto" if warmup == "auto" else 1)
+        length: Any = "auto" if warmup == "auto" else 1
+        self.criterion = SlideLoss(1.0 if v is None else v, eps, warmup_steps=length)
         self.val_metrics, self.test_metrics = Scorecard(num_classes), Scorecard(num_classes)
 
     def features(self, x: Any) -> Tensor:
         """What the head sees of the raw input ``x``."""
-        return lifted(self._columns(x), self.lift, self.head.in_features)
+        return self._lifted(self._columns(x))
+
+    def suspects(self) -> "pd.DataFrame":
+        """After ``trainer.fit``, the training samples as :meth:`RefitHead.suspects` ranks them."""
+        return (self._ranking or Ranking()).table()
+
+    def _lifted(self, columns: Tensor) -> Tensor:
+        """The head's width is fixed before a search may choose the columns themselves."""
+        if self.lift is None:
+            return columns
+        features = self.lift(columns) if self.lift.fitted else columns
+        return F.pad(features, (0, self.head.in_features - features.shape[-1]))
 
     def _columns(self, x: Any) -> Tensor:
         """The features before any kernel."""
-        if isinstance(x, Tensor) and (x.is_floating_point() or self.backbone is None):
-            x = x.to(self.head.weight.dtype)
-        x = self.scaling(x)
-        features = x if self.backbone is None else self.backbone(x)
-        if features.shape[-1] != (width := (self.lift or self.head).in_features):
+        (args, named), width = arguments_of(x, self.backbone), (self.lift or self.head).in_features
+        if len(args) == 1:
+            x = args[0]
+            if isinstance(x, Tensor) and (x.is_floating_point() or self.backbone is None):
+                x = x.to(self.head.weight.dtype)
+            args = (self.scaling(x),)
+        if self.backbone is None:
+            require(len(args) == 1, "with no backbone, a batch must have one table as its input")
+            features = args[0]
+        else:
+            features = backbone_features(self.backbone, args, named, width)
+        if features.shape[-1] != width:
             raise ValueError(
                 f"in_features is {width}, but {features.shape[-1]} features reach the head: set "
                 "in_features to that"
@@ -173,8 +202,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
         hide_idle_warnings()
 
     def configure_callbacks(self) -> list[Callback]:
-        given = any(isinstance(c, RefitHead) for c in self.trainer.callbacks)  # type: ignore[attr-defined]
-        return [] if given else [RefitHead("head")]
+        return [] if self._callbacks(RefitHead) else [RefitHead("head")]
 
     def configure_optimizers(self) -> Any:
         if self.mode == "frozen":
@@ -186,31 +214,27 @@ class SlideClassifier(LightningModule, FitsItsHead):
             calls = steps * self.trainer.accumulate_grad_batches
             self.criterion.warmup_steps = math.ceil(self.hparams["warmup"] * calls)
         # A finetuning callback gives the layers that it froze a group of their own later.
-        staged = any(isinstance(c, BaseFinetuning) for c in self.trainer.callbacks)  # type: ignore[attr-defined]
+        staged = self._callbacks(BaseFinetuning)
         optimizer = torch.optim.AdamW(
             [parameter for parameter in self.parameters() if parameter.requires_grad or not staged],
             self.hparams["lr"],
             weight_decay=self.hparams["weight_decay"],
         )
-        return [optimizer], [{"scheduler": Cosine(optimizer, steps), "interval": "step"}]
+        return [optimizer], [{"scheduler": _Cosine(optimizer, steps), "interval": "step"}]
 
     def on_fit_start(self) -> None:
-        plan = plan_of(self.hparams)
         require(
-            self.trainer.world_size == 1 or (self.lift is None and (not plan or is_plain(plan))),
-            "a kernel, or cv on a grid, runs on one process: use one, or tune=True alone",
+            self.trainer.world_size == 1 or (self.lift is None and not self._has_grid()),
+            "a kernel, or a search on a grid, runs on one process: use one, or leave them out",
         )
-        if not self.scaling.is_set:
-            self._take_scaling()
+
+    def on_fit_end(self) -> None:
+        self._ranking = next((refit._ranking for refit in self._callbacks(RefitHead)), None)
 
     def on_train_start(self) -> None:
         _require_raw(self.trainer.train_dataloader)
         if self.trainer.global_step == 0:
             self._restart_warmup()
-        # Weights that training goes on from keep the scaling they were learned under. So does the
-        # head if the trainer has no epoch left, for this hook is then not called.
-        if self.backbone is None and self.mode == "frozen":
-            self._take_scaling()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if is_finding_lr(self.trainer):  # a blend would lower the loss at any rate
@@ -226,7 +250,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
         _require_raw(self.trainer.predict_dataloaders)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        x, labels = _pair(batch)
+        x, labels = split_batch(batch)
         if self.mode == "frozen":  # one empty step, after which RefitHead solves
             stepped = (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0
             self.trainer.should_stop = stepped or self.trainer.is_last_batch
@@ -256,10 +280,13 @@ class SlideClassifier(LightningModule, FitsItsHead):
             self._report("test", self._cards[0])
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """Class indices (0 or 1 for two classes) of a batch ``x`` or ``(x, ...)``."""
-        return predicted_classes(self(batch[0] if isinstance(batch, list | tuple) else batch))
+        """Class indices (0 or 1 for two classes) of a batch, which needs no labels."""
+        return predicted_classes(self(split_batch(batch, labelled=False)[0]))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "callbacks" not in checkpoint:  # the weights alone, of which no callback is told
+            for refit in self._callbacks(RefitHead):
+                refit.refit_checkpoint(self.trainer, self, checkpoint)
         checkpoint[_FORMAT_KEY] = _FORMAT
         checkpoint[_PROBLEM_KEY] = self.head.multi_class
         checkpoint[_CHOICE_KEY] = {name: _plain(getattr(self.head, name)) for name in _CHOICE}
@@ -275,27 +302,25 @@ class SlideClassifier(LightningModule, FitsItsHead):
             or not any(key.startswith("backbone.") for key in checkpoint["state_dict"]),
             "this checkpoint holds a backbone's weights: pass backbone=, built as it was then",
         )
-        if self.hparams.get("multi_class") is None:  # a chosen C goes with the chosen problem
-            self.head.multi_class = checkpoint.get(_PROBLEM_KEY, self.head.multi_class)
-        vars(self.head).update(checkpoint.get(_CHOICE_KEY, {}))
+        if self.mode == "frozen" and self.head.C is not None:  # the problem that goes with that C
+            self.head.multi_class = self.head.multi_class or checkpoint.get(_PROBLEM_KEY)
+            vars(self.head).update(checkpoint.get(_CHOICE_KEY, {}))
+
+    def _callbacks(self, kind: type) -> list[Any]:
+        trainer: Any = self.trainer
+        return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
 
     def _restart_warmup(self) -> None:
         if isinstance(self.criterion, SlideLoss):
             self.criterion.reset_parameters()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_ranking": None}  # it may hold the user's rows
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "lift"):  # pickled by release 0.1
             self.lift = None
-
-    def _take_scaling(self) -> None:
-        data, plan = self.trainer.datamodule, plan_of(self.hparams)  # type: ignore[attr-defined]
-        if not isinstance(scaler := getattr(data, "scaler", None), Scaler):
-            return
-        tunes = self.backbone is None and plan is not None and is_plain(plan)
-        if tunes and isinstance(data, SlideDataModule) and data._holds_embedding():
-            scaler = unit_scaler(len(scaler.scale))  # its columns' proportions carry meaning
-        self.scaling.set(scaler.scale, scaler.offset)
 
     def _idle_head(self) -> Tensor:
         """Zero, with a gradient for the head's parameters: DDP waits for one for each."""
@@ -315,34 +340,75 @@ class SlideClassifier(LightningModule, FitsItsHead):
     def trains_head(self) -> bool:
         return self.mode == "loss"
 
+    @property
+    def may_overfit(self) -> bool:
+        return self.mode == "frozen" and self.lift is None and self.head.tuning is None
+
+    def score_features(self, features: Tensor) -> Tensor:
+        return self.head(self._lifted(features))
+
     def refit_features(self, batch: Any) -> tuple[Tensor, Tensor]:
-        x, labels = _pair(batch)
+        x, labels = split_batch(batch)
         return self._columns(x), labels
 
     def fit_head(
         self, features: Tensor, labels: Tensor, sample_weight: Tensor | None, *, process_group: Any
     ) -> None:
-        head, plan = self.head, plan_of(self.hparams)
-        open_choice = self.hparams.get("multi_class") is None and head.out_features > 2
-        if open_choice and self.mode == "end_to_end":  # it has no trained head to fall back on
-            fit_better(head, features, labels, sample_weight, process_group)
-            return
         if self.trains_head:
-            head.refit(features, labels, sample_weight, process_group=process_group)
+            self.head.refit(features, labels, sample_weight, process_group=process_group)
             return
-        if plan is None:
-            features = self.lift.fit(features)(features) if self.lift else features
-            head.fit(features, labels, sample_weight, process_group=process_group)
-            return
+        reader = copy.copy(self.head)  # of the columns, which a kernel's features outnumber
+        reader.in_features = features.shape[1]
+        task = reader._task(features, labels, sample_weight, process_group)
+        result = self._fit_frozen(task) if self.mode == "frozen" else self._fit_episodic(task)
+        store_result(self.head, result, keep_choice=self._keeps_choice())
+        if self._keeps_choice():
+            self.hparams.update(C=self.head.C, v=self.head.v)
+        if self.lift is not None:
+            _store_kernel(self.lift, result.feature_map.kernel)
+
+    def _has_grid(self) -> bool:
+        return any(self.hparams.get(axis) is not None for axis in ("Cs", "vs"))
+
+    def _keeps_choice(self) -> bool:
+        """Whether a search was asked for in so many words, and so replaces a given C and v."""
+        return bool(self.hparams.get("tune") or self.hparams["cv"] is not None or self._has_grid())
+
+    def _fit_frozen(self, task: Task) -> Result:
+        head, options, searches = self.head, self.hparams, self._keeps_choice()
+        data = getattr(self.trainer, "datamodule", None)
+        if self.scaling.left_to_head and isinstance(data, SlideDataModule):
+            # A given C goes with columns from -1 to 1, as the paper's does.
+            posed = options["Cs"] is not None if searches else head.C is not None
+            head.scale = data.scaler is not None if data.scale is None and posed else data.scale
+        view = {"kernel": options.get("kernel", "linear"), "gamma": options.get("gamma")}
         verbose = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
-        if is_plain(plan):
-            options = {"cv": plan.cv, "verbose": verbose, "process_group": process_group}
-            head.tune(features, labels, sample_weight, **options)
-        else:
-            # The data module's scaling has seen every fold, so each fold makes its own.
-            plan = replace(plan, scale=self.backbone is None and self.scaling.is_set)
-            search_into(head, self.lift, (features, labels, sample_weight), plan, verbose)
-        self.hparams.update(C=head.C, v=head.v)
+        with progress_bar("Tuning", verbose and (searches or head.C is None)) as report:
+            if not searches:
+                return fit_or_tune(task, Given.of(head)._replace(**view), report=report)
+            starts = None if options["start"] == "auto" else [options["start"]]
+            grid = options["Cs"], options["vs"], starts, options.get("multi_class")
+            settings = Settings(eps=options["eps"], warn=head.warn)
+            plan = Plan(*grid, settings, options["cv"], scale=head.scale, report=report, **view)
+            return tune(task, plan)
+
+    def _fit_episodic(self, task: Task) -> Result:
+        """One-vs-rest, unless the joint problem fits better, as for a class between two others.
+
+        There is no search, since the backbone has seen every row that could be held out.
+        """
+        given = Given.of(self.head)._replace(C=1.0 if self.head.C is None else self.head.C)
+        if given.multi_class is not None or task.classes == 2:
+            return fit_or_tune(task, given)
+
+        def right(result: Result) -> Tensor:
+            planes = (part.to(self.head.weight) for part in result.unscaled())
+            scores = F.linear(task.X.to(self.head.weight), *planes)  # type: ignore[union-attr]
+            return task.totals(task.weights * (scores.argmax(1) == task.labels)).sum()
+
+        ways = "joint", "ovr"
+        joint, ovr = (fit_or_tune(task, given._replace(multi_class=w, warn=False)) for w in ways)
+        return joint if right(joint) > right(ovr) + _LEAD * task.totals(task.weights).sum() else ovr
 
     def _start_scoring(self, first: Scorecard, loaders: Any) -> None:
         _require_raw(loaders)
@@ -352,7 +418,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
             card.start(loader)
 
     def _score(self, stage: str, batch: Any, loader: int) -> None:
-        x, labels = _pair(batch)
+        x, labels = split_batch(batch)
         self._cards[loader].add(self(x), labels)
         if len(self._cards) > 1:  # within a step, Lightning tells the loaders apart
             self._report(stage, self._cards[loader])
@@ -364,14 +430,28 @@ class SlideClassifier(LightningModule, FitsItsHead):
             self.log(f"{stage}_{name}", metric, shown, metric_attribute=path, batch_size=1)
 
 
+class _Cosine(LambdaLR):
+    """Falls to 0 in ``steps``. Groups that are unfrozen later fall in proportion."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, steps: float) -> None:
+        super().__init__(optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2)
+
+    def get_lr(self) -> list[Any]:
+        first, *added = (group["lr"] for group in self.optimizer.param_groups)
+        new = self.base_lrs[0] * self.lr_lambdas[0](self.last_epoch)
+        return [new, *(lr * new / first if first else lr for lr in added)]
+
+
+def _store_kernel(lift: KernelFeatures, fitted: KernelFeatures | None) -> None:
+    """Copy in place what may have fewer landmarks, so that a checkpoint being saved sees it."""
+    lift.fitted = fitted is not None
+    for name, values in fitted.named_buffers() if fitted else ():
+        buffer = lift.get_buffer(name).zero_()
+        buffer[tuple(map(slice, values.shape))] = values.to(buffer.dtype).to(buffer.device)
+
+
 def _flattened(loaders: Any) -> list[Any]:
     return CombinedLoader(loaders).flattened
-
-
-def _pair(batch: Any) -> Any:
-    is_pair = isinstance(batch, list | tuple) and len(batch) == 2
-    require(is_pair, "a batch must be (x, labels); for others, use RefitHead in your own module")
-    return batch
 
 
 def _require_raw(loaders: Any) -> None:

@@ -1,6 +1,7 @@
 """The data module: a named set or the user's tensors, split, scaled and with labels flipped."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,19 +9,35 @@ import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from numpy.typing import ArrayLike
-from scipy import sparse
-from sklearn.model_selection import train_test_split
 from torch import Tensor
 
 from torch_slide._core.validation import require, valid_binary
 from torch_slide.data import Scaler, flip_labels, load_dataset
-from torch_slide.data._scaling import LEAST_WIDTH, is_in_one_unit
-from torch_slide.lightning._batches import Batches
 from torch_slide.lightning._layers import Scaling
-from torch_slide.lightning._quiet import NoValidation, hide_idle_warnings
+from torch_slide.lightning._passes import Batches
+from torch_slide.selection.columns import Scale, scaler_of
+from torch_slide.selection.plan import check_scale
 
 Rows = Tensor | ArrayLike
 Split = tuple[Tensor, Tensor]
+TABLE_BATCH = 2**16  # rows in an evaluation batch, where no network has to hold them
+
+
+class NoValidation:
+    """An empty loader. Lightning has no other way for a hook to say that there is none."""
+
+    def __len__(self) -> int:
+        return 0
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(())
+
+
+def hide_idle_warnings() -> None:
+    """Called from ``setup`` hooks, which run before Lightning gives these."""
+    warnings.filterwarnings("ignore", f"Total length of `{NoValidation.__name__}`")
+    # Lightning's own use of a class that torch has deprecated.
+    warnings.filterwarnings("ignore", r".*\bLeafSpec\b", module=r"lightning\.")
 
 
 class SlideDataModule(LightningDataModule):
@@ -32,13 +49,15 @@ class SlideDataModule(LightningDataModule):
     Args:
         name: One of ``torch_slide.data.DATASETS``.
         flip_rate: The share of training labels to change. Validation and test labels stay.
-        scale: Map each column of a floating-point table to [-1, 1] by the training split. A
-            ``SlideClassifier`` takes the map over, so that it and its checkpoints read raw rows.
-            With ``tune=True`` it leaves an embedding as it is, as ``head.tune`` does.
+        scale: How a floating-point table is scaled, by its training split. True takes each column
+            to [-1, 1], and ``"auto"`` is the policy of ``head.tune``. None is ``"auto"`` for a
+            ``SlideClassifier`` that searches with no backbone, and else True. That module takes
+            the scaling over, so that it and its checkpoints read raw rows.
         val_fraction: The stratified share of the training rows to validate on.
         test_fraction: The stratified share held out where there is no test split.
         batch_size: The most rows in a training batch, on each process.
-        eval_batch_size: The same for evaluation and refits. None means ``batch_size``.
+        eval_batch_size: The same for evaluation and refits. None means ``batch_size``, or
+            large batches for a ``SlideClassifier`` with no backbone.
         seed: Fixes the splits, the flips and the order of the batches.
     """
 
@@ -47,7 +66,7 @@ class SlideDataModule(LightningDataModule):
         name: str = "breast-cancer",
         *,
         flip_rate: float = 0.0,
-        scale: bool = True,
+        scale: Scale | None = None,
         val_fraction: float = 0.0,
         test_fraction: float = 0.2,
         batch_size: int = 256,
@@ -62,8 +81,9 @@ class SlideDataModule(LightningDataModule):
         }
         for option, share in shares.items():
             require(0 <= share < 1, f"{option} must be at least 0 and below 1", share)
-        eval_batch_size = batch_size if eval_batch_size is None else eval_batch_size
-        require(min(batch_size, eval_batch_size) >= 1, "a batch size must be at least 1")
+        sizes = batch_size, 1 if eval_batch_size is None else eval_batch_size
+        require(min(sizes) >= 1, "a batch size must be at least 1")
+        check_scale(scale)
         self.name: str = name
         self.flip_rate = flip_rate
         self.scale = scale
@@ -75,6 +95,7 @@ class SlideDataModule(LightningDataModule):
         self.scaler: Scaler | None = None
         self._given: tuple[Any, ...] | None = None
         self._splits: dict[str, Split | None] = {}
+        self._samples: Tensor | None = None  # each training row's index among those loaded
 
     @classmethod
     def from_tensors(
@@ -111,28 +132,26 @@ class SlideDataModule(LightningDataModule):
             self._split()
         # Now, since callbacks that average weights copy the model before its own hooks run.
         scaling = self._model_scaling()
-        if stage == "fit" and self.scaler and scaling and not scaling.is_set:
+        if stage == "fit" and self.scaler and scaling and scaling.is_wanted:
             scaling.set(self.scaler.scale, self.scaler.offset)
-
-    def _holds_embedding(self) -> bool:
-        """Whether the training rows are many columns in one unit, as the command judges that."""
-        X, _ = self._splits.get("train") or (torch.empty(0), None)
-        wide = X.dim() == 2 and X.shape[1] >= LEAST_WIDTH
-        return wide and is_in_one_unit(torch.stack(X.aminmax(dim=0)).double().numpy())
 
     def _model_scaling(self) -> Scaling | None:
         scaling = getattr(self.trainer and self.trainer.lightning_module, "scaling", None)
         return scaling if isinstance(scaling, Scaling) else None
 
     def _split(self) -> None:
-        train, test = _checked(*self.load())
-        if test is None:
-            train, test = self._hold_out(train, self.test_fraction)
-        (X, y), val = self._hold_out(train, self.val_fraction)
-        if self.scale and self.scaler is None and X.dim() == 2 and X.is_floating_point():
-            self.scaler = Scaler.fit(torch.stack(X.aminmax(dim=0)).double().numpy())
+        (X, y), test = _checked(*self.load())
+        kept, held = self._hold_out(torch.arange(len(y)), y, 0 if test else self.test_fraction)
+        test = test or (None if held is None else (X[held], y[held]))
+        kept, held = self._hold_out(kept, y, self.val_fraction)
+        val = None if held is None else (X[held], y[held])
+        X, y = (X, y) if len(kept) == len(y) else (X[kept], y[kept])
+        is_table = X.dim() == 2 and X.is_floating_point()
+        if self.scale is not False and self.scaler is None and is_table:
+            unchanged = Scaler(np.ones(X.shape[1]), np.zeros(X.shape[1]))
+            self.scaler = scaler_of(X, self.scale or True) or unchanged
         y = torch.from_numpy(flip_labels(y.numpy(), self.flip_rate, self.seed))
-        self._splits = {"train": (X, y), "val": val, "test": test}
+        self._splits, self._samples = {"train": (X, y), "val": val, "test": test}, kept
 
     def train_dataloader(self) -> Batches:
         return self._batches("train")
@@ -163,20 +182,25 @@ class SlideDataModule(LightningDataModule):
         parts = state_dict["scale"], state_dict["offset"]  # tensors in version 1
         self.scaler = Scaler(*(np.array(p.tolist() if isinstance(p, Tensor) else p) for p in parts))
 
-    def _hold_out(self, split: Split, fraction: float) -> tuple[Split, Split | None]:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases kept no indices of the rows, so their splits are made again.
+        vars(self).update(state if "_samples" in state else state | {"_splits": {}})
+
+    def _hold_out(self, rows: Tensor, y: Tensor, fraction: float) -> tuple[Tensor, Tensor | None]:
         if not fraction:
-            return split, None
-        X, y = split
+            return rows, None
+        from sklearn.model_selection import train_test_split
+
         try:
             kept, held = train_test_split(
-                np.arange(len(y)), test_size=fraction, random_state=self.seed, stratify=y.numpy()
+                rows.numpy(), test_size=fraction, random_state=self.seed, stratify=y[rows].numpy()
             )
         except ValueError as error:
             raise ValueError(
                 f"cannot hold out {fraction:.0%} of each class; change test_fraction or "
                 f"val_fraction. {error}"
             ) from error
-        return (X[kept], y[kept]), (X[held], y[held])
+        return torch.from_numpy(kept), torch.from_numpy(held)
 
     def _batches(self, name: str) -> Batches:
         if not self._splits:
@@ -185,14 +209,17 @@ class SlideDataModule(LightningDataModule):
             raise ValueError("there are no test rows: give X_test and y_test, or a test_fraction")
         X, y = split
         trainer = self.trainer
-        scaler = None if self._model_scaling() else self.scaler
+        scaling = self._model_scaling()
+        scaler = None if scaling else self.scaler
         if scaler is not None:
             X = torch.from_numpy(scaler.transform(X.double().numpy()))
         if X.is_floating_point():
             X = X.double() if trainer and trainer.precision == "64-true" else X.float()
         shard = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        sizes = self.batch_size, self.eval_batch_size
-        return Batches(X, y, *sizes, *shard, seed=self.seed, scaled=scaler is not None)
+        default_size = TABLE_BATCH if scaling and scaling.left_to_head else self.batch_size
+        sizes = self.batch_size, self.eval_batch_size or default_size
+        samples = self._samples if name == "train" else None
+        return Batches(X, y, *sizes, *shard, self.seed, scaler is not None, samples)
 
 
 def _checked(
@@ -212,7 +239,7 @@ def _checked(
 
 
 def _checked_split(rows: Any, labels: Any, suffix: str) -> Split:
-    if sparse.issparse(rows) or getattr(rows, "layout", torch.strided) != torch.strided:
+    if hasattr(rows, "tocsr") or getattr(rows, "layout", torch.strided) != torch.strided:
         raise ValueError(
             f"X{suffix} is sparse; use SlideADMMLinear.fit or SlideSVC, which take that"
         )

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchmetrics import AUROC, Accuracy, F1Score, Metric, Recall
 
 from torch_slide._core.validation import BINARY_RULE, require, valid_binary, valid_classes
-from torch_slide.lightning._batches import unpadded_length
+from torch_slide.lightning._passes import unpadded_length
 
 
 def predicted_classes(scores: Tensor) -> Tensor:

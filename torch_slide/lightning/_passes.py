@@ -1,6 +1,8 @@
-"""One pass over a training loader, in which each row counts as much as it does in training."""
+"""Which rows each process reads: batches of tensors, and one pass over any training loader."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,21 +16,78 @@ from torch.utils.data import (
     DistributedSampler,
     IterableDataset,
     RandomSampler,
+    Subset,
     SubsetRandomSampler,
     WeightedRandomSampler,
 )
 
 from torch_slide._core.private import wrapped_sampler
-from torch_slide.lightning._batches import Batches
 
 MOST_REPEATS = 4  # on average: a weighted sampler makes a pass at most this many times as long
 DRAWS = 16  # of a sampler without replacement, to estimate how often it picks each row
+
+
+@dataclass
+class Batches:
+    """One process's batches of ``(X, y)``, cut by indexing: a DataLoader's cost is per row.
+
+    Batches are of nearly equal size, so that the last is never a single row. In order, the shards
+    are exact. Shuffled, they are padded to one length, since gradient steps are taken in unison.
+    """
+
+    X: Tensor
+    y: Tensor
+    size: int
+    eval_size: int
+    rank: int = 0
+    world_size: int = 1
+    seed: int | None = None  # None keeps the order
+    scaled: bool = False  # by the data module, for a model that does not scale
+    samples: Tensor | None = None  # each row's index in the user's data, if it is not its position
+    sampler: DistributedSampler | None = field(init=False, default=None)  # Lightning sets its epoch
+    batch_sampler = None  # Lightning reads it wherever it finds a sampler
+
+    def __post_init__(self) -> None:
+        if self.seed is not None:
+            rows: Any = range(len(self.y))
+            self.sampler = DistributedSampler(rows, self.world_size, self.rank, seed=self.seed)
+
+    def in_order(self) -> "Batches":
+        return replace(self, size=self.eval_size, seed=None)
+
+    def __len__(self) -> int:
+        rows = self.sampler or range(self.rank, len(self.y), self.world_size)
+        return math.ceil(len(rows) / self.size)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for rows in self.positions():
+            yield self.X[rows], self.y[rows]
+
+    def positions(self) -> Sequence[Tensor]:
+        """The rows of each batch of the next epoch."""
+        if self.sampler is None:
+            rows = torch.arange(len(self.y))[self.rank :: self.world_size]
+        else:
+            rows = torch.tensor(list(self.sampler))
+            self.sampler.set_epoch(self.sampler.epoch + 1)
+        return rows.tensor_split(len(self)) if len(rows) else ()
+
+
+def unpadded_length(loader: Any) -> int | None:
+    """How many of this process's rows come before a DistributedSampler's padding, if it has one."""
+    for holder in getattr(loader, "batch_sampler", None), loader:
+        sampler: Any = getattr(holder, "sampler", None)
+        if isinstance(sampler, DistributedSampler):
+            rows: Any = sampler.dataset
+            return len(range(sampler.rank, len(rows), sampler.num_replicas))
+    return None
 
 
 class Pass(NamedTuple):
     """This process's batches."""
 
     batches: Iterable[Any]
+    samples: list[Tensor] | None = None  # of each batch: the indices in the user's data, if known
     repeats: float = 1.0  # how often a row comes, on average
     may_be_endless: bool = False
     drops_last: bool = False  # in training; the pass has the short batch too
@@ -41,7 +100,8 @@ def one_pass(loader: Any, shard: tuple[int, int] | None = None) -> Pass:
     loader without a DistributedSampler is taken to hold this process's own rows.
     """
     if isinstance(loader, Batches):
-        return Pass(loader.in_order())
+        ordered, samples = loader.in_order(), loader.samples
+        return Pass(ordered, [r if samples is None else samples[r] for r in ordered.positions()])
     if not isinstance(loader, DataLoader):
         return _stream(loader)
     if isinstance(loader.dataset, IterableDataset):
@@ -55,15 +115,22 @@ def one_pass(loader: Any, shard: tuple[int, int] | None = None) -> Pass:
         rows = _rows(batcher.sampler)
         own = BatchSampler(rows[rank::world_size], batcher.batch_size, drop_last=False)
         repeats = len(rows) / max(len(set(rows)), 1)
-        return Pass(_indexed(loader, own), repeats, drops_last=batcher.drop_last)
+        return _indexed(loader, list(own))._replace(repeats=repeats, drops_last=batcher.drop_last)
     if isinstance(batcher, DistributedSampler | RandomSampler):  # each item is a whole batch
         if isinstance(batcher, DistributedSampler):
             rank, world_size = batcher.rank, batcher.num_replicas
-        return Pass(_indexed(loader, _rows(batcher)[rank::world_size]))
+        return _indexed(loader, _rows(batcher)[rank::world_size])
     # The user's own batches stay as they are: their rows may belong together.
     length = sized_len(batcher)
-    batches = _indexed(loader, islice(batcher, rank, length, world_size))
-    return Pass(batches, may_be_endless=length is None)
+    batches = islice(batcher, rank, length, world_size)
+    return _indexed(loader, batches if length is None else list(batches))
+
+
+def is_stream(loader: Any) -> bool:
+    """Whether its samples have no indices."""
+    return not isinstance(loader, Batches) and not (
+        isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    )
 
 
 def _is_plain(batcher: BatchSampler) -> bool:
@@ -77,10 +144,29 @@ def _stream(loader: Any, drops_last: bool = False) -> Pass:
     return Pass(islice(loader, length), may_be_endless=length is None, drops_last=drops_last)
 
 
-def _indexed(loader: DataLoader, batcher: Any) -> DataLoader:
+def _indexed(loader: DataLoader, batches: Iterable[Any]) -> Pass:
+    """The pass over these batches of indices. Only a list of them is known to end."""
     if loader.batch_sampler is None:
-        return _rebuilt(loader, batch_size=None, sampler=batcher)
-    return _rebuilt(loader, batch_sampler=batcher)
+        rebuilt = _rebuilt(loader, batch_size=None, sampler=batches)
+    else:
+        rebuilt = _rebuilt(loader, batch_sampler=batches)
+    if not isinstance(batches, list):
+        return Pass(rebuilt, may_be_endless=True)
+    return Pass(rebuilt, _samples(loader.dataset, batches))
+
+
+def _samples(dataset: Any, batches: list[Any]) -> list[Tensor] | None:
+    """The batches' indices in the data set behind any ``Subset``, such as ``random_split``'s."""
+    try:
+        samples = [torch.as_tensor(batch, dtype=torch.long, device="cpu") for batch in batches]
+    except (TypeError, ValueError):  # keys of the user's own
+        return None
+    if any(batch.dim() != 1 for batch in samples):  # each item is a whole batch
+        return None
+    while isinstance(dataset, Subset):
+        indices, dataset = torch.as_tensor(dataset.indices, device="cpu"), dataset.dataset
+        samples = [indices[batch] for batch in samples]
+    return samples
 
 
 def _rebuilt(loader: DataLoader, **options: Any) -> DataLoader:
