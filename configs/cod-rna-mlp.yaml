@@ -7,7 +7,6 @@ model:
     init_args: {in_features: 8, widths: [256, 64]}
   in_features: 64
   mode: loss
-  C: null  # refit near the trained head
   lr: 0.005
   weight_decay: 0.1
 data:

@@ -7,7 +7,6 @@ model:
     init_args: {in_features: 22, widths: [256, 64]}
   in_features: 64
   mode: loss
-  C: null  # refit near the trained head
   v: 2.0
   warmup: 0.75
   lr: 0.005

@@ -8,7 +8,6 @@ model:
   in_features: 64
   num_classes: 10
   mode: loss
-  C: null  # refit near the trained head
   lr: 0.005
 data:
   folder: null  # give --data.folder, which holds MNIST's IDX files

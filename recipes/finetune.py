@@ -29,8 +29,9 @@ if not hasattr(transformers.TrainingArguments, "train_sampling_strategy"):
 
 
 def use_slide(trainer: Any, warmup_steps: int | Literal["auto"]) -> SlideLoss:
-    """The same as giving the Trainer ``compute_loss_func=SlideLoss(...)``."""
+    """As giving the Trainer ``compute_loss_func=SlideLoss()``, and a callback for resuming."""
     trainer.compute_loss_func = SlideLoss(warmup_steps=warmup_steps)
+    trainer.add_callback(trainer.compute_loss_func.trainer_callback())
     return trainer.compute_loss_func
 
 

@@ -34,6 +34,7 @@ def run(name, model, train, test):
     solution = model.head.solution
     result = {
         "state": model.state_dict(),
+        "suspects": torch.tensor(model.suspects()[["row", "given"]].to_numpy()),
         "rows": solution.multipliers.shape[-1],
         "objective": solution.objective,
         "converged": solution.converged,
@@ -43,14 +44,14 @@ def run(name, model, train, test):
 
 
 data = SlideDataModule.from_tensors(X, y, X_test, y_test, scale=False, batch_size=50)
-run("module", SlideClassifier(4), data, data)
+run("module", SlideClassifier(4, C=1.0), data, data)
 
 # The user's own loaders, which Lightning pads; the test rows lie in the training set, unsampled.
 everything = TensorDataset(torch.cat([X, X_test]), torch.cat([y, y_test]))
 train = DataLoader(everything, 50, sampler=SubsetRandomSampler(range(len(y))))
-run("loaders", SlideClassifier(4), train, DataLoader(TensorDataset(X_test, y_test), 10))
+run("loaders", SlideClassifier(4, C=1.0), train, DataLoader(TensorDataset(X_test, y_test), 10))
 
-run("tuned", SlideClassifier(4, tune=True), data, data)
+run("tuned", SlideClassifier(4), data, data)
 
 for mode in "loss", "end_to_end":
     backbone = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6))

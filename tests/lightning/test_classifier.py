@@ -26,19 +26,15 @@ def scaled(X):
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-def test_without_a_backbone_it_is_one_solve_on_scaled_rows(
-    make_trainer, blobs, classes, monkeypatch
-):
+def test_with_a_c_it_solves_the_papers_problem_on_scaled_rows(make_trainer, blobs, classes):
     X, y = blobs(classes=classes)
     options = {"C": 3.0, "v": 0.8, "class_weight": "balanced"}
     model = SlideClassifier(4, classes, **options)
     expected = SlideADMMLinear(4, model.head.out_features, dtype=torch.float64, **options)
     expected.fit(scaled(X), y)
-    fit, calls = model.head.fit, []
-    monkeypatch.setattr(model.head, "fit", lambda *a, **k: calls.append(fit(*a, **k)))
     trainer = make_trainer(max_epochs=5, precision="64-true", enable_checkpointing=True)
     trainer.fit(model, SlideDataModule.from_tensors(X, y, X, y, batch_size=32))
-    assert len(calls) == 1
+    assert trainer.global_step == 1
     assert_close(model(X), expected(scaled(X)), atol=1e-2, rtol=0)
 
 
@@ -167,12 +163,12 @@ def test_cross_validation_chooses_and_the_checkpoint_remembers(make_trainer, blo
         ({"mode": "end_to_end"}, "needs a backbone"),
         ({"num_classes": 1}, "num_classes"),
         ({"warmup": 100}, "share of training"),
-        ({"Cs": [1.0]}, "need cv"),
+        ({"Cs": [1.0], "C": 1.0}, "give C, or Cs"),
         ({"cv": 3, "backbone": nn.Identity()}, "frozen"),
         ({"tune": True, "backbone": nn.Identity()}, "frozen"),
         ({"kernel": "rbf", "backbone": nn.Identity()}, "frozen"),
         ({"kernel": "poly"}, "kernel must"),
-        ({"kernel": "auto"}, "tune=True"),
+        ({"kernel": "auto", "C": 1.0}, "give no C"),
         ({"multi_class": "all"}, "multi_class"),
         ({"C": -1.0}, "C must"),
     ],
@@ -220,15 +216,10 @@ def test_cross_validation_reads_labels_as_the_head_does(make_trainer, blobs):
 
     X, y = blobs()
     assert_close(fit(2, X, 2.0 * y[:, None] - 1), fit(2, X, y))
-    with pytest.raises(ValueError, match="check num_classes"):
+    with pytest.warns(UserWarning, match="no rows have the classes"):
         fit(3, X, y)
     with pytest.raises(ValueError, match="binary labels"):
         fit(2, *blobs(classes=3))
-
-
-def test_a_batch_must_be_a_pair(make_trainer):
-    with pytest.raises(ValueError, match=r"must be \(x, labels\)"):
-        make_trainer().fit(SlideClassifier(4), DataLoader([{"x": torch.ones(4), "y": 1}]))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -46,6 +46,10 @@ def test_two_processes_give_the_result_of_one(job, name):
     assert (first["rows"], second["rows"]) == (151, 150)
     assert_close(first["state"], second["state"], atol=0, rtol=0)
     assert first["metrics"] == second["metrics"]
+    assert torch.equal(first["suspects"], second["suspects"])
+    rows, given = first["suspects"].T
+    assert sorted(rows.tolist()) == list(range(len(y)))
+    assert torch.equal(given, y[rows])
 
     linear = name in ("module", "loaders")
     backbone = None if linear else nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6))

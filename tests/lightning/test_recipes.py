@@ -1,5 +1,7 @@
 import gzip
 import struct
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -82,6 +84,17 @@ def test_an_unknown_config_lists_the_known(name):
 def test_noisy_digits_beat_cross_entropy():
     results = main(["digits", "--trainer.enable_progress_bar=false"])
     assert results["Slide"][0]["accuracy"] > results["cross-entropy"][0]["accuracy"] + 0.03
+
+
+def test_the_ijcnn1_recipe_needs_no_parser_and_no_downloader(data_dir):
+    code = (
+        "import runpy, sys; sys.modules.update(jsonargparse=None, pooch=None); "
+        f"sys.path.insert(0, {str(CONFIGS.parent)!r}); "
+        "found = runpy.run_module('recipes.ijcnn1', run_name='__main__'); "
+        "assert found['trainer'].callback_metrics['test_accuracy'] > 0.93"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
 
 
 def test_idx_files(tmp_path):

@@ -60,7 +60,7 @@ def assert_refitted(state, rows):
     model = Own().eval()
     model.load_state_dict(state)
     with torch.no_grad():
-        expected = SlideADMMLinear(6).fit(model.body(rows[0]), rows[1])
+        expected = SlideADMMLinear(6, C=1.0).fit(model.body(rows[0]), rows[1])
     assert_close(model.fc.state_dict(), expected.state_dict(), atol=2e-2, rtol=0)
 
 
@@ -133,15 +133,25 @@ def test_every_checkpoint_holds_it(make_trainer, loader, rows, tmp_path, weights
         assert_refitted(torch.load(path, weights_only=True)["state_dict"], rows)
 
 
-def test_weights_that_the_user_saves_during_training_hold_it(make_trainer, loader, rows, tmp_path):
+def test_weights_that_the_user_saves_after_a_refit_hold_it(make_trainer, loader, rows, tmp_path):
+    class Saving(Callback):
+        def on_train_epoch_end(self, trainer, module):
+            callback.refit()
+            trainer.save_checkpoint(tmp_path / "own.ckpt", weights_only=True)
+
+    callback = RefitHead()
+    make_trainer(callbacks=[Saving(), callback]).fit(Own(), loader)
+    assert_refitted(torch.load(tmp_path / "own.ckpt", weights_only=True)["state_dict"], rows)
+
+
+def test_a_classifier_refits_for_any_checkpoint(make_trainer, loader, tmp_path):
     class Saving(Callback):
         def on_train_epoch_end(self, trainer, module):
             trainer.save_checkpoint(tmp_path / "own.ckpt", weights_only=True)
 
-    make_trainer(callbacks=[Saving(), RefitHead()]).fit(Own(), loader)
-    checkpoint = torch.load(tmp_path / "own.ckpt", weights_only=True)
-    assert "optimizer_states" not in checkpoint
-    assert_refitted(checkpoint["state_dict"], rows)
+    model = SlideClassifier(4)
+    make_trainer(callbacks=[Saving()]).fit(model, loader)
+    assert_close(torch.load(tmp_path / "own.ckpt")["state_dict"], model.state_dict())
 
 
 def test_an_early_stop_ends_refitted(make_trainer, loader, rows):

@@ -328,7 +328,7 @@ def averaging(kind):
 def assert_solved(state):
     net = Net()
     net.load_state_dict(state)
-    solved = SlideADMMLinear(5, 3).fit(net.body(X), Y)
+    solved = SlideADMMLinear(5, 3, C=1.0).fit(net.body(X), Y)
     assert_close(net.fc.state_dict(), solved.state_dict(), atol=0.03, rtol=0)
 
 
@@ -378,6 +378,6 @@ def test_the_classifier_under_averaging_and_after_a_resume(make_trainer, tmp_pat
         return model
 
     model = run()
-    solved = SlideADMMLinear(8, 3).fit(model.features(50 * X), Y)
+    solved = SlideADMMLinear(8, 3, C=1.0).fit(model.features(50 * X), Y)
     assert_close(model.head.state_dict(), solved.state_dict(), atol=0.03, rtol=0)
     assert_close(run(tmp_path / "epoch=1.ckpt")(50 * X), model(50 * X))

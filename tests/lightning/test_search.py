@@ -60,7 +60,8 @@ def test_a_kernel_learns_a_disc_and_its_checkpoint_loads(make_trainer, options):
 
 @pytest.mark.slow
 def test_auto_may_choose_the_plane(make_trainer):
-    X = torch.randn(400, 30) * torch.tensor([1.0, *[1e-3] * 29])
+    X = torch.randn(400, 30)
+    X[:, 0] += X[:, 0].sign() / 2
     y = (X[:, 0] > 0).long()
     model, trainer = SlideClassifier(30, kernel="auto", tune=True), make_trainer()
     trainer.fit(model, DataLoader(TensorDataset(X[:150], y[:150]), 50))
@@ -95,12 +96,23 @@ def test_a_loaded_head_fits_the_problem_that_was_tuned(make_trainer, blobs, tmp_
     assert_close(head.fit(model.features(X), y)(model.features(X)), model(X), atol=0.02, rtol=0)
 
 
-def test_an_embedding_gets_the_model_of_tune_from_the_data_module_too(make_trainer):
-    y = torch.arange(150) % 3
-    X = (torch.randn(150, 40) + 2 * torch.eye(40)[y]) * torch.linspace(3, 1, 40)
-    model = SlideClassifier(40, 3, tune=True)
+@pytest.mark.parametrize("options", [{}, {"tune": True}])
+@pytest.mark.parametrize("units", [torch.linspace(3, 1, 40), torch.logspace(-3, 4, 6)])
+def test_with_nothing_set_it_is_the_model_of_tune(make_trainer, options, units):
+    y, width = torch.arange(150) % 3, len(units)
+    X = (torch.randn(150, width) + 2 * torch.eye(width)[y]) * units
+    model = SlideClassifier(width, 3, **options)
     make_trainer().fit(model, SlideDataModule.from_tensors(X, y, test_fraction=0))
-    assert_close(model(X), SlideADMMLinear(40, 3).tune(X, y)(X))
+    assert_close(model(X), SlideADMMLinear(width, 3).tune(X, y)(X))
+
+
+def test_a_checkpoints_arguments_rerun_the_same_model(make_trainer, blobs):
+    X, y = blobs(classes=3)
+    first, data = SlideClassifier(4, 3), SlideDataModule.from_tensors(X, y)
+    make_trainer().fit(first, data)
+    second = SlideClassifier(**first.hparams)
+    make_trainer().fit(second, data)
+    assert_close(second(X), first(X))
 
 
 @pytest.mark.parametrize("options", [{}, {"Cs": [1.0], "vs": [2.0]}])

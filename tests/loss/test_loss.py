@@ -2,6 +2,7 @@ import copy
 import io
 import pickle
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -24,10 +25,10 @@ def _fresh():
 def batch(request):
     """Scores that mostly agree with their labels, and torch's cross-entropy of them."""
     if request.param == "classes":
-        scores = torch.randn(16, 4)
+        scores = torch.randn(16, 4, requires_grad=True)
         labels = (scores + torch.randn(16, 4) / 2).argmax(1)
         return scores, labels, nn.functional.cross_entropy(scores, labels)
-    scores = torch.randn((16,) if request.param == "binary" else (16, 3))
+    scores = torch.randn((16,) if request.param == "binary" else (16, 3), requires_grad=True)
     labels = (scores + torch.randn_like(scores) > 0).float()
     return scores, labels, nn.functional.binary_cross_entropy_with_logits(scores, labels)
 
@@ -39,14 +40,15 @@ def halfway(**options):
 
 
 def gradient(criterion, scores, labels):
-    scores = scores.clone().requires_grad_()
+    scores = scores.detach().requires_grad_()
     return torch.autograd.grad(criterion(scores, labels), scores)[0]
 
 
 def test_without_warmup_it_is_the_function(batch):
     scores, labels, _ = batch
     options = {"v": 0.8, "eps": 0.2, "reduction": "none"}
-    assert torch.equal(SlideLoss(**options)(scores, labels), slide_loss(scores, labels, **options))
+    criterion = SlideLoss(warmup_steps=0, **options)
+    assert torch.equal(criterion(scores, labels), slide_loss(scores, labels, **options))
 
 
 def test_warmup_blends_linearly_from_cross_entropy(batch):
@@ -59,21 +61,23 @@ def test_warmup_blends_linearly_from_cross_entropy(batch):
 
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
 def test_weights_and_ignore_index_mean_what_they_do_in_torch(reduction):
-    scores, labels = torch.randn(30, 3), torch.randint(3, (30,))
+    scores, labels = torch.randn(30, 3, requires_grad=True), torch.randint(3, (30,))
     options = {"weight": torch.rand(3), "ignore_index": 1, "reduction": reduction}
     expected = nn.CrossEntropyLoss(**options)(scores, labels)
     assert_close(SlideLoss(warmup_steps=9, **options)(scores, labels), expected)
 
 
-def test_only_training_steps_count(batch):
-    criterion = SlideLoss(warmup_steps=4)
-    criterion.eval()(*batch[:2])
-    criterion.train()
+@pytest.mark.parametrize("warmup_steps", [4, "auto"])
+def test_where_nothing_trains_it_is_the_function_and_counts_no_step(batch, warmup_steps):
+    scores, labels, _ = batch
+    criterion, expected = SlideLoss(warmup_steps=warmup_steps), slide_loss(scores, labels)
+    assert_close(criterion.eval()(scores, labels), expected)
+    assert_close(criterion.train()(scores.detach(), labels), expected)
     for context in torch.no_grad, torch.inference_mode:
         with context():
-            assert_close(criterion(*batch[:2]), batch[2])
+            assert_close(criterion(scores, labels), expected)
     with pytest.raises(ValueError, match="binary labels"):
-        criterion(torch.zeros(1), torch.tensor([7]))
+        criterion(torch.zeros(1, requires_grad=True), torch.tensor([7]))
     assert criterion.steps == 0
     gradient(criterion, *batch[:2])
     assert criterion.steps == 1
@@ -91,7 +95,7 @@ def through_checkpoint(criterion):
     "restore", [through_checkpoint, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )
 def test_warmup_survives(restore):
-    scores, labels = torch.randn(8, 3), torch.randint(3, (8,))
+    scores, labels = torch.randn(8, 3, requires_grad=True), torch.randint(3, (8,))
     criterion = SlideLoss(warmup_steps=4)
     torch.func.grad(criterion)(scores, labels)
     restored = restore(criterion)
@@ -106,18 +110,18 @@ def test_loads_the_state_of_cross_entropy():
 
 
 def test_a_flat_first_batch_warns_once():
-    scores, labels = torch.randn(64, 10) / 10, torch.randint(10, (64,))
-    criterion = SlideLoss()
+    scores, labels = torch.randn(64, 10, requires_grad=True) / 10, torch.randint(10, (64,))
+    criterion = SlideLoss(warmup_steps=0)
     criterion.eval()(scores, labels)
     with pytest.warns(UserWarning, match="warmup_steps") as caught:
         criterion.train()(scores, labels)
     assert caught[0].filename == __file__
     criterion(scores, labels)
     SlideLoss(warmup_steps=1)(scores, labels)
-    SlideLoss(v=3.0)(scores, labels)
+    SlideLoss(v=3.0, warmup_steps=0)(scores, labels)
 
 
-@pytest.mark.parametrize("make", [SlideLoss, halfway])
+@pytest.mark.parametrize("make", [SlideLoss, partial(SlideLoss, 3.0, warmup_steps=0), halfway])
 def test_func_grad_and_per_sample_gradients(batch, make):
     scores, labels, _ = batch
     expected = gradient(make(), scores, labels)
@@ -127,6 +131,7 @@ def test_func_grad_and_per_sample_gradients(batch, make):
 
 def test_vmap_with_class_weights_counts_one_step():
     scores, labels, weight = torch.randn(5, 8, 3), torch.randint(3, (5, 8)), torch.rand(3)
+    scores.requires_grad_()
     criterion = halfway(weight=weight)
     expected = [halfway(weight=weight)(*task) for task in zip(scores, labels, strict=True)]
     assert_close(torch.vmap(criterion)(scores, labels), torch.stack(expected))
@@ -136,7 +141,7 @@ def test_vmap_with_class_weights_counts_one_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("warmup_steps", [0, 3])
+@pytest.mark.parametrize("warmup_steps", [0, 3, "auto"])
 def test_compiles_to_one_graph_that_follows_the_warmup(batch, warmup_steps):
     scores, labels, _ = batch
     eager, criterion = (SlideLoss(warmup_steps=warmup_steps) for _ in range(2))
@@ -157,6 +162,37 @@ def test_the_default_backend_reads_the_step_before_it_counts():
     compiled = torch.compile(copy.deepcopy(eager), fullgraph=True)
     for _ in range(3):
         assert_close(gradient(compiled, scores, labels), gradient(eager, scores, labels))
+
+
+@pytest.mark.parametrize("classes", [3, 70, 40_000])
+@pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
+def test_the_value_and_the_gradient_are_those_of_the_definition(classes, share):
+    scores, labels = torch.randn(7, classes), torch.randint(classes, (7,))
+    scores[range(7), labels] = scores.amax(1) + torch.linspace(-1, 1.5, 7)
+    scores[0] = torch.where(torch.arange(classes) == 0, 1, -torch.inf)
+    labels[0] = 0
+
+    def defined(scores, labels):
+        rivals = scores.scatter(1, labels[:, None], -torch.inf).amax(1)
+        violations = 1 - scores[range(7), labels] + rivals
+        ramp = ((violations - 0.1) / 1.4).clamp(0, 1).mean()
+        return share * ramp + (1 - share) * nn.functional.cross_entropy(scores, labels)
+
+    def loss(scores, labels):
+        criterion = SlideLoss(1.5, warmup_steps=2)
+        criterion.steps.fill_(2 * share)
+        return criterion(scores, labels)
+
+    assert_close(loss(scores.requires_grad_(), labels), defined(scores, labels))
+    assert_close(gradient(loss, scores, labels), gradient(defined, scores, labels))
+
+
+def test_second_derivatives_and_forward_mode():
+    scores, labels = torch.randn(6, 4, dtype=torch.float64, requires_grad=True), torch.arange(6) % 4
+    assert torch.autograd.gradgradcheck(lambda s: halfway(v=3.0)(s, labels), scores)
+    assert torch.autograd.gradcheck(
+        lambda s: slide_loss(s, labels, 3.0), scores, check_forward_ad=True
+    )
 
 
 def test_bf16_autocast_gives_a_float32_loss():

@@ -21,23 +21,23 @@ def _seed():
 @pytest.mark.parametrize("shape", [(9, 4), (3, 4, 5), (2, 4, 4, 4)])
 @pytest.mark.parametrize("soft", [False, True])
 def test_the_warmup_starts_from_torchs_cross_entropy(shape, reduction, soft):
-    scores, shares = torch.randn(shape), torch.randn(shape).softmax(1)
+    scores, shares = torch.randn(shape, requires_grad=True), torch.randn(shape).softmax(1)
     target = shares if soft else shares.argmax(1)
     options = {"weight": torch.rand(4), "label_smoothing": 0.1, "reduction": reduction}
     expected = nn.CrossEntropyLoss(**options)(scores, target)
-    assert_close(SlideLoss(warmup_steps="auto", **options)(scores, target), expected)
+    assert_close(SlideLoss(**options)(scores, target), expected)
 
 
 @pytest.mark.parametrize(
     ("shape", "weights"), [((9,), ()), ((9, 4), (4,)), ((2, 3, 5, 5), (3, 1, 1))]
 )
 def test_the_warmup_starts_from_torchs_binary_cross_entropy(shape, weights):
-    scores, target = torch.randn(shape), torch.rand(shape)
+    scores, target = torch.randn(shape, requires_grad=True), torch.rand(shape)
     options = {"pos_weight": 5 * torch.rand(weights), "reduction": "none"}
     if weights:
         options["weight"] = torch.rand(weights)
     expected = nn.BCEWithLogitsLoss(**options)(scores, target)
-    assert_close(SlideLoss(warmup_steps="auto", **options)(scores, target), expected)
+    assert_close(SlideLoss(**options)(scores, target), expected)
 
 
 def test_a_soft_label_costs_the_mixture_of_the_hard_ones():

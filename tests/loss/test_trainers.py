@@ -1,4 +1,4 @@
-"""SlideLoss under Lightning's and transformers' trainers: the run's length, its end, resuming."""
+"""SlideLoss under Lightning's and transformers' trainers: with nothing set, and resumed."""
 
 import os
 import subprocess
@@ -15,10 +15,10 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_slide import SlideLoss
 
 transformers = pytest.importorskip("transformers")
-from tests.trainer_job import ROWS, SIZES, train  # noqa: E402
+from tests.loss.trainer_job import ROWS, SIZES, train  # noqa: E402
 
 pytestmark = [
-    pytest.mark.filterwarnings("error:SlideLoss never", "ignore:.*LeafSpec"),
+    pytest.mark.filterwarnings("ignore:.*LeafSpec"),
     pytest.mark.slow,
 ]
 
@@ -26,11 +26,9 @@ pytestmark = [
 class Net(lightning.LightningModule):
     def __init__(self):
         super().__init__()
-        self.layer, self.criterion = nn.Linear(3, 3), SlideLoss(warmup_steps="auto")
-        self.stop_at = None
+        self.layer, self.criterion = nn.Linear(3, 3), SlideLoss()
 
     def training_step(self, batch):
-        self.trainer.should_stop = self.global_step == self.stop_at
         return self.criterion(self.layer(batch[0]), batch[1])
 
     def configure_optimizers(self):
@@ -53,25 +51,13 @@ def _seed():
 
 
 @pytest.mark.parametrize("accumulate", [1, 2])
-def test_lightning_gives_the_length_of_a_short_run(accumulate):
+def test_a_short_run_under_lightning_blends(accumulate):
     criterion = fit(Net(), max_epochs=1, accumulate_grad_batches=accumulate)
     assert criterion.slide_share == 1
 
 
-def test_a_run_that_stops_before_the_blend_says_so():
-    net = Net()
-    net.stop_at = 4
-    with pytest.warns(UserWarning, match="after 5 steps it is 100% cross-entropy"):
-        fit(net, max_epochs=3)
-
-
-def test_a_trial_run_is_quiet():
-    assert fit(Net(), fast_dev_run=True).steps == 1
-
-
-@pytest.mark.slow
 def test_the_trainer_learns_by_the_natural_call_and_blends_in_a_short_run(tmp_path):
-    criterion = SlideLoss(warmup_steps="auto")
+    criterion = SlideLoss()
     trainer = train(tmp_path, criterion, max_steps=60, batch=32)
     assert criterion.slide_share == 1
     result = trainer.predict(ROWS[:3])
@@ -79,21 +65,17 @@ def test_the_trainer_learns_by_the_natural_call_and_blends_in_a_short_run(tmp_pa
     assert criterion.steps == 60
 
 
-@pytest.mark.slow
-def test_a_run_that_never_blends_is_the_models_own_cross_entropy_and_says_so(tmp_path):
-    losses = None, SlideLoss(warmup_steps="auto")
-    with pytest.warns(UserWarning, match="after 3 steps"):
-        assert_close(*(train(tmp_path, loss, max_steps=3).model.state_dict() for loss in losses))
+def test_a_run_that_never_blends_is_the_models_own_cross_entropy(tmp_path):
+    losses = None, SlideLoss()
+    assert_close(*(train(tmp_path, loss, max_steps=3).model.state_dict() for loss in losses))
 
 
-@pytest.mark.slow
 def test_accumulated_batches_are_one_large_batch(tmp_path):
     whole = train(tmp_path, SlideLoss(3.0), max_steps=3, batch=24)
     parts = train(tmp_path, SlideLoss(3.0), max_steps=3, batch=8, gradient_accumulation_steps=3)
     assert_close(parts.model.state_dict(), whole.model.state_dict())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("warmup_steps", ["auto", 40])
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, warmup_steps):
     options = {"max_steps": 40, "batch": 32, "save_strategy": "steps", "save_steps": 27}
@@ -104,7 +86,6 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path, warmup_steps):
     assert_close(resumed.model.state_dict(), unbroken.model.state_dict())
 
 
-@pytest.mark.slow
 def test_a_new_run_warms_up_again(tmp_path):
     criterion = SlideLoss(warmup_steps=2)
     train(tmp_path, criterion, max_steps=3).train()
@@ -116,7 +97,7 @@ def test_two_processes_train_as_one(tmp_path):
     job = [sys.executable, Path(__file__).with_name("trainer_job.py"), tmp_path]
     done = subprocess.run(job, env=os.environ | loopback, capture_output=True, timeout=600)
     assert done.returncode == 0, done.stderr.decode()
-    criterion = SlideLoss(warmup_steps="auto")
+    criterion = SlideLoss()
     alone = train(tmp_path, criterion, max_steps=40, batch=32).model.state_dict()
     assert criterion.slide_share > 0
     for rank in range(2):

@@ -23,7 +23,8 @@ def _fresh():
 def batch(skill, rows=256):
     """Scores that know the share ``skill`` of the labels, and guess the rest."""
     labels, guesses = torch.randint(5, (2, rows))
-    return 3.0 * one_hot(torch.where(torch.rand(rows) < skill, labels, guesses), 5), labels
+    scores = 3.0 * one_hot(torch.where(torch.rand(rows) < skill, labels, guesses), 5)
+    return scores.requires_grad_(), labels
 
 
 def follow(criterion, skills):
@@ -34,69 +35,81 @@ def follow(criterion, skills):
     return torch.tensor(shares)
 
 
-@pytest.mark.parametrize("learned_at", [10, pytest.param(80, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("learned_at", [10, pytest.param(200, marks=pytest.mark.slow)])
 def test_it_blends_soon_after_the_skill_levels_off(learned_at):
-    skills = (torch.arange(10 * learned_at) / learned_at).clamp(max=1) * 0.6
-    shares = follow(SlideLoss(warmup_steps="auto"), skills)
-    assert shares[:learned_at].max() == 0
-    assert shares[5 * learned_at] > 0
+    skills = (torch.arange(6 * learned_at) / learned_at).clamp(max=1) * 0.6
+    shares = follow(SlideLoss(), skills)
+    assert shares[: learned_at // 2].max() == 0
+    assert shares[3 * learned_at] > 0
     assert shares[-1] == 1
 
 
-def small_batch():
-    """Three rows of each class, of which one is scored right."""
-    labels = torch.arange(15) % 5
-    return 3.0 * one_hot((labels + (torch.arange(15) >= 5)) % 5), labels
+def unsure_where_it_errs(scores, labels):
+    """As on clean labels."""
+    return scores / (1 + 4 * (scores.argmax(1) != labels))[:, None], labels
 
 
-@pytest.mark.parametrize(("total_steps", "share"), [(None, 0), (100, 1)])
-def test_a_short_run_blends_if_its_length_is_known(total_steps, share):
-    criterion = SlideLoss(warmup_steps="auto", total_steps=total_steps)
-    for _ in range(100):
-        criterion(*small_batch())
-    assert criterion.slide_share == share
+def without_a_class(scores, labels):
+    return scores - 9 * one_hot(torch.tensor(4)), labels
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda step, scores, labels: batch(step / 120),
-        lambda step, scores, labels: (scores / (1 + 4 * (torch.arange(15) >= 5))[:, None], labels),
-        lambda step, scores, labels: (scores / 30, labels),
-    ],
-    ids=["still learning", "unsure just where it errs, as on clean labels", "ties"],
-)
-def test_the_deadline_does_not_force_a_blend_that_would_harm(make):
-    criterion = SlideLoss(warmup_steps="auto", total_steps=100)
-    for step in range(99):
-        criterion(*make(step, *small_batch()))
-    with pytest.warns(UserWarning, match="after 100 steps it is 100% cross-entropy"):
-        criterion(*small_batch())
+@pytest.mark.parametrize("change", [unsure_where_it_errs, without_a_class])
+def test_a_blend_that_would_harm_is_not_started_or_is_taken_back(change):
+    fresh, blended = SlideLoss(), SlideLoss()
+    assert follow(blended, [0.6] * 30)[-1] == 1
+    for _ in range(70):
+        pair = change(*batch(0.6))
+        fresh(*pair), blended(*pair)
+        assert fresh.slide_share == 0
+    assert blended.slide_share == 0
 
 
-def test_a_resumed_loop_that_never_blends_says_so():
-    first, resumed = (SlideLoss(warmup_steps="auto", total_steps=5) for _ in range(2))
-    for _ in range(4):
-        first(*small_batch())
-    resumed.load_state_dict(first.state_dict())
-    with pytest.warns(UserWarning, match="after 5 steps"):
-        resumed(*small_batch())
+def test_it_waits_while_the_scores_are_nearly_tied():
+    criterion = SlideLoss()
+    for _ in range(50):
+        scores, labels = batch(0.6)
+        criterion(scores / 30, labels)
+    assert criterion.slide_share == 0
+
+
+def test_a_known_length_shortens_the_blend():
+    assert follow(SlideLoss(total_steps=16), [0.6] * 12)[-1] > follow(SlideLoss(), [0.6] * 12)[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("flipped", "least_gain"), [(0.35, 0.08), (0.0, -0.005)])
+def test_on_few_rows_it_beats_cross_entropy_under_noise_and_ties_without(flipped, least_gain):
+    truth = torch.arange(2600) % 6
+    X = 3 * torch.eye(60)[truth] + torch.randn(2600, 60)
+    labels = torch.where(torch.rand(2600) < flipped, torch.randint(6, (2600,)), truth)
+
+    def accuracy(criterion):
+        torch.manual_seed(1)
+        net = nn.Sequential(nn.Linear(60, 64), nn.ReLU(), nn.Linear(64, 6))
+        optimizer = torch.optim.Adam(net.parameters(), 5e-3)
+        for rows in torch.randint(600, (300, 64)):
+            optimizer.zero_grad()
+            criterion(net(X[rows]), labels[rows]).backward()
+            optimizer.step()
+        return (net(X[600:]).argmax(1) == truth[600:]).float().mean()
+
+    assert accuracy(SlideLoss()) >= accuracy(nn.CrossEntropyLoss()) + least_gain
 
 
 def test_it_waits_while_nothing_is_learned():
-    assert follow(SlideLoss(warmup_steps="auto"), [0.0] * 200).max() == 0
+    assert follow(SlideLoss(), [0.0] * 200).max() == 0
 
 
 def test_new_labels_warm_up_again():
-    criterion = SlideLoss(warmup_steps="auto")
+    criterion = SlideLoss()
     assert follow(criterion, [0.7] * 80)[-1] == 1
-    assert follow(criterion, [0.0] * 10)[-1] == 0
+    assert follow(criterion, [0.0] * 50)[-1] == 0
     assert follow(criterion, [0.7] * 150)[-1] == 1
 
 
 def test_a_checkpoint_goes_on_alike_even_in_half_precision():
-    first, second = (SlideLoss(warmup_steps="auto") for _ in range(2))
-    follow(first, [0.6] * 12)
+    first, second = (SlideLoss() for _ in range(2))
+    follow(first, [0.6] * 5)
     second.half().load_state_dict(first.state_dict())
     for _ in range(50):
         pair = batch(0.6)
@@ -104,14 +117,21 @@ def test_a_checkpoint_goes_on_alike_even_in_half_precision():
     assert second.slide_share > 0
 
 
-def test_a_step_reads_nothing_on_the_host():
-    criterion = SlideLoss(warmup_steps="auto").to("meta")  # where a read would raise
-    scores, labels = (part.to("meta") for part in batch(0.5))
-    assert criterion(scores, labels).is_meta
+def test_a_gpu_is_seldom_waited_for():
+    pair = batch(0.5)
+    with PretendGPU("cuda") as gpu:
+        criterion, pair = SlideLoss().to(gpu.device), [part.to(gpu.device) for part in pair]
+        for _ in range(100):
+            criterion(*pair)
+        waits = gpu.reads.total()
+        assert criterion.steps == 100
+        assert criterion.slide_share == 1
+    assert not gpu.faults
+    assert waits < 20
 
 
 def test_a_loss_left_on_the_cpu_takes_scores_on_a_gpu():
-    criterion, pair = SlideLoss(warmup_steps="auto"), batch(0.5)
+    criterion, pair = SlideLoss(), batch(0.5)
     with PretendGPU("cuda") as gpu:
         loss = criterion(*(part.to(gpu.device) for part in pair))
     assert not gpu.faults
@@ -122,7 +142,7 @@ def test_a_loss_left_on_the_cpu_takes_scores_on_a_gpu():
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["compile", "script"])
 def test_compiled_and_scripted_losses_follow_it(how):
-    eager = SlideLoss(warmup_steps="auto", weight=torch.rand(5))
+    eager = SlideLoss(weight=torch.rand(5))
     other = copy.deepcopy(eager)
     if how == "script":
         other = torch.jit.script(other)
@@ -151,7 +171,7 @@ def test_rare_tags_are_learned_and_a_short_fixed_warmup_warns():
         found = net(X) > 0
         return 2 * (found * tags).sum() / (found.sum() + tags.sum())
 
-    assert f1(SlideLoss(warmup_steps="auto")) > f1(nn.BCEWithLogitsLoss()) - 0.05
+    assert f1(SlideLoss()) > f1(nn.BCEWithLogitsLoss()) - 0.05
     with pytest.warns(UserWarning, match="positive labels"):
         f1(SlideLoss(warmup_steps=50), steps=70)
 

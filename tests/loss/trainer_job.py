@@ -33,6 +33,8 @@ def train(folder, criterion, resume=None, batch=8, **options):
     trainer = transformers.Trainer(
         model, arguments, train_dataset=ROWS, compute_loss_func=criterion
     )
+    if criterion is not None:
+        trainer.add_callback(criterion.trainer_callback())
     trainer.train(resume)
     return trainer
 
@@ -41,7 +43,7 @@ def process(rank, folder, port):
     place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
     place |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
     os.environ.update({name: str(value) for name, value in place.items()})
-    criterion = SlideLoss(warmup_steps="auto")
+    criterion = SlideLoss()
     trainer = train(folder, criterion, max_steps=40, batch=16, ddp_backend="gloo")
     torch.save((trainer.model.state_dict(), criterion.state_dict()), folder / f"{rank}.pt")
 

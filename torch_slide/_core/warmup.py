@@ -37,10 +37,10 @@ BLEND_START, WINDOW_END, REVIEWED = range(3)  # the entries of the clock
 FIRST_WINDOW, REVIEW = 4, 32  # steps
 LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
 
-# Skill is level if a doubling of the steps adds under max(LEVEL, EARLY / sqrt(steps)) of it. A
-# network that learns the classes in few steps learns the wrong labels as soon, with no pause.
-LEVEL, EARLY = 0.1, 1.5
-NOISY = 0.3  # labels seem wrong if confident predictions have this share of the error rate,
+# Skill is level if a doubling of the steps adds under LEVEL of it. A network that is SKILLED after
+# few steps learns the wrong labels as soon, with no pause, so for it the share is EARLY / steps.
+LEVEL, SKILLED, EARLY = 0.1, 0.35, 40
+NOISY = 0.2  # labels seem wrong if confident predictions have this share of the error rate,
 CLEAN = 0.03  # and clean if they have less, and miss under this share of their labels
 LEARNED = 0.05  # a class with less skill has not been learned, and would be given up
 UNLEARNED_SHARE = 0.05  # of the classes: with many, a few may never be
@@ -204,7 +204,8 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
     if steps >= window_end:
         earlier, latest = Window(tallies[LATEST - 2]), Window(tallies[LATEST])
         doubling = Window(tallies[LATEST - 1] + tallies[LATEST])
-        excess = latest.skill - earlier.skill - max(LEVEL, EARLY / steps**0.5) * latest.skill
+        allowed = max(LEVEL, EARLY / steps) if latest.skill > SKILLED else LEVEL
+        excess = latest.skill - earlier.skill - allowed * latest.skill
         if not start:
             level = excess < 0 and latest.skill > 3 * latest.error and earlier.error < 1
             ready = latest.seems_noisy() and latest.is_decided() and not doubling.lacks_classes()

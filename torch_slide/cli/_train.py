@@ -89,10 +89,8 @@ class Recipe(LightningCLI):
         resume = None if baseline else self.config.ckpt_path
         trainer.fit(model, datamodule=self.datamodule, ckpt_path=resume)
         if not baseline:
-            if model.head.tuning is not None:
-                trainer.print(
-                    "Chosen: C={C:g}, v={v:g}, start={start}".format(**model.head.tuning.params)
-                )
+            if (tuning := model.head.tuning) is not None:
+                trainer.print("Chosen: C={C:g}, v={v:g}, start={start}".format(**tuning.params))
             path = Path(trainer.log_dir or ".") / "model.ckpt"
             trainer.save_checkpoint(path, weights_only=False)
             trainer.print(f"Checkpoint: {path}")

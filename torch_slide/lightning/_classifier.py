@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -59,7 +60,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
             ``SlideLoss``. ``"end_to_end"`` solves on half of each batch, scores the other half,
             and takes the gradient through the solve. None: ``"loss"`` if there is a backbone.
         C: The weight of the loss in the solves. With None, ``"frozen"`` mode searches for whatever
-            is not given, ``"loss"`` mode refits near the trained head, and ``"end_to_end"`` takes 1.
+            is not given, ``"loss"`` mode refits near the trained head, and ``"end_to_end"`` has 1.
         v: Where the loss stops growing, in the solves and in ``SlideLoss``. None is 1, or searched.
         eps: Where it starts. None means ``min(v, 1) / 10``.
         class_weight: ``"balanced"``, or one weight per class, in the solves.
@@ -342,7 +343,8 @@ class SlideClassifier(LightningModule, FitsItsHead):
 
     @property
     def may_overfit(self) -> bool:
-        return self.mode == "frozen" and self.lift is None and self.head.tuning is None
+        searched = self.head.tuning is not None and not self._has_grid()
+        return self.mode == "frozen" and self.lift is None and not searched
 
     def score_features(self, features: Tensor) -> Tensor:
         return self.head(self._lifted(features))
@@ -390,7 +392,10 @@ class SlideClassifier(LightningModule, FitsItsHead):
             grid = options["Cs"], options["vs"], starts, options.get("multi_class")
             settings = Settings(eps=options["eps"], warn=head.warn)
             plan = Plan(*grid, settings, options["cv"], scale=head.scale, report=report, **view)
-            return tune(task, plan)
+            result = tune(task, plan)
+        if plan.exact:  # the paper's planes, with no calibration
+            return replace(result, settings=result.settings._replace(temperature=1.0))
+        return result
 
     def _fit_episodic(self, task: Task) -> Result:
         """One-vs-rest, unless the joint problem fits better, as for a class between two others.
@@ -401,14 +406,14 @@ class SlideClassifier(LightningModule, FitsItsHead):
         if given.multi_class is not None or task.classes == 2:
             return fit_or_tune(task, given)
 
-        def right(result: Result) -> Tensor:
-            planes = (part.to(self.head.weight) for part in result.unscaled())
-            scores = F.linear(task.X.to(self.head.weight), *planes)  # type: ignore[union-attr]
+        def right(way: str) -> Tensor:
+            result = fit_or_tune(task, given._replace(multi_class=way, warn=False))
+            operands: Any = task.X, *result.unscaled()
+            scores = F.linear(*(part.to(self.head.weight) for part in operands))
             return task.totals(task.weights * (scores.argmax(1) == task.labels)).sum()
 
-        ways = "joint", "ovr"
-        joint, ovr = (fit_or_tune(task, given._replace(multi_class=w, warn=False)) for w in ways)
-        return joint if right(joint) > right(ovr) + _LEAD * task.totals(task.weights).sum() else ovr
+        leads = right("joint") > right("ovr") + _LEAD * task.totals(task.weights).sum()
+        return fit_or_tune(task, given._replace(multi_class="joint" if leads else "ovr"))
 
     def _start_scoring(self, first: Scorecard, loaders: Any) -> None:
         _require_raw(loaders)

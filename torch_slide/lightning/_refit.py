@@ -1,6 +1,7 @@
 """The callback that solves for the head on the whole training set's features."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_slide._core.messages import SlideWarning
 from torch_slide._core.private import may_save_now
 from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear
@@ -113,7 +115,8 @@ class RefitHead(Callback):
     ) -> None:
         ranked = batch_idx == 0 and trainer.current_epoch in RANKED_EPOCHS
         if ranked and self._source is not None and not is_stream(self._source.loader):
-            self.refit()
+            with warnings.catch_warnings(action="ignore", category=SlideWarning):
+                self.refit()  # nobody sees this head, so its faults are no news
             self._ranking.keep_latest()
         self._source = self._source or self._open(trainer, pl_module, batch)
         if self._heads.refits:

@@ -45,133 +45,6 @@ class Rows(NamedTuple):
     samples: Tensor  # (m,), on the CPU: the index in the user's data of each row's sample
 
 
-@dataclass
-class RowReader:
-    """Reads the rows as ``RefitHead``'s arguments say. ``trains``: does training learn the head?"""
-
-    trainer: Trainer
-    module: LightningModule
-    head: SlideADMMLinear
-    features: Features | None
-    dataloader: Any
-    max_bytes: int
-    trains: bool
-    first_batch: Any = None  # kept until the reading is chosen
-    replays: bool = False  # whether batches are read by replaying the training step
-
-    @property
-    def loader(self) -> Any:
-        return self.trainer.train_dataloader if self.dataloader is None else self.dataloader
-
-    def __post_init__(self) -> None:
-        several = self.dataloader is None and isinstance(self.loader, dict | list | tuple)
-        require(not several, "with several training loaders, give RefitHead(dataloader=...)")
-        require(
-            not isinstance(self.loader, Iterator),
-            "the refit cannot read an iterator's rows again: give RefitHead(dataloader=...) a "
-            "loader that starts anew each time",
-        )
-
-    def choose_reading(self) -> None:
-        """Replay the training step if that shows the labels, and else read pairs. Or raise."""
-        first_batch, self.first_batch = self.first_batch, None
-        if first_batch is None:
-            return
-        with undisturbed(self.module):
-            if self.dataloader is not None:
-                first_batch = self._placed(next(iter(one_pass(self.dataloader).batches)))
-            reason = why_unreadable(
-                lambda jitter: self._replay(copy.deepcopy(first_batch), 0, jitter)
-            )
-            self.replays = self.trainer.strategy.reduce_boolean_decision(reason is None)
-            if self.replays:
-                return
-            message = f"RefitHead cannot read training_step: {reason or 'another process cannot'}"
-            try:
-                self._read(first_batch, 0)
-            except Exception as error:
-                raise ValueError(f"{message}. So {REMEDY}") from error
-        if self.head.warn:
-            warn(
-                f"{message}. It reads each batch as (x, labels) for module(x) instead, without the "
-                f"step's transforms and weights. To say how to read it, {REMEDY}."
-            )
-
-    def rows(self, shards: Shards) -> Rows:
-        """This process's rows, with their labels and weights."""
-        self.choose_reading()
-        reservoir, trainer = Reservoir(self.max_bytes), self.trainer
-        with shards.together(), undisturbed(self.module):
-            whole = None if self.dataloader is None else (trainer.global_rank, trainer.world_size)
-            one = one_pass(self.loader, whole)
-            self._fill(reservoir, one)
-        if not reservoir.seen:  # more processes than rows
-            nothing = self.head.weight.detach().T[:0]
-            targets = nothing if self.replays else nothing[:, 0].long()
-            features, samples = nothing.new_empty(0, self.head.in_features), torch.arange(0)
-            reservoir = Reservoir(self.max_bytes)
-            reservoir.add(features, targets, nothing[:, 0], samples.cpu())
-        rows = reservoir.rows()
-        require(
-            shards.sum(rows.counts.sum()) > 0,
-            "a second pass over the training loader gave the head no labelled row: give "
-            "RefitHead(dataloader=...) a loader that starts anew each time",
-        )
-        if len(rows.counts) < reservoir.seen and self.head.warn:
-            warn(
-                f"The head's rows take more than {self.max_bytes:,} bytes, so the refit solves on "
-                "a sample of them. Raise RefitHead(max_bytes=...) to use all."
-            )
-        rows = _from_gradients(rows, shards) if self.replays else rows
-        return _merged(rows, one.repeats) if one.repeats > 1 else rows
-
-    def _fill(self, reservoir: Reservoir, one: Pass) -> None:
-        endless = one.may_be_endless and self.dataloader is None
-        limit = self._trained_batches() if endless else math.inf
-        batches, position = iter(one.batches), 0
-        for index, batch in enumerate(batches):
-            try:
-                readings = self._read(self._placed(batch), index)
-            except Exception:
-                # A step may count on full batches. Training drops the last one too.
-                if one.drops_last and index > 0 and next(batches, None) is None:
-                    break
-                raise
-            if one.samples is not None:
-                samples = one.samples[index]
-            else:  # a stream's samples go by their position, which processes do not share
-                size = readings[0].counted.shape[0] if readings else 0
-                samples, position = position + torch.arange(size, device="cpu"), position + size
-                samples = samples if self.trainer.world_size == 1 else samples[:0]
-            for reading in readings:
-                reservoir.add(*_counted_rows(reading, samples))
-            if index + 1 >= limit and max(reservoir.seen, index) >= STREAM_ROWS:
-                break
-
-    def _trained_batches(self) -> float:
-        """Or, for a module that does not train, those that the trainer would give it."""
-        trainer = self.trainer
-        steps = trainer.global_step if self.trains else trainer.estimated_stepping_batches
-        return steps * trainer.accumulate_grad_batches if steps >= 0 else math.inf
-
-    def _placed(self, batch: Any) -> Any:
-        batch = self.trainer.precision_plugin.convert_input(batch)
-        batch = before_batch_transfer(self.module, batch)
-        return self.trainer.strategy.batch_to_device(batch, self.module.device)
-
-    def _replay(self, batch: Any, index: int, jitter: float = 0.0) -> list[Reading]:
-        with torch.inference_mode(False), self.trainer.precision_plugin.forward_context():
-            return read_step(self.module, self.head, batch, index, jitter)
-
-    def _read(self, batch: Any, index: int) -> list[Reading]:
-        if self.replays:
-            return self._replay(batch, index)
-        with self.trainer.precision_plugin.forward_context():
-            if self.features is not None:
-                return [_labelled(*self.features(self.module, batch))]
-            return [_labelled(*read_pair(self.module, self.head, batch))]
-
-
 class Reservoir:
     """All rows while they fit ``max_bytes``, and else a priority sample (Duffield and others)."""
 
@@ -315,3 +188,130 @@ def sample_weight(rows: Rows, head: SlideADMMLinear, shards: Shards) -> Tensor |
         weights = weights * (counts / totals.where(totals > 0, 1))[classes]
     uneven = shards.sum(((weights > EVEN) | (weights < 1 / EVEN)).sum())
     return weights if uneven else None
+
+
+@dataclass
+class RowReader:
+    """Reads the rows as ``RefitHead``'s arguments say. ``trains``: does training learn the head?"""
+
+    trainer: Trainer
+    module: LightningModule
+    head: SlideADMMLinear
+    features: Features | None
+    dataloader: Any
+    max_bytes: int
+    trains: bool
+    first_batch: Any = None  # kept until the reading is chosen
+    replays: bool = False  # whether batches are read by replaying the training step
+
+    @property
+    def loader(self) -> Any:
+        return self.trainer.train_dataloader if self.dataloader is None else self.dataloader
+
+    def __post_init__(self) -> None:
+        several = self.dataloader is None and isinstance(self.loader, dict | list | tuple)
+        require(not several, "with several training loaders, give RefitHead(dataloader=...)")
+        require(
+            not isinstance(self.loader, Iterator),
+            "the refit cannot read an iterator's rows again: give RefitHead(dataloader=...) a "
+            "loader that starts anew each time",
+        )
+
+    def choose_reading(self) -> None:
+        """Replay the training step if that shows the labels, and else read pairs. Or raise."""
+        first_batch, self.first_batch = self.first_batch, None
+        if first_batch is None:
+            return
+        with undisturbed(self.module):
+            if self.dataloader is not None:
+                first_batch = self._placed(next(iter(one_pass(self.dataloader).batches)))
+            reason = why_unreadable(
+                lambda jitter: self._replay(copy.deepcopy(first_batch), 0, jitter)
+            )
+            self.replays = self.trainer.strategy.reduce_boolean_decision(reason is None)
+            if self.replays:
+                return
+            message = f"RefitHead cannot read training_step: {reason or 'another process cannot'}"
+            try:
+                self._read(first_batch, 0)
+            except Exception as error:
+                raise ValueError(f"{message}. So {REMEDY}") from error
+        if self.head.warn:
+            warn(
+                f"{message}. It reads each batch as (x, labels) for module(x) instead, without the "
+                f"step's transforms and weights. To say how to read it, {REMEDY}."
+            )
+
+    def rows(self, shards: Shards) -> Rows:
+        """This process's rows, with their labels and weights."""
+        self.choose_reading()
+        reservoir, trainer = Reservoir(self.max_bytes), self.trainer
+        with shards.together(), undisturbed(self.module):
+            whole = None if self.dataloader is None else (trainer.global_rank, trainer.world_size)
+            one = one_pass(self.loader, whole)
+            self._fill(reservoir, one)
+        if not reservoir.seen:  # more processes than rows
+            nothing = self.head.weight.detach().T[:0]
+            targets = nothing if self.replays else nothing[:, 0].long()
+            features, samples = nothing.new_empty(0, self.head.in_features), torch.arange(0)
+            reservoir = Reservoir(self.max_bytes)
+            reservoir.add(features, targets, nothing[:, 0], samples.cpu())
+        rows = reservoir.rows()
+        require(
+            shards.sum(rows.counts.sum()) > 0,
+            "a second pass over the training loader gave the head no labelled row: give "
+            "RefitHead(dataloader=...) a loader that starts anew each time",
+        )
+        if len(rows.counts) < reservoir.seen and self.head.warn:
+            warn(
+                f"The head's rows take more than {self.max_bytes:,} bytes, so the refit solves on "
+                "a sample of them. Raise RefitHead(max_bytes=...) to use all."
+            )
+        rows = _from_gradients(rows, shards) if self.replays else rows
+        return _merged(rows, one.repeats) if one.repeats > 1 else rows
+
+    def _fill(self, reservoir: Reservoir, one: Pass) -> None:
+        endless = one.may_be_endless and self.dataloader is None
+        limit = self._trained_batches() if endless else math.inf
+        batches, position = iter(one.batches), 0
+        for index, batch in enumerate(batches):
+            try:
+                readings = self._read(self._placed(batch), index)
+            except Exception:
+                # A step may count on full batches. Training drops the last one too.
+                if one.drops_last and index > 0 and next(batches, None) is None:
+                    break
+                raise
+            if one.samples is not None:
+                samples = one.samples[index]
+            else:  # a stream's samples go by their position, which processes do not share
+                size = readings[0].counted.shape[0] if readings else 0
+                samples, position = position + torch.arange(size, device="cpu"), position + size
+                samples = samples if self.trainer.world_size == 1 else samples[:0]
+            for reading in readings:
+                reservoir.add(*_counted_rows(reading, samples))
+            if index + 1 >= limit and max(reservoir.seen, index) >= STREAM_ROWS:
+                break
+
+    def _trained_batches(self) -> float:
+        """Or, for a module that does not train, those that the trainer would give it."""
+        trainer = self.trainer
+        steps = trainer.global_step if self.trains else trainer.estimated_stepping_batches
+        return steps * trainer.accumulate_grad_batches if steps >= 0 else math.inf
+
+    def _placed(self, batch: Any) -> Any:
+        batch = self.trainer.precision_plugin.convert_input(batch)
+        batch = before_batch_transfer(self.module, batch)
+        return self.trainer.strategy.batch_to_device(batch, self.module.device)
+
+    def _replay(self, batch: Any, index: int, jitter: float = 0.0) -> list[Reading]:
+        with torch.inference_mode(False), self.trainer.precision_plugin.forward_context():
+            return read_step(self.module, self.head, batch, index, jitter)
+
+    def _read(self, batch: Any, index: int) -> list[Reading]:
+        if self.replays:
+            return self._replay(batch, index)
+        with self.trainer.precision_plugin.forward_context():
+            if self.features is not None:
+                return [_labelled(*self.features(self.module, batch))]
+            return [_labelled(*read_pair(self.module, self.head, batch))]
