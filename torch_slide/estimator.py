@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.metrics import get_scorer, get_scorer_names
@@ -32,11 +31,12 @@ from torch_slide._core.private import (
     validate_parameters,
 )
 from torch_slide._core.progress import progress_bar
+from torch_slide._core.scores import class_indices, class_probabilities
 from torch_slide.audit.checked_fit import tune_with_checks
 from torch_slide.audit.checks import Checked, encoded, require_positions
-from torch_slide.data._extremes import Extremes
+from torch_slide.data.extremes import Extremes
 from torch_slide.kernel import KERNELS, KernelFeatures
-from torch_slide.selection.choice import Table
+from torch_slide.selection.choice import ScoreTable
 from torch_slide.selection.columns import Scale
 from torch_slide.selection.fitting import Result, fit_or_tune
 from torch_slide.selection.folds import whole_seed
@@ -107,7 +107,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The class of each row, in the labels given to `fit`."""
         scores = self.decision_function(X)
-        return self.classes_[_class_indices(scores)]
+        return self.classes_[class_indices(scores)]
 
     def _pose(self, X: Any, y: Any, sample_weight: Any, *, searched: bool) -> "_Posed":
         """Sets nothing, so a failed fit leaves the model as it was."""
@@ -401,12 +401,7 @@ class SlideSVCCV(_SlideClassifier):
         scores = self.decision_function(X).astype(np.float64)
         if not hasattr(self, "temperature_"):
             raise ValueError("this search was saved without a calibration; fit it again to get one")
-        logits = np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
-        return softmax(self.temperature_ * logits, axis=1)
-
-
-def _class_indices(scores: np.ndarray) -> np.ndarray:
-    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)
+        return class_probabilities(self.temperature_ * scores)
 
 
 class _Scores(ClassifierMixin, BaseEstimator):
@@ -419,7 +414,7 @@ class _Scores(ClassifierMixin, BaseEstimator):
         return scores
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
-        return self.classes_[_class_indices(scores)]
+        return self.classes_[class_indices(scores)]
 
 
 def _scoring(scoring: Any, classes: np.ndarray) -> Any:
@@ -447,7 +442,7 @@ def _scoring(scoring: Any, classes: np.ndarray) -> Any:
     return score
 
 
-def _cv_results(result: Table, chosen: dict[str, Any]) -> dict[str, Any]:
+def _cv_results(result: ScoreTable, chosen: dict[str, Any]) -> dict[str, Any]:
     params = [
         {**chosen, "C": C, "v": v, "start": start}
         for start in result.starts

@@ -20,15 +20,10 @@ from torch_slide.selection.columns import Scale
 from torch_slide.selection.fitting import Result, fit, fit_or_tune
 from torch_slide.selection.folds import Folds
 from torch_slide.selection.plan import Given, Plan
-from torch_slide.selection.refit import (
-    Planes,
-    loses_a_class,
-    refit,
-    signature,
-)
+from torch_slide.selection.refit import loses_a_class, refit, signature
 from torch_slide.selection.solving import solve_planes
 from torch_slide.selection.sources import Source, joined_shards, keeps_order, read_source
-from torch_slide.selection.task import Task
+from torch_slide.selection.task import Planes, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
 from torch_slide.solver.inputs import check_real, check_tensor
@@ -169,7 +164,8 @@ class SlideADMMLinear(nn.Linear):
 
         The features may have any scale. Afterwards the outputs are logits of the true class. The
         head's attributes hold the choice, so a later :meth:`fit` repeats it, and so does a new head
-        with the arguments ``tuning.params``. After ``checked``, only ``tune`` repeats the model.
+        with the arguments ``tuning.params``. Only a search repeats what checked or unlabelled rows
+        add.
 
         Args:
             features, labels, sample_weight, verbose, process_group: As in :meth:`fit`.

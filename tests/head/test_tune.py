@@ -16,6 +16,7 @@ from sklearn.metrics import f1_score
 from torch import nn
 
 from benchmarks.noisy.sets import gaussians, load
+from tests.head.problems import accuracy, blobs, tuned
 from torch_slide import SlideADMMLinear, SlideSVC, SlideSVCCV, solve
 from torch_slide.data import flip_labels, load_dataset
 from torch_slide.selection import cross_validate, fitting, folds
@@ -25,16 +26,6 @@ from torch_slide.selection.task import Task
 from torch_slide.solver import SlideWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
-
-
-def blobs(rows=300, features=10, classes=4, rate=0.2, spread=1.5, seed=0):
-    """Training rows, their noisy labels, 1,000 test rows and their true labels."""
-    generator = torch.Generator().manual_seed(seed)
-    truth = torch.arange(rows + 1000) % classes
-    centres = spread * torch.randn(classes, features, generator=generator)
-    X = centres[truth] + torch.randn(len(truth), features, generator=generator)
-    y = torch.from_numpy(flip_labels(truth[:rows].numpy(), rate, seed))
-    return X[:rows], y, X[rows:], truth[rows:]
 
 
 def grades():
@@ -48,17 +39,6 @@ def features(data_dir, name):
     data = np.load(data_dir / "features" / f"{name}.npz")
     X, y, X_test, y_test = (torch.tensor(data[key]) for key in ("X", "y", "X_test", "y_test"))
     return X.float(), y.long(), X_test.float(), y_test.long()
-
-
-def tuned(X, y, outputs=None, **options):
-    return SlideADMMLinear(X.shape[1], outputs or int(y.max()) + 1).tune(X, y, **options)
-
-
-def accuracy(head, X, y):
-    scores = head(X)
-    return float(
-        ((scores.argmax(1) if scores.shape[1] > 1 else scores[:, 0] > 0) == y).float().mean()
-    )
 
 
 @pytest.mark.slow

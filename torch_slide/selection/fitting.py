@@ -13,20 +13,22 @@ from torch_slide.selection.choice import Choice
 from torch_slide.selection.columns import Scale
 from torch_slide.selection.diagnostics import warn_of_extreme_cells, warn_of_result
 from torch_slide.selection.feature_maps import FeatureMap
-from torch_slide.selection.folds import sample_size
+from torch_slide.selection.folds import sample_size, whole_seed
 from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.scaling import Units
 from torch_slide.selection.search import search
-from torch_slide.selection.solving import solve_task
+from torch_slide.selection.solving import LabelCoding, solve_anchored, solve_task
 from torch_slide.selection.task import Settings, Task
 from torch_slide.selection.tuning import Tuning
+from torch_slide.selection.unlabelled import blend_with_guesses, can_help
 from torch_slide.solver import Solution
-from torch_slide.solver.matrix.precision import no_autocast
+from torch_slide.solver.matrix.precision import full_products, no_autocast
 
 # The fields of Settings that a search chooses.
 CHOSEN = "C", "v", "start", "method", "multi_class", "smoothing", "shrinkage", "temperature"
 # A search takes about as long as this many solves on its sample, which tells how far the work is.
 SEARCH_SOLVES = 4
+NEGLIGIBLE = 2.0**-30  # times any C of a search, a C that leaves the anchor as it is
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Result:
     choice: Choice | None  # None if nothing was searched
     scale: Scale = False  # how the feature map's scaler was made, if it has one
     assessment: Any = None  # only with checked rows; the task then has the new labels
+    trust: float = 0.0  # the share of the model that comes from unlabelled rows
 
     @property
     def planes(self) -> tuple[Tensor, Tensor]:
@@ -68,9 +71,8 @@ class Result:
         temperature = self.choice.settings.temperature  # that of the folds' models
         features, scores = self.feature_map, table.fold_scores[table.best[0]]
         chosen = float(settings.C), float(settings.v), table.score, settings.temperature
-        tuning = Tuning(
-            table.Cs, table.vs, scores, *chosen, scores.new_empty(0), self.params, self.assessment
-        )
+        found = self.params, self.assessment, self.trust
+        tuning = Tuning(table.Cs, table.vs, scores, *chosen, scores.new_empty(0), *found)
 
         def out_of_fold() -> Tensor:
             logits = table.models.out_of_fold(features.unscaled_rows(task))
@@ -115,18 +117,18 @@ def fit(
 
 
 @torch.no_grad()
-def tune(task: Task, plan: Plan, checked: Any = None) -> Result:
+def tune(task: Task, plan: Plan) -> Result:
     """Choose the problem on held-out folds, and solve it on all rows."""
-    if checked:  # TEMPORARY
-        from torch_slide.audit.checked_fit import tune_with_checks
-
-        return tune_with_checks(task, plan, checked)
     task = task.on_able_device()
     searched = SEARCH_SOLVES * min(1, sample_size(task) / max(1, task.X.shape[0]))
     share = searched / (searched + 1)
     choice = search(task, replace(plan, report=between(plan.report, 0, share)))
     report = between(plan.report, share, 1)
-    result = _solve(task, choice.feature_map, choice.settings, choice, report)
+    if can_help(task, choice):
+        result = _solve_with_unlabelled(task, choice, whole_seed(plan.seed))
+        report(1)
+    else:
+        result = _solve(task, choice.feature_map, choice.settings, choice, report)
     return replace(result, scale=plan.scaling(task))
 
 
@@ -143,6 +145,21 @@ def _solve(
         warn_of_result(mapped, result.planes, settings, choice)
     report(1)
     return result
+
+
+def _solve_with_unlabelled(task: Task, choice: Choice, seed: int) -> Result:
+    """The model of the labelled rows, blended with one of the labels that it helps to guess."""
+    features, rows = choice.feature_map, task.row_weights.cpu().nonzero()[:, 0]
+    labelled = choice._replace(split=choice.split.select(rows))
+    planes = _solve(task.select(rows), features, choice.settings, labelled, silent).planes
+    with no_autocast(task.X.device), full_products():
+        blend = blend_with_guesses(task, choice, planes, seed)
+        mapped, settings = features.apply(task), blend.choice.settings
+        # At a negligible C the blend is the minimum, and the solve finds its outliers.
+        near = settings._replace(C=NEGLIGIBLE * settings.C, shrinkage=None, warn=False)
+        anchor = LabelCoding.of(mapped, settings.multi_class).theta(*blend.planes)
+        solution = solve_anchored(mapped, near, anchor)
+    return Result(task, features, settings, solution, blend.choice, trust=blend.trust)
 
 
 def _growth(mapped: Task, result: Result, choice: Choice) -> float:

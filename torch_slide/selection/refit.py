@@ -11,13 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
-from torch_slide.selection.solving import Questions, solve_anchored
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.solving import LabelCoding, solve_anchored
+from torch_slide.selection.task import Planes, Settings, Task
 from torch_slide.solver import Solution
 from torch_slide.solver.matrix.precision import full_products, no_autocast
 from torch_slide.solver.smoothed.discriminant import LEAD
-
-Planes = tuple[Tensor, Tensor]  # weights (outputs, n) and biases (outputs,)
 
 DEFAULT_C = DEFAULT_MULTI_CLASS = None  # TEMPORARY
 
@@ -47,13 +45,13 @@ def refit(task: Task, settings: Settings, trained: Planes) -> tuple[Planes, Solu
     device, task = trained[0].device, task.on_able_device()
     task.require_fittable()
     with no_autocast(task.X.device), full_products():
-        questions = Questions.of(task, "joint")
-        anchor = _anchor(questions, (trained[0].to(task.weights), trained[1].to(task.weights)))
-        questions = replace(questions, task=_evened(task))
+        coding = LabelCoding.of(task, "joint")
+        anchor = _anchor(coding, (trained[0].to(task.weights), trained[1].to(task.weights)))
+        coding = replace(coding, task=_evened(task))
         planes, kept = anchor, None
         is_open = task.weights.new_ones(len(task.labels), dtype=torch.bool)
         for lead, cost in TRIES:
-            solved, solution = _solve_near(questions, settings, anchor, lead, cost)
+            solved, solution = _solve_near(coding, settings, anchor, lead, cost)
             taken = is_open & ~_harms(task, anchor, solved)
             planes, is_open = _where(taken, solved, planes), is_open & ~taken
             kept = kept or (solution if taken.any() else None)
@@ -90,31 +88,31 @@ def _evened(task: Task) -> Task:
 
 
 def _solve_near(
-    questions: Questions, given: Settings, anchor: Planes, lead: float, cost: float
+    coding: LabelCoding, given: Settings, anchor: Planes, lead: float, cost: float
 ) -> tuple[Planes, Solution]:
     """Scale the anchor to this mean ``lead``, solve, and scale the result back to the anchor's."""
-    task = questions.task
+    task = coding.task
     own_lead = _lead(task, anchor)
     start = _scaled(anchor, lead / own_lead)
     # The user's v is in the trained head's units, and gives up the same rows in the solve's.
     v = 1 + (float(given.v) - 1) * min(1, lead / float(own_lead.mean()))
     C = cost / (float(task.basis.variance) or 1) / task.unit_weight
     settings = given._replace(C=C, v=v, multi_class="joint", smoothing=SMOOTHING, warn=False)
-    theta = _to_theta(questions, start)
+    theta = coding.theta(*start)
     solution = solve_anchored(task, settings, theta)
     # With fewer rows than features, the solve sees only the part of the start in their span.
-    weight, bias = _to_planes(questions, theta)
+    weight, bias = _to_planes(coding, theta)
     moved = start[0] + solution.weight - weight, start[1] + solution.bias - bias
     return _scaled(moved, own_lead / _lead(task, moved)), solution
 
 
-def _anchor(questions: Questions, trained: Planes) -> Planes:
+def _anchor(coding: LabelCoding, trained: Planes) -> Planes:
     """The trained planes, unless training has left them far behind the discriminant."""
-    task, every = questions.task, torch.ones_like(questions.task.row_weights)
+    task, every = coding.task, torch.ones_like(coding.task.row_weights)
     was_right, least = _right(task, trained).float(), UNTRAINED * task.totals(task.weights).sum(1)
 
     def discriminant(train: Tensor) -> Planes:
-        return _to_planes(questions, questions.discriminant(train).anchor(SHRINKAGE))
+        return _to_planes(coding, coding.discriminant(train).anchor(SHRINKAGE))
 
     def gain(planes: Planes, rows: Tensor) -> Tensor:
         return task.totals(rows * task.weights * (_right(task, planes).float() - was_right)).sum(1)
@@ -149,18 +147,8 @@ def _lead(task: Task, planes: Planes) -> Tensor:
     return lead.where(lead > 0, 1)
 
 
-def _to_theta(questions: Questions, planes: Planes) -> Tensor:
-    """``(L, K, r + 1)``: the planes in the solver's coordinates."""
-    task = questions.task
-    theta = task.basis.from_planes(planes[0][None], planes[1][None])[0]
-    if questions.binary:
-        return torch.stack([-theta, theta], 1) / 2
-    return theta[task.present[0].nonzero()[:, 0].to(theta.device)][None]
-
-
-def _to_planes(questions: Questions, theta: Tensor) -> Planes:
-    problem = questions.problem(Settings(), torch.ones_like(questions.task.row_weights)[None])
-    weight, bias = questions.planes(problem, theta)
+def _to_planes(coding: LabelCoding, theta: Tensor) -> Planes:
+    weight, bias = coding.planes(theta)
     return weight[0], bias[0]
 
 
@@ -172,5 +160,5 @@ def _scaled(planes: Planes, factors: Tensor) -> Planes:
     return planes[0] * factors[:, None], planes[1] * factors
 
 
-def _where(questions: Tensor, these: Planes, others: Planes) -> Planes:
-    return these[0].where(questions[:, None], others[0]), these[1].where(questions, others[1])
+def _where(taken: Tensor, these: Planes, others: Planes) -> Planes:
+    return these[0].where(taken[:, None], others[0]), these[1].where(taken, others[1])

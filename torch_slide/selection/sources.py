@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_slide._core.validation import require
-from torch_slide.solver.matrix.blocks import SMALL, Matrix, Parts
+from torch_slide.solver.matrix.blocks import Matrix, Parts, resident
 
 Rows = Tensor | np.ndarray
 Source = Rows | Sequence[Rows] | Iterable[Sequence[Tensor]]
@@ -76,8 +76,7 @@ def as_matrix(features: Any, device: torch.device) -> Matrix:
             f"{name} has {part.shape[1]} columns of {part.dtype}, and the first has "
             f"{first.shape[1]} of {first.dtype}; save all shards alike",
         )
-    matrix = Parts(parts, device)
-    return matrix if matrix.shape.numel() > SMALL else matrix.read(slice(None))
+    return resident(Parts(parts, device))
 
 
 def _spool(loader: Any, sample_weight: Any) -> tuple[Any, Any, Any]:

@@ -26,13 +26,15 @@ from torch_slide._core.validation import (
 )
 from torch_slide.selection.columns import Scale, column_ranges, scaled, scaler_of
 from torch_slide.selection.scaling import Ranges, Scaler, Units
+from torch_slide.solver.basis import Basis
 from torch_slide.solver.inputs import Options, check_tensor
-from torch_slide.solver.joint.basis import Basis
 from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, take
 from torch_slide.solver.matrix.features import has_sparse_products
 from torch_slide.solver.matrix.precision import full_products, no_autocast, result_dtype
 from torch_slide.solver.matrix.products import product
 from torch_slide.solver.matrix.shards import Shards
+
+Planes = tuple[Tensor, Tensor]  # weights (outputs, n) and biases (outputs,)
 
 _TAG_RULE = (
     "multi-label targets must be 0 or 1 (or -1 or +1), and soft labels must sum to 1 in each row; "

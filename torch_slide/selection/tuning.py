@@ -27,6 +27,9 @@ class Tuning(Deferring):
             the tuned model.
         assessment: With checked rows: the ``noise_rate``, the ``accuracy`` on true labels and its
             ``curve`` by confidence. The scores above then count the mended labels. Else None.
+        unlabelled_share: The share of the model that comes from the labels guessed for unlabelled
+            rows: 0.8, or 0.4 or 0 if held-out labels speak against them. ``out_of_fold`` and the
+            temperature are of that blend; the scores and ``params`` are of the labelled rows alone.
     """
 
     Cs: tuple[float, ...]
@@ -38,7 +41,8 @@ class Tuning(Deferring):
     temperature: float
     out_of_fold: Tensor
     params: dict[str, Any] | None = None
-    assessment: Any = None  # a checks.Assessment
+    assessment: Any = None  # the audit's Assessment
+    unlabelled_share: float = 0.0
 
     def __repr__(self) -> str:
         labels = "given" if self.assessment is None else "mended"
@@ -53,6 +57,8 @@ class Tuning(Deferring):
             )
             lines.append(f"{C:9.3g}" + "".join(cells))
         lines.append(f"* chosen: the least C near the best; temperature {self.temperature:.3g}")
+        if self.unlabelled_share:
+            lines.append(f"Unlabelled rows give {self.unlabelled_share:.0%} of the model")
         if self.assessment is not None:
             lines.append(f"Wrong labels: {self.assessment.noise_rate}")
             lines.append(f"Accuracy on true labels: {self.assessment.accuracy}")
