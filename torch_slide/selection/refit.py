@@ -17,8 +17,6 @@ from torch_slide.solver import Solution
 from torch_slide.solver.matrix.precision import full_products, no_autocast
 from torch_slide.solver.smoothed.discriminant import LEAD
 
-DEFAULT_C = DEFAULT_MULTI_CLASS = None  # TEMPORARY
-
 # The tries, each as the anchor's mean lead and C times the features' total variance. The first
 # gains most: nearly every row is inside the margin and has a say, and costs from 1/32 to 1/2 are
 # alike. But the large classes may then push the small ones aside, which the second hardly allows.
