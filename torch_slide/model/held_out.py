@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import sparse
 from torch import Tensor
 
-from torch_slide._core.scores import class_logits
 from torch_slide.data.training import TrainingData
 from torch_slide.model.abstention import Thresholds
 from torch_slide.model.evaluation import Evaluation
@@ -34,23 +32,17 @@ class HeldOut:
     result: Result
     choice: Choice
     mapped: Task  # the rows as the folds' planes take them
-    confidence: NDArray[Any]  # (m,); NaN for a row that no fold held out
+    scored: NDArray[np.bool_]  # (m,): the labelled rows that were held out
     predicted: NDArray[np.intp]  # in the shape of the labels
 
     @classmethod
     def of(cls, data: TrainingData, result: Result, choice: Choice) -> "HeldOut":
-        mapped, temperature = (
-            result.feature_map.unscaled_rows(result.task),
-            choice.settings.temperature,
+        mapped = result.feature_map.unscaled_rows(result.task)
+        scored = (choice.table.models.test > 0).any(0) & (result.task.row_weights.cpu() > 0)
+        predicted = _answers(choice.table.models.blocks(mapped), mapped)
+        return cls(
+            data, result, choice, mapped, scored.numpy(), predicted.reshape(data.train.y.shape)
         )
-        confidence, predicted = _answers(choice.table.models.blocks(mapped), mapped, temperature)
-        predicted = predicted.reshape(data.train.y.shape)
-        return cls(data, result, choice, mapped, confidence.min(1), predicted)
-
-    @property
-    def scored(self) -> NDArray[np.bool_]:
-        """The labelled rows that were held out."""
-        return ~np.isnan(self.confidence) & (self.result.task.row_weights > 0).cpu().numpy()
 
     def evaluation(self) -> Evaluation | None:
         """None unless two classes have three rows or more."""
@@ -59,7 +51,7 @@ class HeldOut:
             return None
         score = Evaluation(self.data.classes, y[scored], self.predicted[scored])
         # A model does no better on new rows than on its own, so a saved one that failed shows here.
-        own = _answers(self.mapped.block_scores(*self.result.unscaled()), self.mapped, 1)[1]
+        own = _answers(self.mapped.block_scores(*self.result.unscaled()), self.mapped)
         on_own = replace(score, predicted=own.reshape(y.shape)[scored])
         shortfall = float(score.right.mean() - on_own.right.mean())
         return replace(score, excess=max(_selection_bias(self.choice), shortfall))
@@ -68,13 +60,45 @@ class HeldOut:
         """The model with what `abstain`, `min_accuracy` and `off_topic` need."""
         if not self.scored.any():
             return model
-        no_class = [row for row, label in checked.items() if label is None]
+        size = max(_SAMPLE, _SAMPLE_PER_CLASS * len(model.classes))
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.scored))[:size]
+        no_class = np.array([row for row, label in checked.items() if label is None], np.intp)
+        rows = np.union1d(rows, no_class)
+        X, answered = self.data.train.X[rows], np.isin(rows, no_class)
+        scores = self._expected_scores(model, rows, X)
+
+        labels = self.result.task.labels.cpu().numpy().T[rows]  # with checks, the mended ones
+        trusted = (labels == self.predicted[rows].reshape(labels.shape)).all(1) & ~answered
+        if model.has_tags:  # a row's class is its first tag, and its confidence tells nothing
+            labels = np.c_[labels, np.ones(len(rows))].argmax(1)
+            logits = np.zeros((len(rows), len(model.classes) + 1))
+        else:
+            labels, logits = labels[:, 0], model._logits(scores)
+        labels = np.where(answered, -1, labels)
         return replace(
             model,
-            _confidences=np.quantile(self.confidence[self.scored], LEVELS).astype(np.float64),
+            _confidences=np.quantile(model._confidence(scores[~answered]), LEVELS),
             _thresholds=self._thresholds(),
-            _novelty=fit_novelty(self._sample(model, np.array(no_class, dtype=np.intp))),
+            _novelty=fit_novelty(
+                Sample(model._scaled(X), logits, labels, trusted, self.data.may_curve)
+            ),
         )
+
+    def _expected_scores(self, model: Model, rows: NDArray[np.intp], X: Any) -> NDArray[np.float64]:
+        """The scores that the model would give these rows, had it not seen them.
+
+        It gains on its own rows what it loses on new ones, and the models of k folds lose k / (k - 1)
+        times as much. So the answer lies 1 / (2k - 1) of the way from their scores to its own.
+        """
+        own, models = model._scores(X), self.choice.table.models
+        folds = models.out_of_fold(self.mapped, torch.from_numpy(rows)).cpu().numpy()
+        folds = (
+            folds.reshape(own.shape)
+            * self.choice.settings.temperature
+            / self.result.settings.temperature
+        )
+        held_out = float((models.test[0] > 0).sum()) / len(self.scored)  # 1 / k
+        return np.where(np.isnan(folds), own, folds + (own - folds) * held_out / (2 - held_out))
 
     def _thresholds(self) -> Thresholds | None:
         """Only checked rows can tell the accuracy on true labels."""
@@ -85,36 +109,10 @@ class HeldOut:
         kept = np.isfinite(least) & (least != np.append(least[1:], np.inf))
         return Thresholds(_WANTED[kept], least[kept], True) if kept.any() else None
 
-    def _sample(self, model: Model, no_class: NDArray[np.intp]) -> Sample:
-        """With checked rows, its labels are the mended ones."""
-        size = max(_SAMPLE, _SAMPLE_PER_CLASS * len(model.classes))
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.scored))[:size]
-        rows = np.union1d(rows, no_class)
-        labels = self.result.task.labels.cpu().numpy().T[rows]
-        trusted = (labels == self.predicted[rows].reshape(labels.shape)).all(1)
-        if model.has_tags:  # a row's class is its first tag, and its confidence tells nothing
-            labels = np.c_[labels, np.ones(len(rows))].argmax(1)
-            logits = np.zeros((len(rows), len(model.classes) + 1))
-        else:
-            scores = self.choice.table.models.out_of_fold(self.mapped, torch.from_numpy(rows))
-            scores = (self.choice.settings.temperature * scores.nan_to_num(0)).squeeze(1)
-            labels, logits = labels[:, 0], class_logits(scores.cpu().numpy())
-        answered = np.isin(rows, no_class)
-        X = self.data.train.X[rows]
-        X = model._scaled(X if sparse.issparse(X) else np.asarray(X))
-        return Sample(
-            X, logits, np.where(answered, -1, labels), trusted & ~answered, self.data.may_curve
-        )
 
-
-def _answers(
-    blocks: Iterable[tuple[slice, Tensor]], task: Task, temperature: float
-) -> list[NDArray[Any]]:
-    """The confidence and the answer, each `(m, 1)` or for tags `(m, K)`, from blocks of scores."""
-    parts = []
-    for _, scores in blocks:
-        parts.append(task.logits(temperature * scores).softmax(1).max(1))
-    return [torch.cat(each, 1).T.cpu().numpy() for each in zip(*parts, strict=True)]
+def _answers(blocks: Iterable[tuple[slice, Tensor]], task: Task) -> NDArray[np.intp]:
+    """`(m, 1)`, or for tags `(m, K)`, from blocks of scores."""
+    return torch.cat([task.logits(scores).argmax(1) for _, scores in blocks], 1).T.cpu().numpy()
 
 
 def _selection_bias(choice: Choice) -> float:
