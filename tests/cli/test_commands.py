@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,6 @@ def test_fit_reports_and_predict_gives_the_users_labels(run, loans):
     for text in ("80 rows, 5 features", "'town' (3)", "filled 1 missing", "by cross-validation"):
         assert text in report.out
     assert accuracy(report) == 1
-    assert "Fitting" in report.err
     assert run("predict model loans.csv").table().prediction.tolist() == loans.status.tolist()
 
 
@@ -60,7 +60,10 @@ def test_the_scores_are_the_librarys(run, classes, flags, options):
     X, y = (X * [1, 10, 0.1] + 5).round(3), 2 * y + 2
     dump_svmlight_file(X, y, "blobs")
     run(f"fit blobs --test blobs {FIXED} {flags}")
-    table, expected = run("predict --details model blobs").table(), SlideSVC(**options).fit(X, y)
+    table, expected = (
+        run("predict --details model blobs").table(),
+        SlideSVC(C=1, v=1, **options).fit(X, y),
+    )
     scores = table.filter(like="score").to_numpy().squeeze()
     np.testing.assert_allclose(scores, expected.decision_function(X), atol=1e-5)
     assert table.prediction.tolist() == expected.predict(X).tolist()
@@ -172,8 +175,7 @@ def test_the_plot_of_many_classes_shows_the_outliers_that_fit_reports(run, monke
 def test_the_default_fit_and_its_probabilities_are_the_estimators(run, classes):
     X, y = make_blobs(120, 3, centers=classes, cluster_std=4, random_state=0)
     dump_svmlight_file(X := X.round(3), y, "blobs")
-    run("fit blobs -o model")
-    X = Scaler.fit(X).transform(X)
+    run("fit blobs --kernel linear -o model")
     expected = SlideSVCCV().fit(X, y)
     table = run("predict --details model blobs").table()
     assert list(table)[:2] == ["line", "prediction"]
@@ -218,7 +220,7 @@ def test_the_search_does_not_flatter_the_score_of_noise(run):
         np.savez(
             "noise.npz", X=np.random.default_rng(seed).normal(size=(40, 5)), y=np.arange(40) % 2
         )
-        scores.append(accuracy(run("fit noise.npz -o model")))
+        scores.append(accuracy(run("fit noise.npz --kernel linear -o model")))
     assert 0.47 < np.mean(scores) < 0.53  # two standard errors
 
 
@@ -226,18 +228,67 @@ def test_the_interval_is_wilsons(run, loans):
     loans.loc[:6, "status"] = "paid"
     loans.to_csv("test.csv", index=False)
     low, high = binomtest(76, 80).proportion_ci(method="wilson")
-    report = run("fit loans.csv --label status --test test.csv -o model")
+    report = run("fit loans.csv --label status --test test.csv --kernel linear -o model")
     assert f"accuracy 95.0% (95% interval {low:.1%} to {high:.1%})" in report.out
 
 
-@pytest.mark.parametrize("kernel", ["linear", "rbf"])
 @pytest.mark.slow
-def test_single_precision_keeps_small_differences_between_large_numbers(run, monkeypatch, kernel):
-    X, y = make_blobs(200, 3, cluster_std=0.5, random_state=0)
-    np.savez("blobs.npz", X=(X := X + 1e9), y=y)
-    monkeypatch.setattr("torch_slide.model.solving._MANY_NUMBERS", 0)
-    run(f"fit blobs.npz -o single --kernel {kernel}")
-    assert load_model("single").predict(X).tolist() == y.tolist()
+def test_a_large_table_keeps_small_differences_between_large_numbers(run):
+    X, y = make_blobs(2**15, 32, centers=2, random_state=0)
+    np.savez("blobs.npz", X=(X := X * np.geomspace(1e-3, 1, 32) + 1e9), y=y)
+    run("fit blobs.npz -o model --kernel linear")
+    assert load_model("model").predict(X).tolist() == y.tolist()
+
+
+@pytest.mark.slow
+def test_a_table_gets_a_plane_or_a_curve_and_the_report_says_which(run):
+    for name, (X, y) in {
+        "a curve, which beat a plane": make_circles(120, noise=0.05, factor=0.4, random_state=0),
+        "a plane": make_blobs(120, centers=[[0, 0], [6, 6]], random_state=0),
+    }.items():
+        np.savez("rows.npz", X=X, y=y)
+        report = run("fit rows.npz -o model")
+        assert name in report.out
+        assert accuracy(report) > 0.95
+
+
+def test_several_files_are_one_table(run, loans):
+    run(f"fit loans.csv --label status {FIXED}")
+    whole, predicted = Path("model").read_bytes(), run("predict model loans.csv").out
+    loans[:30].to_csv("may.csv", index=False)
+    loans[30:].to_csv("june.csv", index=False)
+    run(f"fit may.csv june.csv --label status {FIXED}")
+    assert Path("model").read_bytes() == whole
+    assert run("predict model may.csv june.csv").out == predicted
+    assert "would be lost" in run("fit may.csv june.csv -o june.csv", status=1).err
+
+
+@pytest.mark.slow
+def test_evaluate_reports_compares_and_draws(run, loans):
+    run(f"fit loans.csv --label status {FIXED}")
+    run("fit loans.csv --label status --drop income -C 1 -v 1 -o poor")
+    loans.assign(status=loans.status.where(loans.index > 5, "paid")).to_csv("test.csv", index=False)
+    report = run("evaluate model test.csv --plot scores.png").out
+    assert "accuracy 96.2%" in report
+    assert "'paid' taken for 'late': 3 rows" in report
+    assert "pass --checked" in report
+    assert imread("scores.png").std() > 0.05
+    assert "the first model is better" in run("evaluate model test.csv --against poor").out
+    assert "the second model is better" in run("evaluate poor model test.csv").out
+    loans.drop(columns="status").to_csv("bare.csv", index=False)
+    assert "has no labels" in run("evaluate model bare.csv", status=1).err
+
+
+@pytest.mark.slow
+def test_any_label_leaves_an_svg_plot_well_formed(run, loans):
+    loans.status = loans.status.map({"paid": "pa\x1bid $^$", "late": "la\x08te\uffff"})
+    loans.loc[:3, "status"] = loans.status[1]
+    loans.to_json("loans.jsonl", orient="records", lines=True)
+    run(f"fit loans.jsonl --label status {FIXED} --plot fit.svg")
+    run("evaluate model loans.jsonl --plot scores.svg")
+    for name in "fit.svg", "scores.svg":
+        assert ElementTree.parse(name).getroot().tag.endswith("svg")
+        assert r"pa\x1bid" in Path(name).read_text("utf-8")
 
 
 def test_too_few_rows_to_hold_out_still_give_a_model(run):

@@ -96,6 +96,7 @@ def test_test_rows_that_are_training_rows_are_warned_of(run):
     assert run(f"{fit} train.csv").err.count("warning") == 1
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_the_saved_model_when_most_labels_are_wrong(run):
     (X, y), (X_new, y_new) = (blobs(rows, 6, 8, seed=rows) for rows in (900, 3000))
     random = np.random.default_rng(0)
@@ -121,7 +122,7 @@ def test_a_saved_model_that_failed_gets_no_score_from_its_folds(run, monkeypatch
     solve = fitting.solve_task
     monkeypatch.setattr(fitting, "solve_task", failing)
     table().to_csv("rows.csv", index=False)
-    report = run("fit rows.csv -q -o model")
+    report = run("fit rows.csv --kernel linear -q -o model")
     assert accuracy(report) < 0.1
     assert "of its own labels" in report.err
 
@@ -130,7 +131,7 @@ def test_the_librarys_warnings_name_the_files_classes_and_the_commands_options(r
     rows = table(spread=5)
     rows["label"] = np.where(rows.index < 12, "rare", "class " + rows.label.astype(str))
     rows.to_csv("rows.csv", index=False)
-    warning = run("fit rows.csv -q -o model").err
+    warning = run("fit rows.csv --kernel linear -q -o model").err
     assert "gave up the classes 'rare':" in warning
     assert "pass --balanced" in warning
     warning = run("fit rows.csv -q -o model -C 0.01 -v 1").err
@@ -164,7 +165,7 @@ def test_tags_in_every_form_give_the_model_of_the_heads_tune(run, tagged):
         "named.csv": [f"label_{tag}" for tag in TAGS],
         "array.npz": [0, 1, 2],
     }.items():
-        run(f"fit {line} --no-scale -o model")
+        run(f"fit {line} --no-scale --kernel linear -o model")
         model = load_model("model")
         assert (model.has_tags, model.classes.tolist()) == (True, names)
         np.testing.assert_allclose(model.predict_proba(X), expected.detach(), atol=1e-5)
@@ -176,7 +177,9 @@ def test_two_tags_are_scored_and_written_as_lists(run, tagged):
     rows = features.assign(bug=flags[:, 0], docs=flags[:, 1] ^ (np.arange(240) % 9 == 0))
     rows[:160].to_csv("train.csv", index=False)
     rows[160:].to_csv("test.csv", index=False)
-    report = run("fit train.csv --label bug --label docs --test test.csv -o model --plot p.svg")
+    report = run(
+        "fit train.csv --label bug --label docs --test test.csv --kernel linear -o model --plot p.svg"
+    )
     predicted, given = load_model("model").predict("test.csv"), rows[160:][["bug", "docs"]]
     assert accuracy(report) == pytest.approx((predicted == given).all(axis=1).mean(), abs=6e-4)
     micro, macro = (f1_score(given, predicted, average=kind) for kind in ("micro", "macro"))
@@ -197,7 +200,10 @@ def test_columns_of_tags_are_checked_and_not_taken_for_features_in_silence(run, 
     features, flags, _ = tagged
     rows = pd.DataFrame(flags, columns=TAGS).assign(vector=features.to_numpy().tolist())
     rows.to_csv("rows.csv", index=False)
-    assert "pass --label 'bug' --label 'docs'" in run("fit rows.csv --label bug -o model").err
+    assert (
+        "pass --label 'bug' --label 'docs'"
+        in run("fit rows.csv --label bug -C 1 -v 1 -o model").err
+    )
     rows.assign(docs=rows.docs.where(rows.index != 5, 2)).to_csv("rows.csv", index=False)
     error = run("fit rows.csv --label bug --label docs -o model", status=1).err
     assert "line 7: column 'docs' holds '2'" in error
@@ -211,9 +217,9 @@ def test_checked_rows_mend_the_model_and_give_its_true_accuracy(run):
     rows.to_csv("rows.csv", index=False)
     new.to_csv("new.csv", index=False)
     pd.DataFrame({"line": rows.index + 2, "checked": true})[:90].to_csv("sheet.csv", index=False)
-    run("fit rows.csv -o plain")
+    run("fit rows.csv --kernel linear -o plain")
     assert (load_model("plain").predict(new) == new.label).mean() < 0.75
-    report = run("fit rows.csv --checked sheet.csv -o model").out
+    report = run("fit rows.csv --checked sheet.csv --kernel linear -o model").out
     reached = (load_model("model").predict(new) == new.label).mean()
     assert reached > 0.88
     assert f"90 rows, {(rows.label != true)[:90].sum()} with a wrong label" in report
@@ -226,29 +232,46 @@ def test_checked_rows_mend_the_model_and_give_its_true_accuracy(run):
 
 
 @pytest.mark.slow
-def test_the_rows_that_are_decided_reach_the_accuracy_that_was_asked(run):
-    (new := table(rows=4000, spread=1.5, seed=1)).to_csv("new.csv", index=False)
-    reached = {0.85: [], 0.92: []}
-    for seed in 0, 2, 3, 4, 5, 6:  # one draw of the training rows errs by up to 3 points
-        table(rows=1500, spread=1.5, seed=seed).to_csv("rows.csv", index=False)
-        run("fit rows.csv -o model")
-        assert (run("predict model new.csv").table().prediction == new.label).mean() < 0.8
-        for wanted, shares in reached.items():
-            result = run(f"predict model new.csv --min-accuracy {wanted:.0%}")
-            predicted = result.table().prediction
-            shares.append((predicted == new.label).sum() / predicted.count())
-            assert f"left {predicted.isna().sum():,} of 4,000 rows undecided" in result.err
-            assert "warning: --min-accuracy goes by the given labels" in result.err
-    assert list(map(np.mean, reached.values())) == pytest.approx(list(reached), abs=0.02)
+def test_with_checks_the_rows_that_are_decided_reach_the_accuracy_that_was_asked(run):
+    rows, new = table(rows=1500, spread=1.5), table(rows=4000, spread=1.5, seed=1)
+    pd.DataFrame({"line": rows.index + 2, "checked": rows.label})[:300].to_csv("sheet.csv")
+    rows.loc[::5, "label"] = (rows.label + 1) % 3
+    rows.to_csv("rows.csv", index=False)
+    new.to_csv("new.csv", index=False)
+    run("fit rows.csv --checked sheet.csv --kernel linear -o model")
+    assert (run("predict model new.csv").table().prediction == new.label).mean() < 0.8
+    result = run("predict model new.csv --min-accuracy 90%")
+    predicted = result.table().prediction
+    assert (predicted == new.label).sum() / predicted.count() == pytest.approx(0.9, abs=0.04)
+    assert f"left {predicted.isna().sum():,} of 4,000 rows undecided" in result.err
     assert run("predict model new.csv --min-accuracy 0.5").table().prediction.notna().all()
-
-
-def test_an_accuracy_that_cannot_be_promised(run):
-    table(spread=0.5).to_csv("rows.csv", index=False)
-    run("fit rows.csv -o model")
-    result = run("predict model rows.csv --min-accuracy 0.99 --quiet")
-    assert result.table().prediction.isna().sum() == 300
+    result = run("predict model new.csv --min-accuracy 1 --quiet")
+    assert result.table().prediction.isna().all()
     assert "all rows are undecided" in result.err
-    old = Path(__file__).parents[1] / "fixtures" / "rbf-format-2.json"
-    assert "fit it again" in run("predict --min-accuracy 0.9", old, "rows.csv", status=1).err
+
+
+def test_an_accuracy_is_not_promised_without_checks(run):
+    table().to_csv("rows.csv", index=False)
+    run("fit rows.csv --kernel linear -o model")
+    # The older file has thresholds, but by the given labels.
+    for model in "model", Path(__file__).parents[1] / "fixtures" / "issues-format-3.json":
+        error = run("predict --min-accuracy 0.9", model, "rows.csv", status=1).err
+        assert "fitted with --checked" in error
+        assert "--abstain 0.1" in error
     assert "such as 0.95" in run("predict model rows.csv --min-accuracy 95", status=2).err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit rows.csv -o {}",
+        "fit rows.csv -o m --plot {}",
+        "export model -o {}",
+        "evaluate model rows.csv --plot {}",
+    ],
+)
+def test_no_output_replaces_a_sheet_of_answers(run, line):
+    table(rows=30).to_csv("rows.csv", index=False)
+    Path("sheet.svg").write_text(answers := "line,checked\n2,1\n3,\n")
+    assert "1 answer that would be lost" in run(line.format("sheet.svg"), status=1).err
+    assert Path("sheet.svg").read_text() == answers

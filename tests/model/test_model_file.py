@@ -170,10 +170,21 @@ def test_a_new_category_is_warned_of():
         load_model(PLANTS).predict(pd.DataFrame({"height": [9], "water": "9%", "soil": "clay"}))
 
 
-@pytest.mark.parametrize("path", [PLANTS, NUMBERED, TICKETS, RBF, ISSUES, SHAPES, SENTENCES])
-def test_saving_loses_nothing(path, tmp_path):
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*-format-?.json")), ids=lambda p: p.stem)
+def test_saving_in_the_newest_format_loses_nothing(path, tmp_path):
+    def holds(new, old):
+        if isinstance(old, dict) and "base64" not in old:
+            return all(holds(new[key], old[key]) for key in old.keys() - {"version"})
+        if isinstance(old, list) and old and isinstance(old[0], dict):
+            return all(holds(*pair) for pair in zip(new, old, strict=True))
+        return new == old
+
     load_model(path).save(tmp_path / "copy")
-    assert json.loads((tmp_path / "copy").read_text()) == json.loads(path.read_text())
+    load_model(tmp_path / "copy").save(tmp_path / "again")
+    copy = json.loads((tmp_path / "copy").read_text())
+    assert copy["version"] == 4
+    assert holds(copy, json.loads(path.read_text()))
+    assert (tmp_path / "again").read_bytes() == (tmp_path / "copy").read_bytes()
 
 
 def test_a_file_cut_anywhere_is_refused(tmp_path):
@@ -190,7 +201,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
         (pickle.dumps({"format": "torch-slide model"}), "not a torch-slide model"),
         (b'{"format": "other"}', "not a torch-slide model"),
         (b"{\\rtf1 \xff", "not a torch-slide model"),
-        (b'{"format": "torch-slide model", "version": 4}', "format 4.*upgrade"),
+        (b'{"format": "torch-slide model", "version": 5}', "format 5.*upgrade"),
     ],
 )
 def test_a_foreign_or_newer_file_is_refused(tmp_path, content, message):
@@ -204,7 +215,7 @@ def test_a_foreign_or_newer_file_is_refused(tmp_path, content, message):
 def test_a_damaged_part_is_refused(tmp_path, path, junk):
     stored = json.loads(path.read_text())
     damaged = [{**stored, key: junk} for key in stored.keys() - {"format", "parameters"}]
-    for key in stored["input"].keys() - {"dense", "has_header"}:
+    for key in stored["input"].keys() - {"dense", "has_header", "label"}:
         damaged.append({**stored, "input": {**stored["input"], key: junk}})
     for content in damaged:
         (tmp_path / "model").write_text(json.dumps(content))

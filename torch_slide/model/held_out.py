@@ -87,8 +87,8 @@ class HeldOut:
     def _expected_scores(self, model: Model, rows: NDArray[np.intp], X: Any) -> NDArray[np.float64]:
         """The scores that the model would give these rows, had it not seen them.
 
-        It gains on its own rows what it loses on new ones, and the models of k folds lose k / (k - 1)
-        times as much. So the answer lies 1 / (2k - 1) of the way from their scores to its own.
+        It gains on its own rows what it loses on new ones, and the models of k folds lose
+        k / (k - 1) times as much. So the answer is 1 / (2k - 1) of the way from theirs to its own.
         """
         own, models = model._scores(X), self.choice.table.models
         folds = models.out_of_fold(self.mapped, torch.from_numpy(rows)).cpu().numpy()
