@@ -232,7 +232,7 @@ def test_checked_rows_mend_the_model_and_give_its_true_accuracy(run):
 
 
 @pytest.mark.slow
-def test_with_checks_the_rows_that_are_decided_reach_the_accuracy_that_was_asked(run):
+def test_with_checks_the_decided_rows_reach_the_accuracy_that_was_asked(run):
     rows, new = table(rows=1500, spread=1.5), table(rows=4000, spread=1.5, seed=1)
     pd.DataFrame({"line": rows.index + 2, "checked": rows.label})[:300].to_csv("sheet.csv")
     rows.loc[::5, "label"] = (rows.label + 1) % 3

@@ -114,7 +114,7 @@ def test_images_are_served_with_their_encoder(serve, tmp_path):
     (folder / "preprocessor_config.json").write_text(json.dumps(steps))
     frame = pd.DataFrame({"file": [f"{k}.png" for k in range(24)], "label": np.arange(24) % 2})
     for k, (name, label) in enumerate(frame.to_numpy()):
-        pixels = np.random.default_rng(k).integers(0, 200, (30 + k, 41, 3)) + [50 * label, 0, 0]
+        pixels = np.random.default_rng(k).integers(0, 200, (30 + k, 41, 3)) + 50 * label * np.eye(3)[0]
         pillow.fromarray(pixels.astype(np.uint8)).save(name)
     model = fit_model(frame, label="label", encoder=folder)
     wanted = model.predict_proba(frame)

@@ -14,7 +14,7 @@ from torch_slide.embedding.vision import ImageEncoder
 
 # Pillow's filters, by their numbers.
 _FILTERS = "NEAREST", "LANCZOS", "BILINEAR", "BICUBIC", "BOX", "HAMMING"
-_EXAMPLE_TEXTS = ["One text.", "Another text, which is longer.", "And a third."]
+_EXAMPLE_TEXTS = ["One text.", "Another text, which is longer."]
 
 
 class TextNetwork(nn.Module):
@@ -53,7 +53,7 @@ class TextNetwork(nn.Module):
         return {name: tokens[name] for name in ("input_ids", "attention_mask")} | {"owners": owners}
 
     def examples(self) -> list[str]:
-        return [*_EXAMPLE_TEXTS, "A text over the limit. " * (self.encoder.token_limit or 1)]
+        return [*_EXAMPLE_TEXTS, "A text over the limit. " * ((self.encoder.token_limit or 4) // 4)]
 
     def preprocessing(self) -> dict[str, Any]:
         tokenizer = self.encoder.tokenizer

@@ -15,7 +15,7 @@ from torch_slide._core.output import Line, titled
 from torch_slide.data.columns import column_names, resolve_column
 from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.data.sheets import check_sheets, read_checked
-from torch_slide.data.training import EncodedRows, TrainingData, _test_rows
+from torch_slide.data.training import TrainingData, encode_test_rows
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_splits
@@ -265,10 +265,7 @@ def _read_labelled(
         if name is not None and rows.labels is None:
             place = resolve_column(rows, name)
             rows.labels, own = rows.columns[place], replace(own, label=own.names[place])
-    none = np.zeros((0, 0) if model.has_tags else 0, dtype=np.intp)  # TEMPORARY
-    test = _test_rows(
-        rows, TrainingData(featurizer, model.classes, EncodedRows(rows, None, none), None, [])
-    )
+    test = encode_test_rows(rows, featurizer, model.classes, model.has_tags)
     return TrainingData(own, model.classes, test, None, [])
 
 

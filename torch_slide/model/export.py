@@ -15,11 +15,13 @@ from torch import Tensor, nn
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
-from torch_slide.data.featurizers import TableFeaturizer
-from torch_slide.data.pretrained import PretrainedColumn
+from torch_slide.data.featurizers import Featurizer, TableFeaturizer
+from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
 from torch_slide.model.abstention import lacking
-from torch_slide.model.input import describe_input
+from torch_slide.data.columns import Column
+from torch_slide.data.extremes import _NINES
+from torch_slide.data.ngrams import _STEM, _TOKEN, NgramColumn
 
 if TYPE_CHECKING:
     from torch_slide.model.model import Model
@@ -45,10 +47,6 @@ class Classifier(nn.Module):
     such as a timestamp. Its output has the precision of its input.
     """
 
-    low: Tensor
-    high: Tensor
-    code: Tensor
-    median: Tensor
     fill: Tensor
     scale: Tensor
     offset: Tensor
@@ -68,23 +66,12 @@ class Classifier(nn.Module):
             nn.Parameter(torch.tensor(a, dtype=dtype)) for a in (weight, bias)
         )
 
-        extremes = ()  # TEMPORARY
-        self.has_extremes = bool(extremes)
-        rules = np.tile([[-np.inf], [np.inf], [np.nan], [0]], len(model._fill))
-        for column, *rule in extremes:
-            rules[:, column] = np.array(rule, dtype=np.float64)
-        arrays = dict(zip(("low", "high", "code", "median"), rules, strict=True))
-        arrays |= {"fill": model._fill, "scale": model.scaler.scale, "offset": model.scaler.offset}
-        for name, array in arrays.items():
-            self.register_buffer(name, torch.tensor(array).to(dtype))
+        _register(self, dtype, fill=model._fill, scale=model.scaler.scale, offset=model.scaler.offset)
         self.kernel = _Kernel(kernel) if kernel else nn.Identity()
 
     def forward(self, features: Tensor) -> Tensor:
         X = (features if features.layout == torch.strided else features.to_dense()).to(self.weight)
         X = X.where(~X.isnan(), self.fill)
-        if self.has_extremes:
-            is_code = X.float() == self.code.float()
-            X = torch.where(is_code, self.median, X.maximum(self.low).minimum(self.high))
         logits = F.linear(self.kernel(X * self.scale + self.offset), self.weight, self.bias)
         return logits.to(features.dtype) if features.is_floating_point() else logits
 
@@ -99,8 +86,7 @@ class _Kernel(nn.Module):
     def __init__(self, kernel: Any) -> None:
         super().__init__()
         self.name, self.gamma = kernel.name, kernel.gamma
-        for name in "mean", "inverse_std", "landmarks":
-            self.register_buffer(name, torch.tensor(getattr(kernel, name)))
+        _register(self, torch.float64, **{n: getattr(kernel, n) for n in ("mean", "inverse_std", "landmarks")})
 
     def forward(self, X: Tensor) -> Tensor:
         X = (X - self.mean) * self.inverse_std
@@ -110,6 +96,42 @@ class _Kernel(nn.Module):
             squares = (X * X).sum(1, keepdim=True) + (self.landmarks * self.landmarks).sum(1)
             distances = (squares - 2 * X @ self.landmarks.T).clamp(min=0)
         return torch.exp(-self.gamma * distances)
+
+
+class _Treatment(nn.Module):
+    """What the featurizer does last: codes become NaN, outliers are pulled in, gaps are marked."""
+
+    columns: Tensor
+    low: Tensor
+    high: Tensor
+    reach: Tensor
+    codes: Tensor
+    nines: Tensor
+
+    def __init__(self, featurizer: Featurizer) -> None:
+        super().__init__()
+        self.marked, self.has_extremes = list(featurizer.marked), bool(featurizer.extremes)
+        if found := featurizer.extremes:
+            reach = np.where(found.clipped, found.high - found.low, np.inf)
+            _register(self, torch.int64, columns=found.columns)
+            _register(self, torch.float64, low=found.low, high=found.high, reach=reach)
+            _register(self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=_NINES)
+
+    def forward(self, X: Tensor) -> Tensor:
+        if self.has_extremes:
+            cells, low, high = X[:, self.columns].double(), self.low, self.high
+            single, margin = cells.float()[..., None], high / 2 - low / 2
+            is_apart = (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
+            is_code = (single == self.codes).any(2) | (is_apart & (single.abs() == self.nines).any(2))
+            inside = cells.maximum(low - self.reach).minimum(high + self.reach)
+            cells = inside.masked_fill(is_code | single[..., 0].isnan(), torch.nan)
+            X = X.scatter(1, self.columns.expand(X.shape[0], -1), cells.to(X))
+        return torch.cat([X, X[:, self.marked].isnan().to(X)], 1) if self.marked else X
+
+
+def _register(module: nn.Module, dtype: torch.dtype, **arrays: Any) -> None:
+    for name, array in arrays.items():
+        module.register_buffer(name, torch.tensor(array).to(dtype))
 
 
 class _Graph(nn.Module):
@@ -122,19 +144,25 @@ class _Graph(nn.Module):
     def __init__(self, model: "Model", embeddings: bool) -> None:
         super().__init__()
         self.classifier, self.has_tags = Classifier(model), model.has_tags
-        self.input, self.networks = describe_input(model._encoder), nn.ModuleList()
+        self.treatment, self.networks = _Treatment(featurizer := model._encoder), nn.ModuleList()
         self.examples: dict[str, Tensor] = {}
         self.parts: list[tuple[slice, list[str]]] = []  # each network's features, and its inputs
-        featurizer, rest = model._encoder, len(model._fill)
-        spans = featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ()
-        for place, (column, span) in enumerate(spans):
+        self.columns: list[dict[str, Any]] = []  # what a server must do with each
+        rest = featurizer.feature_count - len(featurizer.marked)
+        if not isinstance(featurizer, TableFeaturizer):
+            indices = featurizer.indices.tolist()
+            self.columns = [{"name": str(index), "kind": "numbers", "width": 1} for index in indices]
+        for column, span in featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ():
+            steps = _steps_of(column)
             if isinstance(column, PretrainedColumn) and not embeddings:
                 suffix = f"_{len(self.networks)}" * bool(self.networks)
                 self.networks.append(network := network_of(column._load()))
-                inputs = {n + suffix: x for n, x in network.inputs(network.examples()[:3]).items()}
-                self.input["columns"][place] |= {"inputs": list(inputs), **network.preprocessing()}
+                inputs = {n + suffix: x for n, x in network.inputs(network.examples()).items()}
+                kind = "images" if isinstance(column, ImageColumn) else "sentences"
+                steps = {"kind": kind, "inputs": list(inputs), **network.preprocessing()}
                 self.parts.append((span, list(inputs)))
                 self.examples, rest = self.examples | inputs, rest - column.width
+            self.columns.append({"name": column.name, "width": column.width, **steps})
         if rest:
             self.examples["features"] = torch.zeros(3, rest, dtype=self.classifier.input_dtype)
 
@@ -145,8 +173,18 @@ class _Graph(nn.Module):
             if X is not None:
                 vectors = torch.cat([X[:, : span.start], vectors.to(X), X[:, span.start :]], 1)
             X = vectors
-        logits = self.classifier(X).float()
+        logits = self.classifier(self.treatment(X)).float()
         return logits.sigmoid() if self.has_tags else logits.softmax(1)
+
+
+def _steps_of(column: Any) -> dict[str, Any]:
+    """How a server turns the cells of a column with no network into features."""
+    if isinstance(column, NgramColumn):
+        terms = {"terms": column.terms, "idf": column.idf.tolist()}
+        return {"kind": "words", "token_pattern": _TOKEN.pattern, "stem": _STEM, **terms}
+    if isinstance(column, Column) and column.categories:
+        return {"kind": "categories", "categories": column.categories}
+    return {"kind": "numbers"}
 
 
 def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
@@ -169,9 +207,9 @@ def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
         ) from error
     for node in program.model.graph.all_nodes():  # stack traces, with the paths of this machine
         node.metadata_props.clear()
-    metadata = {"classes": model.classes.tolist(), "tags": model.has_tags, "input": graph.input}
+    metadata = {"classes": model.classes.tolist(), "tags": model.has_tags, "columns": graph.columns}
     for key, value in metadata.items():
-        program.model.metadata_props[key] = json.dumps(value, default=np.ndarray.tolist)
+        program.model.metadata_props[key] = json.dumps(value)
     write_atomically(path, program.model_proto.SerializeToString())
 
 
