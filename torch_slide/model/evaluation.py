@@ -266,7 +266,8 @@ def _read_labelled(
             place = resolve_column(rows, name)
             rows.labels, own = rows.columns[place], replace(own, label=own.names[place])
     test = encode_test_rows(rows, featurizer, model.classes, model.has_tags)
-    return TrainingData(own, model.classes, test, None, [])
+    positions = np.flatnonzero(np.isin(rows.lines, test.rows.lines))
+    return TrainingData(own, model.classes, test, rows, positions)
 
 
 def describe_assessment(assessment: "Assessment", names: NDArray[Any]) -> Iterator[Line]:

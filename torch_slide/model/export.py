@@ -66,7 +66,9 @@ class Classifier(nn.Module):
             nn.Parameter(torch.tensor(a, dtype=dtype)) for a in (weight, bias)
         )
 
-        _register(self, dtype, fill=model._fill, scale=model.scaler.scale, offset=model.scaler.offset)
+        _register(
+            self, dtype, fill=model._fill, scale=model.scaler.scale, offset=model.scaler.offset
+        )
         self.kernel = _Kernel(kernel) if kernel else nn.Identity()
 
     def forward(self, features: Tensor) -> Tensor:
@@ -86,7 +88,11 @@ class _Kernel(nn.Module):
     def __init__(self, kernel: Any) -> None:
         super().__init__()
         self.name, self.gamma = kernel.name, kernel.gamma
-        _register(self, torch.float64, **{n: getattr(kernel, n) for n in ("mean", "inverse_std", "landmarks")})
+        _register(
+            self,
+            torch.float64,
+            **{n: getattr(kernel, n) for n in ("mean", "inverse_std", "landmarks")},
+        )
 
     def forward(self, X: Tensor) -> Tensor:
         X = (X - self.mean) * self.inverse_std
@@ -115,14 +121,18 @@ class _Treatment(nn.Module):
             reach = np.where(found.clipped, found.high - found.low, np.inf)
             _register(self, torch.int64, columns=found.columns)
             _register(self, torch.float64, low=found.low, high=found.high, reach=reach)
-            _register(self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=_NINES)
+            _register(
+                self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=_NINES
+            )
 
     def forward(self, X: Tensor) -> Tensor:
         if self.has_extremes:
             cells, low, high = X[:, self.columns].double(), self.low, self.high
             single, margin = cells.float()[..., None], high / 2 - low / 2
             is_apart = (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
-            is_code = (single == self.codes).any(2) | (is_apart & (single.abs() == self.nines).any(2))
+            is_code = (single == self.codes).any(2) | (
+                is_apart & (single.abs() == self.nines).any(2)
+            )
             inside = cells.maximum(low - self.reach).minimum(high + self.reach)
             cells = inside.masked_fill(is_code | single[..., 0].isnan(), torch.nan)
             X = X.scatter(1, self.columns.expand(X.shape[0], -1), cells.to(X))
@@ -151,7 +161,9 @@ class _Graph(nn.Module):
         rest = featurizer.feature_count - len(featurizer.marked)
         if not isinstance(featurizer, TableFeaturizer):
             indices = featurizer.indices.tolist()
-            self.columns = [{"name": str(index), "kind": "numbers", "width": 1} for index in indices]
+            self.columns = [
+                {"name": str(index), "kind": "numbers", "width": 1} for index in indices
+            ]
         for column, span in featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ():
             steps = _steps_of(column)
             if isinstance(column, PretrainedColumn) and not embeddings:

@@ -139,7 +139,7 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
         held_out = HeldOut.of(data, result, result.choice)
         model = held_out.completed(model, checked)
         # With checks the folds are scored on mended labels, and the assessment takes their place.
-        score = None if checked or data.test else held_out.evaluation()
+        score = None if result.assessment or data.test else held_out.evaluation()
     if data.test is not None:
         predicted = model._places(model._all_scores(data.test.X))
         score = Evaluation(model.classes, data.test.y, predicted)
@@ -150,7 +150,7 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
         *describe_data(data),
         *describe_repeats(data, repeats),
         *describe_fit(model, result, options, training.plan.kernel == "auto"),
-        *(describe_score(data, score) if score is not None or not checked else ()),
+        *(describe_score(data, score) if score or not result.assessment else ()),
         *describe_checks(data, checked, result),
     )
     found = result.assessment

@@ -17,8 +17,8 @@ from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import DataError, FilePath
 from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
-from torch_slide.data._scaling import scaled
-from torch_slide.data.featurizers import Featurizer, filled
+from torch_slide.data.extremes import filled
+from torch_slide.data.featurizers import Featurizer
 from torch_slide.data.sheets import refuse_to_overwrite
 from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
@@ -274,6 +274,17 @@ class Model:
         if limits.novelty is not None:
             undecided |= self._novelties(block.X, scores) > limits.novelty
         return undecided
+
+
+def scaled(X: Any, scaler: Scaler) -> Any:
+    """`scaler.transform(X)`, with no copy if it changes nothing."""
+    if not scaler.offset.any():
+        return X if (scaler.scale == 1).all() else scaler.transform(X)
+    if not sparse.issparse(X):
+        return scaler.transform(X)
+    # Models of formats 2 and 3 centre the few columns of numbers beside words.
+    offsets = sparse.csr_matrix(np.ones((X.shape[0], 1))) @ sparse.csr_matrix(scaler.offset)
+    return replace(scaler, offset=0 * scaler.offset).transform(X) + offsets.sorted_indices()
 
 
 def load_model(path: FilePath, *, encoder: str | None = None, device: str | None = None) -> Model:

@@ -87,7 +87,8 @@ class Novelty:
         return _unit(np.hstack([rows, lift], dtype=np.float32))
 
     def _signs(self, cosines: NDArray[Any], logits: NDArray[Any], lengths: NDArray[Any]) -> Any:
-        softened = (logits - logits.max(1, keepdims=True)) * (self.length / _SOFTENING / lengths)
+        factors = self.length / lengths.clip(min=self.length / 2)  # an empty text has no length
+        softened = (logits - logits.max(1, keepdims=True)) * factors / _SOFTENING
         near, off_topic = np.split(cosines, [cosines.shape[1] - self.off_topic], axis=1)
         return np.c_[1 / np.exp(softened).sum(1), near.max(1), off_topic.max(1, initial=-1)]
 

@@ -84,13 +84,10 @@ class Options:
     @property
     def columns(self) -> ColumnChoices:
         labels = _listed(self.label)
-        more = {}  # TEMPORARY
-        if self.unlabelled is not None:
-            more["unlabelled"] = self.unlabelled is not False and str(self.unlabelled)
-        if isinstance(self.pred_probs, str | list | tuple) and self.pred_probs:
-            more["pred_probs"] = _listed(self.pred_probs)
+        has_columns = isinstance(self.pred_probs, str | list | tuple)  # else it is an array
         return ColumnChoices(
-            **more,
+            unlabelled=self.unlabelled,
+            pred_probs=_listed(self.pred_probs) if has_columns else (),
             label=labels[0] if len(labels) == 1 else None,
             tags=labels if len(labels) > 1 else (),
             group=None if self.group is None else str(self.group),

@@ -95,11 +95,12 @@ def describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Lin
 def describe_checks(
     data: TrainingData, checked: Mapping[int, Any], result: "Result"
 ) -> Iterator[Line]:
-    if (assessment := result.assessment) is None:
+    if not checked:
         return
     y, no_class = data.train.y, sum(label is None for label in checked.values())
     given = [(y[row], label) for row, label in checked.items() if label is not None]
     wrong = sum(np.all(old >= 0) and not np.array_equal(old, new) for old, new in given)
     left_out = f", {no_class:,} of no class and left out" * bool(no_class)
     yield "Checked", f"{counted(len(checked), 'row')}, {wrong:,} with a wrong label{left_out}"
-    yield from describe_assessment(assessment, data.classes)
+    if result.assessment is not None:
+        yield from describe_assessment(result.assessment, data.classes)

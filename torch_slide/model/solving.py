@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from torch_slide._core.arrays import as_tensor
 from torch_slide._core.progress import report
 from torch_slide.audit.checked_fit import tune_with_checks
-from torch_slide.data._scaling import scaled, shared_units
-from torch_slide.data.featurizers import filled, medians
+from torch_slide.data.extremes import filled, medians
+from torch_slide.data.featurizers import shared_units
 from torch_slide.data.training import TrainingData
 from torch_slide.kernel import LANDMARKS, KernelFeatures
 from torch_slide.model.kernel import Kernel
-from torch_slide.model.model import Model
+from torch_slide.model.model import Model, scaled
 from torch_slide.model.options import Options
 from torch_slide.model.training import can_cross_validate, kernel_for, solver_rows
 from torch_slide.selection.fitting import Result, fit
@@ -58,7 +58,7 @@ class Training:
     def of(cls, data: TrainingData, options: Options) -> "Training":
         fill, y = medians(data.train.X), data.train.y
         X = filled(data.train.X, fill)
-        plan = _plan(data, options, X)
+        plan = _plan(data, options)
         if isinstance(X, np.ndarray) and not plan.exact and _may_be_single(X, plan.kernel):
             X = X.astype(np.float32, copy=False)
         features = _matrix(X, options.device)
@@ -125,7 +125,7 @@ class Training:
         return replace(plan, cv=folds[:enough], groups=None)
 
 
-def _plan(data: TrainingData, options: Options, X: Any) -> Plan:
+def _plan(data: TrainingData, options: Options) -> Plan:
     C, v = options.C, options.v
     plan = Plan(
         Cs=None if C is None else [C],
@@ -138,7 +138,7 @@ def _plan(data: TrainingData, options: Options, X: Any) -> Plan:
         kernel=kernel_for(data, options),
         gamma=options.gamma,
         report=partial(report, "Fitting"),
-        units=shared_units(X, data.featurizer),
+        units=shared_units(data.featurizer),
     )
     # A C of the paper's problem goes with columns from -1 to 1.
     return replace(plan, scale=options.scale and (plan.exact or "auto"))
