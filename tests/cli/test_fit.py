@@ -177,9 +177,7 @@ def test_two_tags_are_scored_and_written_as_lists(run, tagged):
     rows = features.assign(bug=flags[:, 0], docs=flags[:, 1] ^ (np.arange(240) % 9 == 0))
     rows[:160].to_csv("train.csv", index=False)
     rows[160:].to_csv("test.csv", index=False)
-    report = run(
-        "fit train.csv --label bug --label docs --test test.csv --kernel linear -o model --plot p.svg"
-    )
+    report = run("fit train.csv --label bug --label docs --test test.csv -o model --plot p.svg")
     predicted, given = load_model("model").predict("test.csv"), rows[160:][["bug", "docs"]]
     assert accuracy(report) == pytest.approx((predicted == given).all(axis=1).mean(), abs=6e-4)
     micro, macro = (f1_score(given, predicted, average=kind) for kind in ("micro", "macro"))

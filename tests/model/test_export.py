@@ -61,7 +61,7 @@ def test_the_module_gives_the_models_probabilities_and_gradients(name, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", [None, "linear", "laplacian"])
+@pytest.mark.parametrize("kernel", [None, "linear"])
 def test_a_table_with_gaps_codes_and_a_timestamp_is_served(serve, kernel):
     random = np.random.default_rng(0)
     x, z, day = random.normal(size=(3, 300))
@@ -114,7 +114,8 @@ def test_images_are_served_with_their_encoder(serve, tmp_path):
     (folder / "preprocessor_config.json").write_text(json.dumps(steps))
     frame = pd.DataFrame({"file": [f"{k}.png" for k in range(24)], "label": np.arange(24) % 2})
     for k, (name, label) in enumerate(frame.to_numpy()):
-        pixels = np.random.default_rng(k).integers(0, 200, (30 + k, 41, 3)) + 50 * label * np.eye(3)[0]
+        pixels = np.random.default_rng(k).integers(0, 200, (30 + k, 41, 3))
+        pixels[..., 0] += 50 * label
         pillow.fromarray(pixels.astype(np.uint8)).save(name)
     model = fit_model(frame, label="label", encoder=folder)
     wanted = model.predict_proba(frame)

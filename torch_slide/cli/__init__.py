@@ -53,20 +53,10 @@ def build_parser() -> _arguments.Parser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     _arguments.add_commands(commands)
-    getattr(_audit_arguments, "add_commands", _add_audit)(commands)  # TEMPORARY
+    _audit_arguments.add_commands(commands)
     # Listed here for the help alone: `main` hands its arguments to Lightning's own parser.
     commands.add_parser("train", help="run a Lightning recipe, as in: torch-slide train ijcnn1")
     return parser
-
-
-def _add_audit(commands: Any) -> None:  # TEMPORARY
-    summary = "list the rows whose labels look wrong; as CSV, unless to a terminal"
-    audit = _arguments.add_command(commands, "audit", summary, "_audit:run")
-    _arguments.add_data(audit)
-    _audit_arguments.add_audit_arguments(audit, _arguments.at_least(1))
-    _arguments.add_training(audit, "the histogram of out-of-fold margins")
-    _arguments.add_reading(audit)
-    audit.set_defaults(kernel="linear")
 
 
 def _report_errors(command: Callable[[], object]) -> int:

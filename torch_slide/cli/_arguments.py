@@ -224,9 +224,3 @@ def at_least(least: int) -> Callable[[str], int]:
         raise argparse.ArgumentTypeError(f"must be a whole number from {least} up, got {text!r}")
 
     return parse
-
-
-def build_parser() -> Any:  # TEMPORARY
-    from torch_slide import cli
-
-    return cli.build_parser()

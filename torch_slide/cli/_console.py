@@ -42,15 +42,3 @@ def show(lines: Iterable[Line]) -> None:
             print(line, flush=True)
     except BrokenPipeError:
         drop_unwritten_output()
-
-
-def check_output(*paths):  # TEMPORARY
-    from torch_slide.model import outputs
-
-    outputs.check_output(*paths)
-
-
-def check_plot(*paths):  # TEMPORARY
-    from torch_slide.model import outputs
-
-    outputs.check_plot(*paths)

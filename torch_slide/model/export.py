@@ -15,13 +15,13 @@ from torch import Tensor, nn
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
+from torch_slide.data.columns import Column
+from torch_slide.data.extremes import _NINES
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
+from torch_slide.data.ngrams import _STEM, _TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
 from torch_slide.model.abstention import lacking
-from torch_slide.data.columns import Column
-from torch_slide.data.extremes import _NINES
-from torch_slide.data.ngrams import _STEM, _TOKEN, NgramColumn
 
 if TYPE_CHECKING:
     from torch_slide.model.model import Model

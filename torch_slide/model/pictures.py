@@ -19,7 +19,7 @@ from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath
 from torch_slide._core.output import printable
 from torch_slide.selection.fitting import Result
-from torch_slide.selection.solving import Questions
+from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Settings, Task
 from torch_slide.solver import solve
 from torch_slide.solver.matrix.blocks import read
@@ -126,7 +126,7 @@ def _history(task: Task, settings: Settings) -> list[Any]:
 
     if settings.smoothing:
         questions, every = (
-            Questions.of(task, settings.multi_class),
+            LabelCoding.of(task, settings.multi_class),
             torch.ones_like(task.row_weights),
         )
         problem = questions.problem(settings, every[None])

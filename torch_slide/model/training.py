@@ -15,10 +15,7 @@ from scipy import sparse
 
 from torch_slide._core.messages import DataWarning, listing, option, quote, warn
 from torch_slide._core.terms import naming
-from torch_slide.data import Scaler
-from torch_slide.data._scaling import fit_scaler, scaled, unit_scaler
 from torch_slide.data.diagnostics import warn_if_unlearned
-from torch_slide.data.featurizers import filled, medians
 from torch_slide.data.sheets import check_sheets
 from torch_slide.data.training import TrainingData, load_training_data
 from torch_slide.io.mapped import MappedRows, spans
@@ -39,16 +36,6 @@ def read_training_data(
     return load_training_data(
         source, options.reading, options.columns, test, options.test_reading, prepare
     )
-
-
-def solver_features(data: TrainingData, options: Options) -> tuple[Any, NDArray[Any], Scaler]:
-    """The training rows, filled in and scaled; the fill; and the scaler."""
-    fill = medians(data.train.X)
-    X = filled(data.train.X, fill)
-    if not options.scale:
-        return solver_rows(X), fill, unit_scaler(len(fill))
-    scaler = fit_scaler(X, data.featurizer)
-    return solver_rows(scaled(X, scaler)), fill, scaler
 
 
 def solver_rows(X: Any) -> Any:

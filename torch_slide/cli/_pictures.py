@@ -1,2 +1,0 @@
-# TEMPORARY
-from torch_slide.model.pictures import draw_audit  # noqa: F401

@@ -1,6 +1,0 @@
-# TEMPORARY
-from torch_slide._core import progress
-
-
-def showing_progress(arguments):
-    return progress.showing_progress(not arguments.quiet)

@@ -1,2 +1,0 @@
-# TEMPORARY
-from torch_slide._core.output import printable  # noqa: F401
