@@ -4,7 +4,6 @@ import io
 import os
 import re
 import sys
-from argparse import Namespace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,8 +17,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
+from torch_slide._core import progress
 from torch_slide._core.progress import report
-from torch_slide.cli import _progress
 from torch_slide.model_file import load_model
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
@@ -173,7 +172,7 @@ def test_a_terminal_gets_a_short_table_and_no_control_character(run, tickets, mo
 
 
 def test_a_log_shows_progress_from_reading_to_the_score(run, tickets, monkeypatch):
-    monkeypatch.setattr("torch_slide.cli._progress._SECONDS_PER_LINE", 0)
+    monkeypatch.setattr("torch_slide._core.progress._SECONDS_PER_LINE", 0)
     log = run("fit tickets.csv -o model").err
     assert re.search(r"(?s)Reading.*words.*Fitting: 100%.*Scoring", log)
     assert run("fit tickets.csv -o model --quiet").err == ""
@@ -181,8 +180,8 @@ def test_a_log_shows_progress_from_reading_to_the_score(run, tickets, monkeypatc
 
 def test_a_log_estimates_the_time_left_from_the_pace(capsys, monkeypatch):
     clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(_progress, "time", clock)
-    with _progress.showing_progress(Namespace(quiet=False)):
+    monkeypatch.setattr(progress, "time", clock)
+    with progress.showing_progress():
         for clock.now, share in (100, 0), (130, 0.1), (340, 0.8):
             report("Fitting", share)
     assert capsys.readouterr().err.splitlines()[1:] == [

@@ -137,7 +137,7 @@ def add_checked(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         default=[],
-        help="sheets of rows that a person has checked, from audit --to-check or --report",
+        help="sheets of rows that a person has checked, from review, or from audit",
     )
 
 

@@ -93,7 +93,7 @@ def evaluate(arguments: Namespace) -> None:
         scores = model.evaluate(
             source_of(paths),
             label=arguments.label,
-            checked=arguments.checked,
+            checked=arguments.checked or None,
             against=other,
             **_reading(arguments),
         )

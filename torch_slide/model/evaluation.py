@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.estimate import Estimate
-from torch_slide._core.messages import FilePath, counted, option, quote
+from torch_slide._core.messages import FilePath, OptionError, counted, option, quote
 from torch_slide._core.output import Line, titled
 from torch_slide.data.columns import column_names, resolve_column
 from torch_slide.data.featurizers import TableFeaturizer
@@ -227,25 +227,34 @@ def evaluate(
     against: "Model | None",
 ) -> Evaluation:
     """See `Model.evaluate`."""
+    if model.has_tags and checked is not None:
+        raise OptionError(f"{option('checked')} cannot judge a model of tags; leave it out")
     check_sheets(checked)
     data = _read_labelled(model, source, reading, label)
-    test, answers = data.train, read_checked(checked, data).labels
+    test, answers = data.train, read_checked(checked, data, reading.encoding).labels
     warn_about(test.rows)
     scores = model._all_scores(test.X)
     found = Evaluation(model.classes, test.y, model._places(scores))
-    if answers:
-        import torch
-
-        from torch_slide.audit.checked_fit import assess_predictions
-
-        y, probabilities = map(torch.tensor, (test.y, model._probabilities(scores)))
-        found = replace(found, assessment=assess_predictions(y, probabilities, answers))
+    if any(answer is not None for answer in answers.values()):
+        found = replace(found, assessment=_assess(test.y, model._probabilities(scores), answers))
     if against is not None:
         other = _read_labelled(against, source, reading, label).train
         second = Evaluation(against.classes, other.y, against._places(against._all_scores(other.X)))
         _, own, theirs = np.intersect1d(test.rows.lines, other.rows.lines, return_indices=True)
         found = replace(found, comparison=Comparison.of(found.right[own], second.right[theirs]))
     return found
+
+
+def _assess(
+    y: NDArray[np.intp], probabilities: NDArray[Any], answers: dict[int, Any]
+) -> "Assessment":
+    import torch
+
+    from torch_slide.audit.checked_fit import assess_predictions
+
+    # A label that the model does not know counts as its least likely class.
+    y = np.where(y >= 0, y, probabilities.argmin(1))
+    return assess_predictions(torch.tensor(y), torch.tensor(probabilities), answers)
 
 
 def _read_labelled(

@@ -94,7 +94,7 @@ def fit_model(
 def read_to_fit(source: Any, options: Options) -> tuple[TrainingData, Mapping[int, Any]]:
     """The encoded rows, and the true labels of those that were checked."""
     data = read_training_data(source, options)
-    checked = read_checked(options.checked, data).labels
+    checked = read_checked(options.checked, data, options.reading.encoding).labels
     _give_warnings(data)
     return data, checked
 
@@ -136,8 +136,8 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
     report("Scoring", None)
     model, score = training.model(result), None
     if result.choice is not None:
-        held_out = HeldOut.of(data, result, result.choice)
-        model = held_out.completed(model, checked)
+        held_out = HeldOut(data, result, result.choice, checked)
+        model = held_out.completed(model)
         # With checks the folds are scored on mended labels, and the assessment takes their place.
         score = None if result.assessment or data.test else held_out.evaluation()
     if data.test is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,79 +27,93 @@ _SAMPLE, _SAMPLE_PER_CLASS = 6000, 20
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """The answers of the search's fold models, each on the rows that it did not see."""
+    """The search's fold models, each of which answers for the rows that it did not see."""
 
     data: TrainingData
     result: Result
     choice: Choice
-    mapped: Task  # the rows as the folds' planes take them
-    scored: NDArray[np.bool_]  # (m,): the labelled rows that were held out
-    predicted: NDArray[np.intp]  # in the shape of the labels
+    checked: Mapping[int, Any]
 
-    @classmethod
-    def of(cls, data: TrainingData, result: Result, choice: Choice) -> "HeldOut":
-        mapped = result.feature_map.unscaled_rows(result.task)
-        scored = (choice.table.models.test > 0).any(0) & (result.task.row_weights.cpu() > 0)
-        predicted = _answers(choice.table.models.blocks(mapped), mapped)
-        return cls(
-            data, result, choice, mapped, scored.numpy(), predicted.reshape(data.train.y.shape)
-        )
+    @cached_property
+    def mapped(self) -> Task:
+        """The rows as the folds' planes take them."""
+        return self.result.feature_map.unscaled_rows(self.result.task)
+
+    @cached_property
+    def labels(self) -> NDArray[np.intp]:
+        """`(m, 1)` or for tags `(m, K)`: as given, or as checked. -1 is no label or no class."""
+        labels = self.data.train.y.reshape(len(self.data.train.y), -1).copy()
+        for row, label in self.checked.items():
+            labels[row] = -1 if label is None else label
+        return labels
+
+    @cached_property
+    def in_folds(self) -> NDArray[np.bool_]:
+        return (self.choice.table.models.test > 0).any(0).numpy()
+
+    @cached_property
+    def unseen(self) -> NDArray[np.bool_]:
+        """The labelled rows that a fold held out, or that checks took out of the training."""
+        left_out = (self.result.task.row_weights == 0).cpu().numpy()
+        return (self.in_folds | left_out) & (self.labels[:, 0] >= 0)
 
     def evaluation(self) -> Evaluation | None:
         """None unless two classes have three rows or more."""
-        scored, y = self.scored, self.data.train.y
+        rows, y = self.unseen, self.data.train.y
         if y.ndim == 1 and np.sort(np.bincount(y[y >= 0]))[-2] < 3:
             return None
-        score = Evaluation(self.data.classes, y[scored], self.predicted[scored])
+        own = self._answers(self.mapped.block_scores(*self.result.unscaled()))
+        folds = self._answers(self.choice.table.models.blocks(self.mapped))
+        folds[~self.in_folds] = own[~self.in_folds]
+        score, on_own = (
+            Evaluation(self.data.classes, y[rows], each[rows]) for each in (folds, own)
+        )
         # A model does no better on new rows than on its own, so a saved one that failed shows here.
-        own = _answers(self.mapped.block_scores(*self.result.unscaled()), self.mapped)
-        on_own = replace(score, predicted=own.reshape(y.shape)[scored])
         shortfall = float(score.right.mean() - on_own.right.mean())
         return replace(score, excess=max(_selection_bias(self.choice), shortfall))
 
-    def completed(self, model: Model, checked: Mapping[int, Any]) -> Model:
+    def completed(self, model: Model) -> Model:
         """The model with what `abstain`, `min_accuracy` and `off_topic` need."""
-        if not self.scored.any():
+        if not self.unseen.any():
             return model
         size = max(_SAMPLE, _SAMPLE_PER_CLASS * len(model.classes))
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.scored))[:size]
-        no_class = np.array([row for row, label in checked.items() if label is None], np.intp)
-        rows = np.union1d(rows, no_class)
-        X, answered = self.data.train.X[rows], np.isin(rows, no_class)
-        scores = self._expected_scores(model, rows, X)
-
-        labels = self.result.task.labels.cpu().numpy().T[rows]  # with checks, the mended ones
-        trusted = (labels == self.predicted[rows].reshape(labels.shape)).all(1) & ~answered
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.unseen))[:size]
+        no_class = [row for row, label in self.checked.items() if label is None]
+        rows = np.union1d(rows, np.array(no_class, dtype=np.intp))
+        X, labels = self.data.train.X[rows], self.labels[rows]
+        folds, scores = self._scores(model, rows, X)
+        trusted = (labels == model._places(folds).reshape(labels.shape)).all(1)
         if model.has_tags:  # a row's class is its first tag, and its confidence tells nothing
             labels = np.c_[labels, np.ones(len(rows))].argmax(1)
             logits = np.zeros((len(rows), len(model.classes) + 1))
         else:
             labels, logits = labels[:, 0], model._logits(scores)
-        labels = np.where(answered, -1, labels)
+        sample = Sample(model._scaled(X), logits, labels, trusted, self.data.may_curve)
         return replace(
             model,
-            _confidences=np.quantile(model._confidence(scores[~answered]), LEVELS),
+            _confidences=np.quantile(model._confidence(scores[labels >= 0]), LEVELS),
             _thresholds=self._thresholds(),
-            _novelty=fit_novelty(
-                Sample(model._scaled(X), logits, labels, trusted, self.data.may_curve)
-            ),
+            _novelty=fit_novelty(sample),
         )
 
-    def _expected_scores(self, model: Model, rows: NDArray[np.intp], X: Any) -> NDArray[np.float64]:
-        """The scores that the model would give these rows, had it not seen them.
+    def _scores(self, model: Model, rows: NDArray[np.intp], X: Any) -> tuple[Any, Any]:
+        """The folds' scores of these rows, and those that the model would give them unseen.
 
         It gains on its own rows what it loses on new ones, and the models of k folds lose
-        k / (k - 1) times as much. So the answer is 1 / (2k - 1) of the way from theirs to its own.
+        k / (k - 1) times as much. So the second lie 1 / (2k - 1) of the way from theirs to its own.
         """
         own, models = model._scores(X), self.choice.table.models
         folds = models.out_of_fold(self.mapped, torch.from_numpy(rows)).cpu().numpy()
-        folds = (
-            folds.reshape(own.shape)
-            * self.choice.settings.temperature
-            / self.result.settings.temperature
-        )
-        held_out = float((models.test[0] > 0).sum()) / len(self.scored)  # 1 / k
-        return np.where(np.isnan(folds), own, folds + (own - folds) * held_out / (2 - held_out))
+        factor = self.choice.settings.temperature / self.result.settings.temperature
+        folds = factor * folds.reshape(own.shape)
+        folds = np.where(np.isnan(folds), own, folds)
+        share = float((models.test[0] > 0).numpy()[self.unseen].mean())  # 1 / k
+        return folds, folds + (own - folds) * share / (2 - share)
+
+    def _answers(self, blocks: Iterable[tuple[slice, Tensor]]) -> NDArray[np.intp]:
+        """In the shape of the labels, from blocks of scores."""
+        answers = torch.cat([self.mapped.logits(scores).argmax(1) for _, scores in blocks], 1)
+        return answers.T.cpu().numpy().reshape(self.data.train.y.shape)
 
     def _thresholds(self) -> Thresholds | None:
         """Only checked rows can tell the accuracy on true labels."""
@@ -108,11 +123,6 @@ class HeldOut:
         # Of accuracies with one threshold, the highest serves for all.
         kept = np.isfinite(least) & (least != np.append(least[1:], np.inf))
         return Thresholds(_WANTED[kept], least[kept], True) if kept.any() else None
-
-
-def _answers(blocks: Iterable[tuple[slice, Tensor]], task: Task) -> NDArray[np.intp]:
-    """`(m, 1)`, or for tags `(m, K)`, from blocks of scores."""
-    return torch.cat([task.logits(scores).argmax(1) for _, scores in blocks], 1).T.cpu().numpy()
 
 
 def _selection_bias(choice: Choice) -> float:
