@@ -45,10 +45,12 @@ def test_wide_rows_keep_their_principal_coordinates(form):
 def test_the_discriminant_is_scikit_learns_on_the_other_folds():
     y = torch.arange(200) % 3
     X = randn(200, 5) + torch.eye(3, 5)[y]
-    geometry = experts.Geometry.of(X, torch.ones(200), y >= 0, torch.arange(200), 0)
+    geometry = experts.Geometry.of(
+        principal_coordinates(X, torch.ones(200)), torch.ones(200), y >= 0, torch.arange(200), 0
+    )
     Z, held = geometry.coordinates.numpy(), geometry.folds == 1
     found = experts.discriminant(geometry, [Posterior.of_labels(y)], 3, y)(held.nonzero()[:, 0])
-    lda = LinearDiscriminantAnalysis("lsqr", experts._SHRINKAGE).fit(Z[~held], y[~held])
+    lda = LinearDiscriminantAnalysis("lsqr", experts.SHRINKAGE).fit(Z[~held], y[~held])
     expected = lda.decision_function(Z[held])
     factor = found.std().item() / expected.std(ddof=1)
     np.testing.assert_allclose(found, factor * expected, atol=1e-3)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,16 +22,14 @@ from torch_slide.audit.estimates import (
 )
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import Geometry
+from torch_slide.audit.first_search import FirstSearch, held_out_logits
 from torch_slide.audit.label_model import LabelModel, off_topic
 from torch_slide.audit.posterior import Logits, in_blocks, log_of, sample
 from torch_slide.audit.sampling import ERROR_RATES, checker_errors, mistaken
-from torch_slide.selection.choice import Choice
 from torch_slide.selection.fitting import Result, tune
-from torch_slide.selection.folds import whole_seed
+from torch_slide.selection.neighbours import principal_coordinates
 from torch_slide.selection.plan import Plan
-from torch_slide.selection.search import search
 from torch_slide.selection.task import Task
-from torch_slide.solver.matrix.blocks import BLOCK
 from torch_slide.solver.matrix.precision import no_autocast
 from torch_slide.solver.matrix.shards import Shards
 
@@ -48,10 +45,10 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
     if not answers.size:
         return tune(task, plan)
     plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
-    first = search(task, replace(plan, report=between(plan.report, 0, 0.4)))
     with no_autocast(task.X.device):
-        learned = CheckedTask.of(task, evidence_of(task, first, plan.seed), answers)
-    result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.5, 1)))
+        first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
+        learned = CheckedTask.of(task, first.evidence(first.search()), answers)
+    result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.4, 1)))
     choice, settings = result.choice, result.settings
     assert choice is not None
     if len(answers.checks[0].rows) == 0:
@@ -75,42 +72,11 @@ def assess_predictions(y: Tensor, probabilities: Tensor, checked: Checked) -> As
     task = Task.pose(logs, y, None, classes, None, True, Shards())
     answers, rows = read_checks(task, checked), torch.arange(len(y), device=y.device)
     require(len(answers.checks[0].rows) > 0, "checked must give the true class of a row or more")
-    geometry = Geometry.of(logs, task.row_weights, rows >= 0, rows, 0)
+    geometry = Geometry.of(
+        principal_coordinates(logs, task.row_weights), task.row_weights, rows >= 0, rows, 0
+    )
     evidence = Evidence.of(geometry, task.labels[0], classes, logs.__getitem__)
     return CheckedTask.of(task, [evidence], answers).assess([logs.__getitem__], tuned=False)
-
-
-def held_out_logits(task: Task, choice: Choice) -> list[Logits]:
-    """For the one label, or each tag: the logits by the fold models that did not see the rows."""
-    mapped, models = choice.feature_map.unscaled_rows(task), choice.table.models
-
-    def logits(rows: Tensor | None) -> Tensor:
-        scores = models.out_of_fold(mapped, rows).nan_to_num_(0) * choice.settings.temperature
-        return task.logits(scores).mT.float()
-
-    # Tags are asked for one at a time, and their targets have this size anyway.
-    if task.X.shape[0] * task.outputs <= BLOCK or not task.by_class:
-        return [each.__getitem__ for each in logits(None).contiguous()]
-    return [lambda rows: logits(rows)[0]]
-
-
-def geometry_of(task: Task, choice: Choice, seed: Any) -> Geometry:
-    """In the search's own scaling of the columns, and with its groups and repeated rows."""
-    features = choice.feature_map
-    rows = task if features.kernel is not None else features.apply(task)
-    labelled = task.row_weights
-    weights = labelled if task.unlabelled is None else labelled + task.unlabelled
-    return Geometry.of(rows.X, weights, labelled > 0, choice.split.groups, whole_seed(seed))
-
-
-def evidence_of(
-    task: Task, choice: Choice, seed: Any, others: Sequence[Logits] = ()
-) -> list[Evidence]:
-    """Of the one label, or of each tag. ``others`` are another model's logits for the same."""
-    geometry, heads = geometry_of(task, choice, seed), held_out_logits(task, choice)
-    given = task.labels.masked_fill(task.sample_weight == 0, -1)
-    parts = zip(given, heads, others or [None] * len(heads), strict=True)
-    return [Evidence.of(geometry, g, task.classes, head, other) for g, head, other in parts]
 
 
 @dataclass(frozen=True, eq=False)

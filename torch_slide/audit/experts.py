@@ -12,8 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide.audit.posterior import Logits, Posterior, in_blocks, sample_by_weight, stored
-from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
-from torch_slide.solver.matrix.blocks import Matrix
+from torch_slide.selection.neighbours import nearest_neighbours
 
 NEIGHBOURS, FOLDS = 30, 4
 # Trees to find the neighbours in. A vote needs near rows, and not the very nearest.
@@ -22,7 +21,7 @@ _TREES = 2
 REFERENCE = 16_000
 # The share of a discriminant's covariance that is replaced by a multiple of the identity. It is
 # high, since wrong labels blur the small directions first.
-_SHRINKAGE = 0.7
+SHRINKAGE = 0.7
 # The lowest log-probability: no expert has a veto.
 _FLOOR = -12.0
 # The mean of the prior of the share of labels drawn at random.
@@ -42,16 +41,17 @@ class Geometry:
 
     @classmethod
     def of(
-        cls, X: Matrix, weights: Tensor, labelled: Tensor, groups: Tensor, seed: int
+        cls, coordinates: Tensor, weights: Tensor, labelled: Tensor, groups: Tensor, seed: int
     ) -> "Geometry":
         """Rows of one group share a fold, and are not each other's neighbours."""
         random, weights = torch.Generator().manual_seed(seed), weights.float()
-        shuffled = torch.randperm(len(weights), generator=random, device="cpu").to(X.device)
+        shuffled = torch.randperm(len(weights), generator=random, device="cpu").to(weights.device)
         counted = shuffled[weights[shuffled] > 0]
         reference = torch.cat([counted[labelled[counted]], counted[~labelled[counted]]])
         names, groups = groups.cpu().unique(return_inverse=True)
-        groups = torch.randperm(len(names), generator=random, device="cpu")[groups].to(X.device)
-        coordinates = principal_coordinates(X, weights, seed)
+        groups = torch.randperm(len(names), generator=random, device="cpu")[groups].to(
+            weights.device
+        )
         # Angles suit embeddings. With one more, constant, coordinate they suit narrow tables too.
         directions = F.normalize(F.pad(coordinates, (0, 1), value=0.5))
         apart = groups if len(names) < len(groups) else None
@@ -131,7 +131,7 @@ def discriminant(
     within = (geometry.scatter - left_out - means.mT @ (counts * means)) / total
     # The floor serves classes with no spread at all.
     variance = within.diagonal(0, 1, 2).mean(1)[:, None, None].clamp(min=1e-4 / Z.shape[1])
-    within = torch.lerp(within, variance * Z.new_ones(Z.shape[1]).diag(), _SHRINKAGE)
+    within = torch.lerp(within, variance * Z.new_ones(Z.shape[1]).diag(), SHRINKAGE)
     weight = torch.linalg.solve(within, means.mT)
     bias = (counts / total).log()[..., 0] - (weight * means.mT).sum(1) / 2
 

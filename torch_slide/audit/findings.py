@@ -13,10 +13,11 @@ from torch_slide._core.messages import warn
 from torch_slide._core.progress import Report, silent
 from torch_slide._core.terms import ChanceWarning
 from torch_slide._core.validation import resolve_eps
-from torch_slide.audit.checked_fit import CheckedTask, held_out_logits
+from torch_slide.audit.checked_fit import CheckedTask
 from torch_slide.audit.checks import Checked, read_checks
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import REFERENCE
+from torch_slide.audit.first_search import held_out_logits
 from torch_slide.audit.inputs import Names
 from torch_slide.audit.label_model import LabelModel
 from torch_slide.audit.posterior import Posterior, margins, sample_by_weight

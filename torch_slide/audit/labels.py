@@ -9,9 +9,9 @@ import torch
 from torch_slide._core.progress import Report, between, progress_bar
 from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.audit import inputs
-from torch_slide.audit.checked_fit import evidence_of
 from torch_slide.audit.checks import Checked, read_checks, require_positions
 from torch_slide.audit.findings import Auditor
+from torch_slide.audit.first_search import FirstSearch
 from torch_slide.audit.result import LabelAudit
 from torch_slide.selection import fitting
 from torch_slide.selection.choice import Choice, FoldModels
@@ -19,15 +19,12 @@ from torch_slide.selection.columns import Scale
 from torch_slide.selection.folds import split_rows, whole_seed
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scaling import Units
-from torch_slide.selection.search import search
 from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.precision import no_autocast
 from torch_slide.solver.matrix.shards import Shards
 
 # With a given C: a slide this wide still learns from the rows just across the boundary.
 _V = 2.0
-# Without: of three or more classes, other values rank the rows alike, and cost half as much again.
-_JOINT_V = 1.5
 
 
 @torch.no_grad()
@@ -70,10 +67,9 @@ def audit_labels(
         unlabelled: Another value that marks a row without a label, or False if -1 is a class.
         groups: ``(m,)`` of any type. Rows of one group are held out together, as copies are anyway.
         sample_weight: ``(m,)``, or the shape of the tags. An entry of weight 0 is left alone.
-        C: As in ``solve``. None runs the search of the head's ``tune``. With a number, the model
+        C: As in ``solve``. None runs a short form of the search of ``tune``. With a number, the model
             is one-vs-rest, and weighs all classes alike.
-        v, eps: As in ``solve``. None for v means 2 if C is given, else 1.5, or a search for two
-            classes.
+        v, eps: As in ``solve``. None for v means 2 if C is given, else 1.5.
         cv: A number of stratified folds, or (train, test) row indices that hold out every row
             once. "auto" is 3 folds, or 5 if C is given. None takes the margins of one model fitted
             on all rows, which hides wrong labels when the features are many enough to fit them.
@@ -115,12 +111,13 @@ def audit_labels(
     plan, device = _with_folds(plan, task, cv), task.X.device
 
     with progress_bar("Auditing", progress) as report, no_autocast(device):
-        share = 0.4 if answers.size else 0.6  # of the time, that the first search takes
-        choice = _choose(task, replace(plan, report=between(report, 0, share)), cv is None)
-        evidence = evidence_of(task, choice, plan.seed, [o.to(device).__getitem__ for o in others])
+        share = 0.2 if answers.size else 0.5  # of the time, that the first search takes
+        first = FirstSearch.of(task, replace(plan, report=between(report, 0, share)))
+        choice = first.search() if cv is not None else _in_sample(first)
+        evidence = first.evidence(choice, [each.to(device).__getitem__ for each in others])
         labels = labels.to(device).view(rows, -1).T
         auditor = Auditor(task, plan, choice, evidence, labels, names, not featureless)
-        audit = auditor.audit(checked, True, between(report, 0.6, 1))
+        audit = auditor.audit(checked, True, between(report, 0.4, 1))
         report(1)
     return audit
 
@@ -133,8 +130,6 @@ def _with_model(
         check_positive("C", C)
         v = _V if v is None else v
         plan = replace(plan, Cs=[C], starts=["hinge"], multi_class="ovr")
-    elif v is None and task.classes > 2:
-        v = _JOINT_V
     resolve_eps(1.0 if v is None else v, eps)
     return replace(plan, vs=None if v is None else [v])
 
@@ -149,11 +144,9 @@ def _with_folds(plan: Plan, task: Task, cv: Any) -> Plan:
     return replace(plan, cv=cv)
 
 
-def _choose(task: Task, plan: Plan, in_sample: bool) -> Choice:
-    """The search's choice. With ``in_sample``, the model of all rows stands in for the folds'."""
-    if not in_sample:
-        return search(task, plan)
-    result = fitting.tune(task, plan)
+def _in_sample(first: FirstSearch) -> Choice:
+    """The search's choice, in which the model of all rows stands in for the folds'."""
+    result = fitting.tune(first.task, first.plan)
     assert result.choice is not None
     (weight, bias), table = result.unscaled(), result.choice.table
     models = FoldModels(weight[None], bias[None], torch.ones_like(table.models.test[:1]))

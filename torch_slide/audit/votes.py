@@ -12,9 +12,9 @@ from torch_slide._core.progress import Report, between, progress_bar
 from torch_slide._core.validation import require
 from torch_slide.audit import inputs
 from torch_slide.audit.annotators import Votes, consensus
-from torch_slide.audit.checked_fit import geometry_of, held_out_logits
 from torch_slide.audit.checks import Checked, read_checks, require_positions
 from torch_slide.audit.findings import Auditor
+from torch_slide.audit.first_search import FirstSearch, held_out_logits
 from torch_slide.audit.label_model import LabelModel
 from torch_slide.audit.posterior import Posterior
 from torch_slide.audit.result import LabelAudit
@@ -88,8 +88,8 @@ def audit_votes(
     plan = replace(plan, scale=scale, units=units, kernel=kernel)
 
     def labelled(posterior: Posterior) -> Task:
-        weights = task.sample_weight * posterior.probabilities[:, 0].to(task.sample_weight)
-        return replace(task, labels=posterior.labels * (weights > 0), sample_weight=weights)
+        weights = first.task.sample_weight * posterior.probabilities[:, 0].to(task.sample_weight)
+        return replace(first.task, labels=posterior.labels * (weights > 0), sample_weight=weights)
 
     def extras(model: LabelModel) -> dict[str, Any]:
         columns = {
@@ -105,12 +105,14 @@ def audit_votes(
         }
 
     with progress_bar("Auditing", progress) as report, no_autocast(task.X.device):
+        first = FirstSearch.of(task, plan)
         taught, geometry = cast.majority(telling=True), None
         for turn in range(_ROUNDS):
             part = between(report, turn / (_ROUNDS + 1), (turn + 1) / (_ROUNDS + 1))
-            choice = search(labelled(taught), replace(plan, report=part))
-            geometry = geometry or geometry_of(task, choice, plan.seed)
-            found, evidence = consensus(cast, geometry, taught, held_out_logits(task, choice)[0])
+            choice = search(labelled(taught), replace(first.plan, report=part))
+            geometry = geometry or first.geometry(choice)
+            (head,) = held_out_logits(first.task, choice)
+            found, evidence = consensus(cast, geometry, taught, head)
             taught = Posterior(found.classes, found.probabilities * voted[:, None])
         # The consensus breaks the majority's ties.
         tied = majority.of(found.labels, classes) >= majority.probabilities[:, 0]

@@ -6,6 +6,7 @@ split is at the median, so a tree's leaves have one size and make one batch of p
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,39 +28,52 @@ _NONE = -8.0
 _FEW = 1024
 
 
-def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
-    """``(m, r)`` in float32, with r at most ``WIDTH``: centred, and with a total variance of 1.
+class Components(NamedTuple):
+    """Rows along their leading principal axes."""
 
-    The axes are those of a sample of the rows of positive weight, found by subspace iteration.
-    """
+    coordinates: Tensor  # (m, r) in float32, r at most WIDTH: centred, with a total variance of 1
+    variance: float  # the total variance of the rows themselves
+    share: float  # the share of it that lies along these axes
+
+
+def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
+    """The ``coordinates`` of :func:`principal_components`."""
+    return principal_components(X, weights, seed).coordinates
+
+
+def principal_components(X: Matrix, weights: Tensor, seed: int = 0) -> Components:
+    """The axes are found by subspace iteration, on a sample of the rows of positive weight."""
     random = torch.Generator().manual_seed(seed)
     shuffled = torch.randperm(len(weights), generator=random, device="cpu")
     sample = shuffled[weights.cpu()[shuffled] > 0][:_AXIS_ROWS].sort().values
     rows = read(X, sample)
-    dense = rows.layout == torch.strided
-    mean = rows.mean(0) if dense else None
-    if dense and X.shape[1] <= WIDTH:
-        Z = torch.cat([block - mean for _, block in blocks(X)])
+    if rows.layout == torch.strided:
+        mean = rows.mean(0)
+        variance = float(rows.sub_(mean).square().mean(0).sum())
+        axes = _leading_axes(rows, random) if X.shape[1] > WIDTH else None
+        parts = [b - mean if axes is None else (b - mean) @ axes for _, b in blocks(X)]
     else:
-        axes = _leading_axes(rows - mean if dense else rows, random)
-        Z = torch.cat([_times(b - mean if dense else b, axes) for _, b in blocks(X, WIDTH)])
-    sample = sample.to(Z.device)
+        sparse, ones = Sparse.from_tensor(rows, rows.dtype), rows.values().new_ones(1, len(rows))
+        squares = rows.values().square().sum() - sparse.transposed_times(ones).square().sum() / len(
+            rows
+        )
+        variance, axes = float(squares) / len(rows), _leading_axes(rows, random)
+        parts = [Sparse.from_tensor(b, b.dtype).times(axes.T).T for _, b in blocks(X, WIDTH)]
+    Z, sample = torch.cat(parts), sample.to(X.device)
     Z -= Z[sample].mean(0)
-    Z /= Z[sample].abs().max().clamp(min=torch.finfo(Z.dtype).tiny)  # or squares could overflow
-    spread = Z[sample].square().sum(1).mean().sqrt()
-    return Z.div_(spread.masked_fill(spread == 0, 1)).float()
+    kept = float(Z[sample].square().mean(0).sum())
+    return Components(Z.div_(kept**0.5 or 1).float(), variance, kept / variance if variance else 1)
 
 
 def _leading_axes(rows: Tensor, random: torch.Generator) -> Tensor:
     """``(n, r)``, with orthonormal columns. Sparse ``rows`` are centred implicitly."""
     sparse = None if rows.layout == torch.strided else Sparse.from_tensor(rows, rows.dtype)
-    images = _normal(random, rows.shape[0], WIDTH).to(rows.device, rows.dtype)
-    for turn in range(_PASSES + 1):
-        images = images - images.mean(0)
-        axes = rows.T @ images if sparse is None else sparse.transposed_times(images.T).T
-        axes = _orthonormal(axes)
-        images = _times(rows, axes) if turn < _PASSES else images
-    return axes
+    axes = _normal(random, rows.shape[1], WIDTH).to(rows.device, rows.dtype)
+    for _ in range(_PASSES):
+        images = rows @ axes if sparse is None else sparse.times(axes.T).T
+        span = _orthonormal(images - images.mean(0))
+        axes = rows.T @ span if sparse is None else sparse.transposed_times(span.T).T
+    return _orthonormal(axes)
 
 
 def _orthonormal(vectors: Tensor) -> Tensor:
@@ -68,12 +82,6 @@ def _orthonormal(vectors: Tensor) -> Tensor:
     squares, turn = torch.linalg.eigh((vectors.T @ vectors).cpu().double())
     kept = squares >= 1e-6 * squares[-1]  # the others are rounding
     return vectors @ (turn[:, kept] / squares[kept].clamp(min=1e-12).sqrt()).to(vectors)
-
-
-def _times(rows: Tensor, axes: Tensor) -> Tensor:
-    if rows.layout == torch.strided:
-        return rows @ axes
-    return Sparse.from_tensor(rows, rows.dtype).times(axes.T).T
 
 
 def nearest_neighbours(
@@ -100,32 +108,35 @@ def nearest_neighbours(
     apart = [] if groups is None else [F.pad(groups.to(rows), (0, len(rows) - m)).int()]
     # The cosines less 1, which keeps the digits that tell near rows apart.
     best, found = Z.new_full((len(rows), k), _NONE), rows.new_zeros(len(rows), k)
-    for _ in range(trees):
+    for tree in range(trees):
         leaves = _leaves(Z, depth, random)
         for part in slices(len(leaves), 8 * size * size):  # small blocks stay in the cache
             members = leaves[part]
-            points = Z[members]
+            at = members.flatten()
+            points = Z.index_select(0, at).view(*members.shape, -1)
             scores = torch.baddbmm(shifts[members][:, None], points, points.mT)
             scores.diagonal(0, 1, 2).fill_(_NONE)
             for numbers in apart:
                 scores.masked_fill_(
                     numbers[members][:, :, None] == numbers[members][:, None], _NONE
                 )
-            at = members.flatten()
             values, places = _largest(scores.flatten(0, 1), min(k, size))
             new = members.gather(1, places.view(len(members), -1)).view_as(places)
-            best[at], places = _largest(torch.cat([best.index_select(0, at), values], 1), k)
-            found[at] = torch.cat([found.index_select(0, at), new], 1).gather(1, places)
-        apart.append(leaves.flatten().argsort().int() // size)
+            if tree > 0 or size < k:
+                values, places = _largest(torch.cat([best.index_select(0, at), values], 1), k)
+                new = torch.cat([found.index_select(0, at), new], 1).gather(1, places)
+            best.index_copy_(0, at, values)
+            found.index_copy_(0, at, new)
+        apart.append(torch.empty_like(rows).index_copy_(0, leaves.flatten(), rows // size).int())
     none = best[:m] < _NONE / 2
     return (best[:m] + 1).masked_fill_(none, -math.inf), found[:m].masked_fill_(none, 0)
 
 
 def _largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """``scores.topk(k)``, to three digits or more. It overwrites the float32 ``scores``.
+    """``scores.topk(k)``, roughly. It overwrites the float32 ``scores``.
 
     NumPy selects values six times as fast as it or torch selects indices, so on the CPU each
-    value carries its column in its last bits.
+    value carries its column in its last bits. Rows of 512 keep four digits.
     """
     if not scores.is_cpu:
         return scores.topk(k)
@@ -141,12 +152,13 @@ def _leaves(Z: Tensor, depth: int, random: torch.Generator) -> Tensor:
     """``(2**depth, rows)``: the indices in each leaf of a random tree."""
     nodes = torch.arange(len(Z), device=Z.device)[None]
     for _ in range(depth):
-        points = Z[nodes]
+        points = Z.index_select(0, nodes.flatten()).view(*nodes.shape, -1)
         some = points[:, :: math.ceil(nodes.shape[1] / _LEAST_LEAF)]
         some = some - some.mean(1, keepdim=True)
         # Two steps of the power method favour the long axes, and still leave the trees unlike.
         directions = _normal(random, len(some), 1, some.shape[1]).to(Z) @ some @ some.mT @ some
-        order = (directions @ points.mT)[:, 0].argsort(1)
+        along = (directions @ points.mT)[:, 0]
+        order = _largest(along - along.mean(1, keepdim=True), nodes.shape[1])[1]
         nodes = nodes.gather(1, order).view(2 * len(nodes), -1)
     return nodes
 
