@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import precision_recall_fscore_support
 from sklearn.model_selection import KFold
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_slide import SlideADMMLinear, SlideSVCCV
 from torch_slide.audit import audit_labels, audit_votes
+from torch_slide.audit.checked_fit import assess_predictions
 
 # Without checks, the head rightly says that it lost the class whose labels are mostly wrong.
 pytestmark = pytest.mark.filterwarnings(
@@ -57,6 +60,22 @@ def test_more_rows_to_check_extend_the_same_list_also_after_pickling(patterned):
     assert len(copy.to_check(0)) == 0
     with pytest.raises(ValueError, match="whole number"):
         copy.to_check(-1)
+
+
+def test_skipped_rows_are_not_named_again(patterned):
+    skipped = patterned.plain.to_check(20)
+    assert sorted([*patterned.plain.to_check(600, skip=set(skipped)), *skipped]) == list(range(600))
+    with pytest.raises(ValueError, match="row positions"):
+        patterned.plain.to_check(5, skip=["fig"])
+
+
+def test_more_checks_without_a_search_give_the_audit_with_those_checks(patterned):
+    quick = patterned.plain.with_checks({0: 0}).with_checks(patterned.checked)
+    np.testing.assert_allclose(quick.confidence, patterned.audit.confidence, atol=1e-5)
+    assert (quick.noise_rate, quick.accuracy) == (patterned.audit.noise_rate, None)
+    assert quick.with_checks(patterned.checked, accuracy=True).accuracy == patterned.audit.accuracy
+    with pytest.raises(ValueError, match="holds no features"):
+        pickle.loads(pickle.dumps(quick)).with_checks({})
 
 
 def test_the_rows_to_check_are_doubtful_ones_of_every_class(patterned):
@@ -157,6 +176,31 @@ def test_mostly_corrections_do_not_pass_for_the_noise_rate(flipped, confirmation
     rows = torch.cat([wrong.nonzero()[:80], (~wrong).nonzero()[:confirmations]])
     found = flipped.audit.with_checks(answers(flipped, rows)).noise_rate
     assert found.low < wrong.float().mean() < found.high < 0.45
+
+
+@pytest.mark.slow
+def test_the_interval_allows_for_a_checker_who_errs(flipped):
+    held, noise = [], (flipped.y != flipped.truth).float().mean()
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        said = (flipped.truth.numpy() + (rng.random(1000) < 0.1) * rng.integers(1, 4, 1000)) % 4
+        rows = rng.permutation(1000)[:400]
+        found = flipped.audit.with_checks(dict(zip(rows, said[rows], strict=True))).noise_rate
+        held.append(found.low < noise < found.high < noise + 0.15)
+    assert sum(held) >= 7
+
+
+def test_a_finished_model_is_scored_on_the_true_labels_by_class(flipped):
+    shares = LogisticRegression().fit(flipped.X_test, flipped.y_test).predict_proba(flipped.X)
+    found = assess_predictions(flipped.y, torch.tensor(shares), answers(flipped, range(150)))
+    named = shares.argmax(1)
+    assert found.accuracy.low < (named == flipped.truth.numpy()).mean() < found.accuracy.high
+    assert (named == flipped.y.numpy()).mean() < found.accuracy.low
+    expected = np.transpose(precision_recall_fscore_support(flipped.truth, named)[:2])
+    estimates = [[each.estimate for each in pair] for pair in found.classes]
+    np.testing.assert_allclose(estimates, expected, atol=0.06)
+    few = assess_predictions(flipped.y, torch.tensor(shares), answers(flipped, range(8)))
+    assert few.classes == ((None, None),) * 4
 
 
 def test_predictions_above_the_threshold_reach_the_wanted_accuracy(flipped):

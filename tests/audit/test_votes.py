@@ -69,6 +69,21 @@ def test_an_annotator_who_swaps_two_classes_still_helps(crowd):
     assert np.isnan(audit.annotators.accuracy[6])
 
 
+@pytest.mark.parametrize("alike", [1, 0.9])
+def test_annotators_who_copy_each_other_count_about_once(crowd, alike):
+    rng = np.random.default_rng(2)
+    careful = np.where(
+        rng.random((600, 3)) < 0.75, crowd.truth[:, None], rng.integers(3, size=(600, 3))
+    )
+    source = np.where(rng.random(600) < 0.2, crowd.truth, rng.integers(3, size=600))
+    copies = np.where(rng.random((600, 6)) < alike, source[:, None], rng.integers(3, size=(600, 6)))
+    audit = audit_votes(crowd.X, np.column_stack([careful, copies]))
+    assert (audit.majority == crowd.truth).mean() < 0.6
+    assert (audit.labels == crowd.truth).mean() > 0.93
+    assert audit.annotators.weight[:3].min() > 0.9
+    assert audit.annotators.weight[3:].sum() < 2
+
+
 def test_rules_of_one_class_beat_their_majority_even_beside_one_that_always_fires(crowd):
     rng, named = np.random.default_rng(1), np.arange(9) % 3
     fires = rng.random((600, 9)) < np.where(crowd.truth[:, None] == named, 0.3, 0.03)

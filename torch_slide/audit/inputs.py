@@ -14,7 +14,7 @@ from torch_slide._core.messages import listing
 from torch_slide._core.validation import require
 from torch_slide.audit.checks import Checked, encoded
 from torch_slide.audit.posterior import log_of
-from torch_slide.data._extremes import Extremes
+from torch_slide.data.extremes import Extremes
 from torch_slide.selection.sources import as_matrix
 from torch_slide.solver.matrix.blocks import Matrix
 from torch_slide.solver.matrix.precision import result_dtype

@@ -67,8 +67,8 @@ def audit_labels(
         unlabelled: Another value that marks a row without a label, or False if -1 is a class.
         groups: ``(m,)`` of any type. Rows of one group are held out together, as copies are anyway.
         sample_weight: ``(m,)``, or the shape of the tags. An entry of weight 0 is left alone.
-        C: As in ``solve``. None runs a short form of the search of ``tune``. With a number, the model
-            is one-vs-rest, and weighs all classes alike.
+        C: As in ``solve``. None runs a short form of the search of ``tune``. With a number, the
+            model is one-vs-rest, and weighs all classes alike.
         v, eps: As in ``solve``. None for v means 2 if C is given, else 1.5.
         cv: A number of stratified folds, or (train, test) row indices that hold out every row
             once. "auto" is 3 folds, or 5 if C is given. None takes the margins of one model fitted
