@@ -53,11 +53,10 @@ _REFITS = 3
 # A row is suspect if another class is this many times as likely as its own. At 1, every row that
 # a model gets wrong would be.
 _ODDS = 1.5
-# The shares that the neighbours may have beside the head, and another model beside both.
-_NEIGHBOUR_SHARES, _OTHER_SHARES = (
-    (0, 1 / 3, 1 / 2, 2 / 3, 4 / 5, 8 / 9),
-    (0, 0.2, 0.5, 0.7, 0.85, 1),
-)
+# The shares that the neighbours may have beside the head, and another model beside both. The first
+# is taken whose log evidence is this near the best.
+_NEIGHBOUR_SHARES, _OTHER_SHARES = (2 / 3, 1 / 2, 4 / 5, 1 / 4, 8 / 9, 0), (1, 0, 0.5, 0.75, 0.25)
+_TIE = 1.0
 # A class that a fold never saw has a huge negative logit, which must not set the temperature.
 _FLOOR = -50.0
 # A class's share of stray labels starts from this many rows at the average share.
@@ -153,7 +152,7 @@ class Evidence:
         assert self.prediction is not None
         given, classes, weights = self.given, self.classes, self.geometry.weights
         rows = sample_by_weight(weights * (given >= 0), classes, REFERENCE)
-        capped = _capped(self.prediction, given, rows)
+        capped = _capped(self.prediction, given, rows, 1 - self.other_share)
 
         def favoured(rows: Tensor) -> Tensor:
             return capped(rows) + (one_hot(given[rows], classes) * (_ODDS - 1)).log1p()
@@ -216,14 +215,15 @@ def _best_mix(
     """The calibrated mix that predicts the labels of ``rows`` best, and the second's share."""
     ends, labels = (first(rows), second(rows)), given[rows]
     fits = {share: temperature(torch.lerp(*ends, share), labels) for share in shares}
-    share = max(fits, key=lambda share: fits[share][1])
+    best = max(evidence for _, evidence in fits.values())
+    share = next(share for share in shares if fits[share][1] >= best - _TIE)
     return lambda rows: fits[share][0] * torch.lerp(first(rows), second(rows), share), share
 
 
-def _capped(logits: Logits, given: Tensor, rows: Tensor) -> Logits:
+def _capped(logits: Logits, given: Tensor, rows: Tensor, strength: float) -> Logits:
     """Cap the confidence where one class holds more stray labels than the classes do on average.
 
-    Such an excess is often real: rows of other classes that look just like it.
+    Such an excess is often real: rows of other classes that look just like it to a plane.
     """
     shares, labels = logits(rows).softmax(1), given[rows]
     own, classes = shares.gather(1, labels[:, None])[:, 0], shares.shape[1]
@@ -235,7 +235,7 @@ def _capped(logits: Logits, given: Tensor, rows: Tensor) -> Logits:
         sizes = drawn + sum_by_class(labels, kept * inverse, classes)
         mean = drawn.sum() / sizes.sum()
         strays = (drawn + _PRIOR_ROWS * mean) / (sizes + _PRIOR_ROWS)
-    excess = (strays - mean).clamp(min=0) / classes
+    excess = strength * (strays - mean).clamp(min=0) / classes
 
     def capped(rows: Tensor) -> Tensor:
         logs = logits(rows).log_softmax(1)

@@ -12,7 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide.audit.posterior import Logits, Posterior, in_blocks, sample_by_weight, stored
+from torch_slide.selection.calibration import infer_temperature
 from torch_slide.selection.neighbours import nearest_neighbours
+from torch_slide.solver.smoothed.discriminant import discriminant_planes
 
 NEIGHBOURS, FOLDS = 30, 4
 # Trees to find the neighbours in. A vote needs near rows, and not the very nearest.
@@ -24,8 +26,6 @@ REFERENCE = 16_000
 SHRINKAGE = 0.7
 # The lowest log-probability: no expert has a veto.
 _FLOOR = -12.0
-# The mean of the prior of the share of labels drawn at random.
-_USUAL_NOISE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +64,14 @@ class Geometry:
         return torch.arange(len(self.weights), device=self.weights.device)
 
     @cached_property
-    def by_fold(self) -> list[Tensor]:
-        """The reference rows that each fold holds out."""
-        return [self.reference[self.folds[self.reference] == fold] for fold in range(FOLDS)]
-
-    @cached_property
     def scatter(self) -> Tensor:
-        """``(FOLDS, r, r)``: the weighted sum of ``z z'`` over each fold's training rows."""
-        return self.scatter_of(self.by_fold)
+        return self.scatter_of(self.reference)
 
-    def scatter_of(self, by_fold: Sequence[Tensor]) -> Tensor:
-        Z, weights = self.coordinates, self.weights
-        parts = torch.stack([Z[rows].T * weights[rows] @ Z[rows] for rows in by_fold])
+    def scatter_of(self, rows: Tensor) -> Tensor:
+        """``(FOLDS, r, r)``: the weighted sum of ``z z'`` over those that each fold trains on."""
+        by_fold = [rows[self.folds[rows] == fold] for fold in range(FOLDS)]
+        points = [self.coordinates[own] * self.weights[own, None].sqrt() for own in by_fold]
+        parts = torch.stack([Z.T @ Z for Z in points])
         return parts.sum(0) - parts
 
 
@@ -123,23 +119,23 @@ def discriminant(
         targets = Z.new_zeros(len(named), len(rows), classes)
         targets.scatter_add_(2, named[:, part], shares[:, part])
         training = geometry.weights[rows] * (geometry.folds[rows] != folds)
-        sums += (targets.mT * training[:, None]) @ F.pad(Z[rows], (0, 1), value=1)
-    silent = reference[shares[0, :, 0] == 0]
-    left_out = geometry.scatter_of([silent[geometry.folds[silent] == f] for f in range(FOLDS)])
+        sums += (targets.mT * training[:, None]) @ F.pad(Z.index_select(0, rows), (0, 1), value=1)
+    scatter, silent = geometry.scatter, reference[shares[0, :, 0] == 0]
+    scatter = scatter - geometry.scatter_of(silent) if len(silent) else scatter
     counts = sums[..., -1:].clamp(min=1e-6)
     means, total = sums[..., :-1] / counts, counts.sum(1, keepdim=True)
-    within = (geometry.scatter - left_out - means.mT @ (counts * means)) / total
+    within = scatter.diagonal(0, 1, 2).sum(1) - (counts * means.square()).sum((1, 2))
     # The floor serves classes with no spread at all.
-    variance = within.diagonal(0, 1, 2).mean(1)[:, None, None].clamp(min=1e-4 / Z.shape[1])
-    within = torch.lerp(within, variance * Z.new_ones(Z.shape[1]).diag(), SHRINKAGE)
-    weight = torch.linalg.solve(within, means.mT)
-    bias = (counts / total).log()[..., 0] - (weight * means.mT).sum(1) / 2
+    sphere = (within / total.flatten()).mean().clamp(min=1e-4) / Z.shape[1]
+    (planes,) = discriminant_planes(scatter / total, means, counts / total, [SHRINKAGE], sphere)
+    weight, bias = planes[..., :-1].mT, planes[..., -1] + (counts / total).log()[..., 0]
 
     def scores(rows: Tensor) -> Tensor:
-        result, folds = Z.new_empty(len(rows), classes), geometry.folds[rows]
+        result, folds = Z.new_empty(len(rows), classes), geometry.folds.index_select(0, rows)
         for fold in range(FOLDS):
             own = (folds == fold).nonzero()[:, 0]
-            result[own] = torch.addmm(bias[fold], Z.index_select(0, rows[own]), weight[fold])
+            points = Z.index_select(0, rows.index_select(0, own))
+            result.index_copy_(0, own, torch.addmm(bias[fold], points, weight[fold]))
         return result
 
     some = sample_by_weight(geometry.weights[reference] * (labels >= 0), classes)
@@ -148,19 +144,10 @@ def discriminant(
 
 
 def temperature(scores: Tensor, labels: Tensor) -> tuple[float, float]:
-    """The factor that makes logits of ``scores (m, K)``, and the log-likelihood of ``labels``.
-
-    Some labels are taken to be drawn at random, or the wrong ones would flatten every probability.
-    """
+    """The factor that makes logits of ``scores (m, K)``, and the log evidence of ``labels``."""
     if len(labels) == 0:
         return 1.0, 0.0
-    scores = (scores - scores.amax(1, keepdim=True)).T.contiguous()
-    gap = float(-scores.topk(2, 0).values[1].mean()) or 1
-    # The mean gap between a row's two best logits lies in this range.
-    factors = torch.logspace(-3, 4, 22, base=2, device="cpu").to(scores) / gap
-    noise = torch.linspace(0.03, 0.9, 10, device="cpu").to(scores).square()[:, None, None]
-    own = (factors[:, None] * scores.gather(0, labels[None])).clamp_(min=-40).exp_()
-    own /= torch.stack([(factor * scores).clamp_(min=-40).exp_().sum(0) for factor in factors])
-    fits = ((1 - noise) * own + noise / len(scores)).log_().sum(2) - noise[:, 0] / _USUAL_NOISE
-    fits = fits.logsumexp(0)
-    return float((fits.softmax(0) @ factors.log()).exp()), float(fits.logsumexp(0))
+    gap, ones = float(-scores.topk(2).values.diff().mean()) or 1, torch.ones_like(scores[:, 0])
+    logits = scores.T.contiguous()[None] / gap
+    factor, evidence = infer_temperature(logits, labels[None], ones[None], scores.shape[1])
+    return float(factor) / gap, float(evidence)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,8 +151,8 @@ class Auditor:
             members = find_repeats(task.X, strata(task).cpu().numpy())
         rows = np.flatnonzero(np.bincount(members)[members] > 1)
         rows = rows[np.argsort(members[rows], kind="stable")]
-        cuts = np.flatnonzero(np.diff(members[rows])) + 1
-        return tuple(np.split(rows, cuts)) if len(rows) else ()
+        cuts = [*np.flatnonzero(np.diff(members[rows], prepend=-1)).tolist(), len(rows)]
+        return tuple(rows[first:last] for first, last in pairwise(cuts))
 
 
 def _beats_guessing(evidence: Evidence) -> bool:

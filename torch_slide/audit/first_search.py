@@ -1,8 +1,8 @@
 """The search on the given labels, which gives each row the scores of a model that did not see it.
 
-No model of this search is shipped, and its scores are only one of several experts. So it tries two
-points in place of a path, and on the rows' principal coordinates where those hold most of the
-variance. The neighbours and the discriminants need these coordinates anyway.
+No model of this search is shipped, and its scores are only one of several experts. So on wide rows
+it tries two points in place of a path, and on their principal coordinates where those hold most of
+the variance. The neighbours and the discriminants need these coordinates anyway.
 """
 
 from collections.abc import Sequence
@@ -47,16 +47,17 @@ class FirstSearch:
         found = principal_components(scaled.X, _weights(task), whole_seed(plan.seed))
         if not linear or plan.exact or plan.Cs is not None:
             return cls(task, plan, found.coordinates)
-        unit, reducible = (
-            found.variance or 1.0,
-            task.outputs * _PER_OUTPUT <= WIDTH < task.X.shape[1],
+        plan = replace(
+            plan, vs=plan.vs or [_V], settings=plan.settings._replace(smoothing=SMOOTHING)
         )
-        if reducible and found.share >= _MOST_VARIANCE:
+        if task.X.shape[1] <= WIDTH:  # tables need the whole path, and it is quick on them
+            return cls(replace(scaled, bias=True), replace(plan, scale=False), found.coordinates)
+        unit = found.variance or 1.0
+        if task.outputs * _PER_OUTPUT <= WIDTH and found.share >= _MOST_VARIANCE:
             scaled, unit = replace(task, X=found.coordinates.to(task.sample_weight)), 1.0
         unit *= task.unit_weight / (2 if task.classes == 2 else 1)
-        settings = plan.settings._replace(smoothing=SMOOTHING, shrinkage=SHRINKAGE)
-        grid = {"Cs": [cost / unit for cost in _COSTS], "vs": plan.vs or [_V]}
-        plan = replace(plan, settings=settings, scale=False, **grid)
+        Cs, settings = [cost / unit for cost in _COSTS], plan.settings._replace(shrinkage=SHRINKAGE)
+        plan = replace(plan, Cs=Cs, settings=settings, scale=False)
         return cls(replace(scaled, bias=True), plan, found.coordinates)
 
     def search(self) -> Choice:

@@ -164,7 +164,8 @@ def _signs(evidence: Evidence) -> Tensor:
         given = evidence.given[rows]
         agrees = (head.argmax(1) == given) | (given < 0)
         found.append(torch.stack([(head / 3).softmax(1).amax(1), near.amax(1).exp(), agrees]))
-    confidence, consensus, trusted = torch.cat(found, 1)
-    trusted = trusted[geometry.neighbours]
+    confidence, consensus, agrees = torch.cat(found, 1)
+    trusted = agrees[geometry.neighbours]
     likeness = (trusted * geometry.cosines.clamp(min=0)).topk(3).values.mean(1)
-    return torch.stack([confidence, consensus, likeness, trusted[:, :10].mean(1)])
+    agrees = agrees.where(evidence.given >= 0, agrees[evidence.given >= 0].mean())
+    return torch.stack([confidence, consensus, agrees, likeness, trusted[:, :10].mean(1)])

@@ -41,7 +41,7 @@ class Queue:
         checked, weights = models[0].checks.rows.cpu(), models[0].evidence.geometry.weights.cpu()
         spread = torch.stack([1 - each.posterior.probabilities.square().sum(1) for each in models])
         # A row that clearly has no class teaches nothing about the classes.
-        information = ((spread.mean(0) + off_topic) * (1 - off_topic)).cpu() / 2 + _LEAST_DOUBT
+        information = ((spread.mean(0) + 2 * off_topic) * (1 - off_topic)).cpu() / 2 + _LEAST_DOUBT
         unknown = (weights > 0) & (off_topic.cpu() < 1)
         chances = (information.sqrt() * unknown).index_fill(0, checked, 0)
         random = torch.Generator().manual_seed((seed + len(checked)) % 2**63)

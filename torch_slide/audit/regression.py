@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_slide.audit.experts import FOLDS
 from torch_slide.audit.posterior import one_hot
-from torch_slide.solver.joint.lbfgs import Point, minimise
+from torch_slide.solver.lbfgs import Point, minimise
 
 # Multiples of the kernel, from no pattern to a strong one.
 _SCALES = (0.0, 0.3, 1.0, 3.0)
