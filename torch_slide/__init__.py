@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from torch_slide.head import SlideADMMLinear
     from torch_slide.kernel import KernelFeatures
     from torch_slide.loss import SlideLoss
+    from torch_slide.model.auditing import audit_data
     from torch_slide.model.fitting import fit_model
     from torch_slide.model.model import Model, load_model
+    from torch_slide.review.session import review_data
     from torch_slide.solver import Solution, solve
 
 __version__ = "0.3.0"
@@ -23,9 +25,11 @@ __all__ = [
     "SlideSVC",
     "SlideSVCCV",
     "Solution",
+    "audit_data",
     "embed",
     "fit_model",
     "load_model",
+    "review_data",
     "solve",
 ]
 
@@ -41,6 +45,8 @@ _HOMES = {
     "fit_model": "model.fitting",
     "load_model": "model.model",
     "Model": "model.model",
+    "audit_data": "model.auditing",
+    "review_data": "review.session",
     "solve": "solver",
 }
 __getattr__ = lazy_names(__name__, _HOMES)
