@@ -98,7 +98,10 @@ class KernelFeatures(nn.Module):
             (self._draw(features).to(torch.promote_types(features.dtype, mean.dtype)) - mean)
             * inverse_std
         ).to(mean)
-        whitening = _inverse_root(self.kernel, landmarks, gamma)
+        points = landmarks.cpu().double()
+        rounding = torch.finfo(torch.promote_types(landmarks.dtype, torch.float32)).eps
+        among = _kernel(self.kernel, points, points, gamma.cpu().double())
+        whitening = inverse_root(among, 4 * rounding).to(landmarks)
 
         count = len(landmarks)
         self.gamma_.copy_(gamma)
@@ -215,10 +218,7 @@ def _moments(blocks: Iterator[Tensor]) -> tuple[Tensor, Tensor]:
     return origin + mean, variance.rsqrt().masked_fill(variance <= 0, 0)
 
 
-def _inverse_root(kernel: str, landmarks: Tensor, gamma: Tensor) -> Tensor:
-    """A matrix R with ``R R' = k(landmarks, landmarks)^-1``, but for the axes lost to rounding."""
-    points = landmarks.cpu().double()
-    values, axes = torch.linalg.eigh(_kernel(kernel, points, points, gamma.cpu().double()))
-    rounding = torch.finfo(torch.promote_types(landmarks.dtype, torch.float32)).eps
-    factors = values.rsqrt().where(values > 4 * rounding * values[-1], 0)
-    return (axes * factors).flip(1).to(landmarks)
+def inverse_root(matrix: Tensor, least: float) -> Tensor:
+    """R with ``R R' = matrix^-1``, but 0 on axes below the share ``least`` of the largest."""
+    values, axes = torch.linalg.eigh(matrix)
+    return (axes * values.rsqrt().where(values > least * values[-1], 0)).flip(1)

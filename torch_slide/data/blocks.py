@@ -29,7 +29,6 @@ class BlockFeaturizer:
     def __init__(self, featurizer: Featurizer, *, cached: bool = False) -> None:
         self.cached = cached
         self.featurizer, self.missing = featurizer, MissingCells()
-        self.encoder, self.gaps = featurizer, self.missing  # TEMPORARY
         self.has_begun = False
         self.keys: dict[str, int] | None = None  # the places of the file's identifiers
 

@@ -27,7 +27,7 @@ _MOST_EXTREME = 0.05
 # Rows that are enough to find a column's quartiles, for ruling it out quickly.
 _SAMPLE = 512
 # The usual codes, such as 99, 9999 and 999.9, with either sign. These need no such wide gap.
-_NINES = np.array([10.0**k - last for k in range(2, 8) for last in (1, 0.1, 0.01)], np.float32)
+NINES = np.array([10.0**k - last for k in range(2, 8) for last in (1, 0.1, 0.01)], np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ def _is_plain_embedding(X: Any) -> bool:
 
 
 def _is_nines(cells: Any) -> NDArray[np.bool_]:
-    return np.isin(np.abs(cells).astype(np.float32), _NINES)
+    return np.isin(np.abs(cells).astype(np.float32), NINES)
 
 
 def _is_usual_code(cells: Any, low: Any, high: Any) -> NDArray[np.bool_]:

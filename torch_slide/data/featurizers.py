@@ -28,7 +28,7 @@ from torch_slide.data.detection import (
     ColumnChoices,
     describe_columns,
 )
-from torch_slide.data.extremes import Extremes, dense, filled, medians  # noqa: F401  # TEMPORARY
+from torch_slide.data.extremes import Extremes, dense
 from torch_slide.data.matching import Cells, match_columns
 from torch_slide.data.ngrams import NgramColumn
 from torch_slide.data.pretrained import (

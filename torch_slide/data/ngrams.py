@@ -21,8 +21,8 @@ _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
 # `\w` leaves out the vowel signs of Arabic, Hebrew and the Indic scripts.
 _SIGNS = "\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0963\u0981-\u0dff"
 # Model files depend on these two: other values make another kind of column.
-_TOKEN = re.compile(rf"(?:(?![{_UNSPACED}])[\w{_SIGNS}])+|\S")
-_STEM = 5
+TOKEN = re.compile(rf"(?:(?![{_UNSPACED}])[\w{_SIGNS}])+|\S")
+STEM = 5
 _WORD = re.compile(
     rf"[{_UNSPACED}]{{1,2}}|(?<!\S)\W*(?:[^\W\d_]|[-'{_SIGNS}])*[^\W\d_][^\s\w]*(?!\S)"
 )
@@ -41,8 +41,8 @@ def words_per_text(texts: Sequence[str]) -> float:
 
 def terms_of(text: str) -> list[str]:
     """The words, the pairs of neighbours, and the beginnings by which 'refunded' meets 'refund'."""
-    words = _TOKEN.findall(unicodedata.normalize("NFKC", text).casefold())
-    stems = [f"{word[:_STEM]}*" for word in words if len(word) >= _STEM]
+    words = TOKEN.findall(unicodedata.normalize("NFKC", text).casefold())
+    stems = [f"{word[:STEM]}*" for word in words if len(word) >= STEM]
     return [*words, *map(" ".join, pairwise(words)), *stems]
 
 

@@ -49,7 +49,7 @@ class PretrainedColumn:
 
     def embed(self, cells: Sequence[Any], *, cached: bool = False) -> Embedded:
         """The embeddings of texts or images. Only `cached` ones are looked up and kept on disk."""
-        encoder = self._load()
+        encoder = self.load_encoder()
         if encoder.probe.shape != self.probe.shape or encoder.probe @ self.probe < SAME:
             raise OptionError(
                 f"the encoder {self.encoder} is not the one that the model was fitted with; "
@@ -69,12 +69,13 @@ class PretrainedColumn:
 
     def _probed(self) -> Self:
         where = os.path.abspath(self.encoder) if os.path.isdir(self.encoder) else self.encoder
-        return replace(self, encoder=where, probe=self._load().probe.astype(np.float64))
+        return replace(self, encoder=where, probe=self.load_encoder().probe.astype(np.float64))
 
     def _kind(self) -> type[Encoder]:
         raise NotImplementedError
 
-    def _load(self) -> Encoder:
+    def load_encoder(self) -> Encoder:
+        """The pretrained model."""
         report(f"Loading {self.encoder}", None)
         return load_encoder(self._kind(), self.encoder, self.device)
 

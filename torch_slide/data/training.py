@@ -100,8 +100,6 @@ class TrainingData:
     groups: NDArray[np.intp] | None = None  # (m,): rows to hold out together
     probability_columns: Sequence[int] = ()
 
-    encoder = property(lambda self: self.featurizer)  # TEMPORARY
-
     def take(self, kept: NDArray[np.bool_]) -> "TrainingData":
         """With only the `kept` training rows."""
         groups = None if self.groups is None else self.groups[kept]
@@ -382,7 +380,3 @@ def _fit_matrix(matrix: SparseRows, choices: ColumnChoices) -> MatrixFeaturizer:
         matrix.index_base = 0 if matrix.uses_zero else 1
         matrix.notes.append(f"LIBSVM format, indices from {matrix.index_base}")
     return MatrixFeaturizer.fit(matrix)
-
-
-def _test_rows(rows: Any, data: TrainingData) -> EncodedRows:  # TEMPORARY
-    return encode_test_rows(rows, data.featurizer, data.classes, data.has_tags)

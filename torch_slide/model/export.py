@@ -12,16 +12,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torch_slide._core.curve import Curve
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
 from torch_slide.data.columns import Column
-from torch_slide.data.extremes import _NINES
+from torch_slide.data.extremes import NINES
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
-from torch_slide.data.ngrams import _STEM, _TOKEN, NgramColumn
+from torch_slide.data.ngrams import STEM, TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
 from torch_slide.model.abstention import lacking
+from torch_slide.model.kernel import CurveBasis
 
 if TYPE_CHECKING:
     from torch_slide.model.model import Model
@@ -58,8 +60,8 @@ class Classifier(nn.Module):
         weight, bias, kernel = calibration * model.weight, calibration * model.bias, model._kernel
         if len(weight) == 1:
             weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
-        centres = kernel.mean * kernel.inverse_std if kernel else 0
-        is_far = max(np.abs(model.scaler.offset).max(), np.abs(centres).max()) > _MOST_OFFSET
+        offset = kernel.offset if kernel else 0
+        is_far = max(np.abs(model.scaler.offset).max(), offset) > _MOST_OFFSET
         self.input_dtype = torch.float64 if is_far else torch.float32
         dtype = torch.float64 if kernel else self.input_dtype
         self.weight, self.bias = (
@@ -69,13 +71,26 @@ class Classifier(nn.Module):
         _register(
             self, dtype, fill=model._fill, scale=model.scaler.scale, offset=model.scaler.offset
         )
-        self.kernel = _Kernel(kernel) if kernel else nn.Identity()
+        kind = _Curve if isinstance(kernel, CurveBasis) else _Kernel
+        self.kernel = kind(kernel) if kernel else nn.Identity()
 
     def forward(self, features: Tensor) -> Tensor:
         X = (features if features.layout == torch.strided else features.to_dense()).to(self.weight)
         X = X.where(~X.isnan(), self.fill)
         logits = F.linear(self.kernel(X * self.scale + self.offset), self.weight, self.bias)
         return logits.to(features.dtype) if features.is_floating_point() else logits
+
+
+class _Curve(nn.Module):
+    """Each row's ramps and bumps."""
+
+    def __init__(self, basis: Any) -> None:
+        super().__init__()
+        for name, array in basis.curve._asdict().items():
+            self.register_buffer(name, torch.tensor(array))
+
+    def forward(self, X: Tensor) -> Tensor:
+        return torch.cat(Curve(*map(self.get_buffer, Curve._fields)).basis(X, torch), 1)
 
 
 class _Kernel(nn.Module):
@@ -122,7 +137,7 @@ class _Treatment(nn.Module):
             _register(self, torch.int64, columns=found.columns)
             _register(self, torch.float64, low=found.low, high=found.high, reach=reach)
             _register(
-                self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=_NINES
+                self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=NINES
             )
 
     def forward(self, X: Tensor) -> Tensor:
@@ -168,7 +183,7 @@ class _Graph(nn.Module):
             steps = _steps_of(column)
             if isinstance(column, PretrainedColumn) and not embeddings:
                 suffix = f"_{len(self.networks)}" * bool(self.networks)
-                self.networks.append(network := network_of(column._load()))
+                self.networks.append(network := network_of(column.load_encoder()))
                 inputs = {n + suffix: x for n, x in network.inputs(network.examples()).items()}
                 kind = "images" if isinstance(column, ImageColumn) else "sentences"
                 steps = {"kind": kind, "inputs": list(inputs), **network.preprocessing()}
@@ -193,7 +208,7 @@ def _steps_of(column: Any) -> dict[str, Any]:
     """How a server turns the cells of a column with no network into features."""
     if isinstance(column, NgramColumn):
         terms = {"terms": column.terms, "idf": column.idf.tolist()}
-        return {"kind": "words", "token_pattern": _TOKEN.pattern, "stem": _STEM, **terms}
+        return {"kind": "words", "token_pattern": TOKEN.pattern, "stem": STEM, **terms}
     if isinstance(column, Column) and column.categories:
         return {"kind": "categories", "categories": column.categories}
     return {"kind": "numbers"}

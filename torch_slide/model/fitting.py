@@ -149,7 +149,7 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
     lines = (
         *describe_data(data),
         *describe_repeats(data, repeats),
-        *describe_fit(model, result, options, training.plan.kernel == "auto"),
+        *describe_fit(model, result, options, training.plan.kernel in ("auto", "curve")),
         *(describe_score(data, score) if score or not result.assessment else ()),
         *describe_checks(data, checked, result),
     )

@@ -26,7 +26,7 @@ from torch_slide.model.abstention import Limits, Thresholds, lacking
 from torch_slide.model.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.model.evaluation import Evaluation, evaluate
 from torch_slide.model.input import describe_input, read_input, with_pretrained
-from torch_slide.model.kernel import Kernel
+from torch_slide.model.kernel import Basis
 from torch_slide.model.novelty import LEVELS, Novelty
 from torch_slide.model.options import read_options
 from torch_slide.model.report import Report
@@ -47,7 +47,7 @@ class Model:
     Attributes:
         classes: The sorted labels `(K,)`: integers, floats or strings. Or the tags.
         weight, bias: `(1, n)` and `(1,)` for two classes, else `(K, n)` and `(K,)`. They apply
-            to the scaled features. A kernel model has one weight for each landmark instead.
+            to the scaled features. A curved model has a weight for each basis function instead.
         scaler: The scaling of the n features.
         parameters: `C`, `v` and the other settings of the fit.
         report: What `fit_model` read and chose, and the held-out score. The file does not keep it.
@@ -60,7 +60,7 @@ class Model:
     parameters: dict[str, Any]
     _fill: NDArray[np.float64] = field(repr=False)
     _encoder: Featurizer = field(repr=False)  # pickles hold it by this name
-    _kernel: Kernel | None = field(default=None, repr=False)
+    _kernel: Basis | None = field(default=None, repr=False)
     _calibration: float | None = field(default=None, repr=False)  # takes scores to logits
     _tags: bool = field(default=False, repr=False)
     _thresholds: Thresholds | None = field(default=None, repr=False)
@@ -328,12 +328,12 @@ def _from_content(content: dict[str, Any]) -> Model:
     check(kinds == {str} or kinds <= {int, float}, "classes")
     check(isinstance(tags, bool), "tags")
     planes = 1 if len(labels) == 2 and not tags else len(labels)
-    kernel = optional("kernel", Kernel.read, features)
+    kernel = optional("kernel", Basis.read, features)
     calibration = optional("calibration", lambda _: float(read_array(content, "calibration")))
     check(calibration is None or calibration >= 0, "calibration")
     return Model(
         np.array(labels, dtype=object if kinds == {str} else None),
-        read_array(content, "weight", planes, len(kernel.landmarks) if kernel else features),
+        read_array(content, "weight", planes, kernel.width if kernel else features),
         read_array(content, "bias", planes),
         Scaler(read_array(content, "scale", features), read_array(content, "offset", features)),
         dict(content["parameters"]),

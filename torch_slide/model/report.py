@@ -73,7 +73,9 @@ def describe_fit(
     if "gamma" in parameters:
         curve = "a curve, which beat a plane on held-out rows: " * was_open
         yield "", f"{curve}{parameters['kernel']} kernel, gamma = {parameters['gamma']:.4g}"
-    elif was_open:
+    elif parameters["kernel"] == "curve":
+        yield "", "a curve, which beat a plane on held-out rows"
+    elif was_open and result.choice is not None and len(result.choice.tables) > 1:
         yield "", "a plane: on held-out rows, a curve was no better"
     if parameters["multi_class"] == "joint":
         what = "a problem for each tag" if model.has_tags else "all classes in one problem"

@@ -17,7 +17,7 @@ from torch_slide.data.extremes import filled, medians
 from torch_slide.data.featurizers import shared_units
 from torch_slide.data.training import TrainingData
 from torch_slide.kernel import LANDMARKS, KernelFeatures
-from torch_slide.model.kernel import Kernel
+from torch_slide.model.kernel import Basis
 from torch_slide.model.model import Model, scaled
 from torch_slide.model.options import Options
 from torch_slide.model.training import can_cross_validate, kernel_for, solver_rows
@@ -105,13 +105,14 @@ class Training:
         parameters["class_weight"] = "balanced" if self.options.balanced else None
         parameters["kernel"] = kernel.kernel if kernel else "linear"
         weight, bias = map(_array, result.planes)
-        if kernel is not None:
-            parameters["gamma"], weight = float(kernel.gamma_), weight @ _array(kernel.whitening).T
+        basis, weight = Basis.of(kernel, result.planes[0]) if kernel else (None, weight)
+        if isinstance(kernel, KernelFeatures):
+            parameters["gamma"] = float(kernel.gamma_)
         data, fill = self.data, self.fill
         scaler = result.feature_map.scaler or Scaler(np.ones(len(fill)), np.zeros(len(fill)))
         temperature = None if result.choice is None else settings.temperature
         planes = data.classes, weight, bias, scaler, parameters
-        return Model(*planes, fill, data.featurizer, _kernel(kernel), temperature, data.has_tags)
+        return Model(*planes, fill, data.featurizer, basis, temperature, data.has_tags)
 
     def _shortened(self) -> Plan:
         """The plan, with only as many folds as the score needs if there is nothing to choose."""
@@ -160,13 +161,6 @@ def _matrix(X: Any, device: str | None) -> Matrix:
     if isinstance(X := solver_rows(X), list):
         return as_matrix(X, torch.empty(0, device=device).device)
     return as_tensor(X, device)
-
-
-def _kernel(features: KernelFeatures | None) -> Kernel | None:
-    if features is None:
-        return None
-    arrays = map(_array, (features.mean, features.inverse_std, features.landmarks))
-    return Kernel(features.kernel, float(features.gamma_), *arrays)
 
 
 def _array(tensor: torch.Tensor) -> NDArray[Any]:

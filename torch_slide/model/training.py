@@ -56,7 +56,9 @@ def solver_rows(X: Any) -> Any:
 def kernel_for(data: TrainingData, options: Options) -> str:
     """The one given. Else the default search of a table chooses, and all else stays linear."""
     is_open = options.C is options.v is None and options.multi_class != "ovr"
-    return options.kernel or ("auto" if is_open and data.may_curve else "linear")
+    if is_open and options.kernel in (None, "auto") and options.gamma is None and data.may_curve:
+        return "curve"
+    return options.kernel or "linear"
 
 
 def check_kernel(data: TrainingData, kernel: str | None) -> None:

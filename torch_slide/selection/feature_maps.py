@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_slide.kernel import LANDMARKS, KernelFeatures
-from torch_slide.selection.columns import Scale, scaled, scaler_of  # noqa: F401  # TEMPORARY
+from torch_slide.selection.columns import Scale
+from torch_slide.selection.curve import CurveFeatures
 from torch_slide.selection.scaling import Scaler, Units
 from torch_slide.selection.solving import in_memory
 from torch_slide.selection.task import Task
@@ -18,14 +19,16 @@ class FeatureMap(NamedTuple):
     """At most one of the two is set."""
 
     scaler: Scaler | None = None
-    kernel: KernelFeatures | None = None
+    kernel: KernelFeatures | CurveFeatures | None = None
 
     @classmethod
     def fit(
         cls, task: Task, scale: Scale, kernel: str, gamma: float | None, units: Units = ()
     ) -> "FeatureMap":
         """On the rows that have weight. A kernel standardises the columns itself."""
-        if kernel == "linear":
+        if kernel == "curve" and (curve := CurveFeatures.fit(task)) is not None:
+            return cls(kernel=curve)
+        if kernel in ("linear", "curve"):
             return cls(scaler=task.scaler(scale, units))
         X, counted = read(in_memory(task).X), task.row_weights > 0
         X = X if counted.all() else read(X, counted.nonzero()[:, 0])
@@ -36,9 +39,14 @@ class FeatureMap(NamedTuple):
         return cls(kernel=features.fit(X))
 
     def apply(self, task: Task) -> Task:
-        if self.kernel is not None:
-            return replace(task, X=self.kernel(read(task.X)))
-        return task.scaled_by(self.scaler)
+        """The task of the mapped rows. A curve's is kept, so that its rows are decomposed once."""
+        if self.kernel is None:
+            return task.scaled_by(self.scaler)
+        kept = vars(task).setdefault("_curved", {}) if self.kernel.kernel == "curve" else {}
+        if self.kernel not in kept:
+            kept.clear()
+            kept[self.kernel] = replace(task, X=self.kernel(read(task.X)))
+        return kept[self.kernel]
 
     def unscaled_rows(self, task: Task) -> Task:
         """The rows that go with :meth:`unscaled` planes: as given, or the kernel's features."""
@@ -51,7 +59,3 @@ class FeatureMap(NamedTuple):
         scale, offset = (torch.from_numpy(part) for part in (self.scaler.scale, self.scaler.offset))
         precise = weight.cpu().double()  # a column's offset can be far larger than its range
         return precise * scale, bias.cpu() + precise @ offset.double()
-
-
-def fit_scaler(X: Tensor, counted: Tensor, centre: bool) -> Scaler | None:  # TEMPORARY
-    return scaler_of(X, True, counted, bias=centre)

@@ -34,7 +34,9 @@ class Plan:
     seed: int = 0
     scoring: Scoring = None
     scale: Scale | None = None  # None is "auto", unless Cs are given: those go with a scale
-    kernel: str = "linear"  # or one of KERNELS, or "auto" for the better of linear and RBF
+    # Or one of KERNELS; "auto" for the better of linear and RBF; "curve" for the better of linear
+    # and a table's curve.
+    kernel: str = "linear"
     gamma: float | None = None  # None tries a few
     report: Report = silent
     units: Units = ()
@@ -52,7 +54,7 @@ class Plan:
         """The same plan with each given axis as a tuple, the numbers in increasing order."""
         known = self.multi_class in (None, "ovr", "joint")
         require(known, "multi_class must be None, 'ovr' or 'joint'", repr(self.multi_class))
-        known = self.kernel in ("linear", "auto", *KERNELS)
+        known = self.kernel in ("linear", "auto", "curve", *KERNELS)
         require(known, "kernel must be 'linear', 'rbf', 'laplacian' or 'auto'", repr(self.kernel))
         known = callable(self.scoring) or self.scoring in (None, "accuracy", "balanced_accuracy")
         message = "scoring must be None, 'accuracy', 'balanced_accuracy' or a function"

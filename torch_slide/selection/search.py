@@ -7,7 +7,8 @@ import torch
 
 from torch_slide._core.progress import between
 from torch_slide.selection.calibration import calibrate
-from torch_slide.selection.choice import Choice, Table
+from torch_slide.selection.choice import Choice, ScoreTable
+from torch_slide.selection.curve import CurveFeatures
 from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import split_rows
 from torch_slide.selection.grid import search_grid
@@ -21,6 +22,9 @@ from torch_slide.solver.matrix.precision import full_products, no_autocast
 
 # The kernel's widths to try after the default gamma, as multiples of it.
 GAMMAS = (0.5, 2.0)
+# A table's curve must beat the plane by this many standard errors of an accuracy. That is about
+# one of their difference, since they agree on most rows.
+CURVE_ERRORS = 0.5
 # Sparse rows with more columns than this are text or the like, where a plane is enough.
 WIDE_SPARSE = 2048
 # The temperature is one number. It is read from a block of scores, but from this many rows or more.
@@ -58,9 +62,8 @@ def search(task: Task, plan: Plan) -> Choice:
                 table = table._replace(models=table.models.unscaled(features))
             tables.append(table)
             report(1)
-            if table.criterion > tables[best].criterion + _handicap(
-                maps[best], tables[best], plan, used
-            ):
+            handicap = _handicap(maps[best], tables[best], plan, used)
+            if table.criterion > tables[best].criterion + handicap:
                 best = number
         features, table = maps[best], tables[best]
 
@@ -75,16 +78,20 @@ def search(task: Task, plan: Plan) -> Choice:
     return Choice(settings, features, table, tables, split, *evidence)
 
 
-def _handicap(features: FeatureMap, table: Table, plan: Plan, rows: float) -> float:
+def _handicap(features: FeatureMap, table: ScoreTable, plan: Plan, rows: float) -> float:
     """A plane is quicker and can be read, so a kernel must beat it by a standard error."""
     if features.kernel is not None or callable(plan.scoring):
         return 0.0
-    return standard_error(table.score, rows)
+    return standard_error(table.score, rows) * (CURVE_ERRORS if plan.kernel == "curve" else 1)
 
 
 def _feature_maps(task: Task, plan: Plan) -> Iterator[FeatureMap]:
-    if plan.kernel in ("linear", "auto"):
+    if plan.kernel in ("linear", "auto", "curve"):
         yield FeatureMap.fit(task, plan.scale or False, "linear", None, plan.units)
+        if plan.kernel == "curve":
+            if (curve := CurveFeatures.fit(task)) is not None:
+                yield FeatureMap(kernel=curve)
+            return
         wide = task.X.layout != torch.strided and task.X.shape[1] > WIDE_SPARSE
         if plan.kernel == "linear" or wide:
             return
