@@ -10,8 +10,7 @@ import torch
 from torch_slide.data.columns import EmbeddingColumn
 from torch_slide.data.tags import are_tags, tag_lists
 from torch_slide.io.cells import TEXT
-from torch_slide.io.layout import Hints
-from torch_slide.io.options import ReadOptions
+from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.sources import read_splits
 
 X = np.random.default_rng(0).integers(-40, 40, (12, 30)) / 4  # wide enough that NumPy wraps lines

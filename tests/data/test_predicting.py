@@ -184,6 +184,12 @@ def test_columns_that_cannot_be_the_training_ones_are_refused(predict, train, ne
         predict(train, new.to_csv(index=False, header=False))
 
 
+def test_a_name_is_matched_whatever_parts_its_words(predict):
+    train = FRAME.set_axis(["amount_eur", "x_1", "x1", "label"], axis=1)
+    new = FRAME.set_axis(["Amount Eur", "X 1", "x1", "label"], axis=1).iloc[:, ::-1]
+    np.testing.assert_array_equal(predict(train, new.to_csv(index=False))[1], X)
+
+
 def test_one_column_that_has_drifted_is_no_other_column(predict):
     new = PEOPLE.assign(income=PEOPLE.income * 9, plan="gold")
     assert len(predict(PEOPLE, new.to_csv(index=False, header=False))[1]) == 40

@@ -8,8 +8,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from benchmarks.ngrams import predict_by_command, predict_by_peer
 from recipes.sst2 import read_sst2
 from torch_slide.data.ngrams import NgramColumn, terms_of
-from torch_slide.io.layout import Hints
-from torch_slide.io.options import ReadOptions
+from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.sources import read_rows
 
 RNG = np.random.default_rng(0)
@@ -27,6 +26,7 @@ def test_the_features_are_scikit_learns_tf_idf_of_the_same_terms():
 
 def test_terms_are_words_pairs_and_beginnings_in_any_script():
     assert terms_of("Refunded?") == ["refunded", "?", "refunded ?", "refun*"]
+    assert terms_of("it\u2019s") == terms_of("it's")
     assert terms_of("返金") == ["返", "金", "返 金"]
 
 

@@ -31,6 +31,7 @@ _LEAST_ROWS = 5
 _NUMBERS = re.compile(r"(?i:(?:[-+]?(?:[0-9]++\.?|\.[0-9])[0-9]*+(?:e[-+]?[0-9]++)?|nan|\.\.\.) )+")
 # So many whole numbers are pixels or counts; fewer may be a telephone number or ticked boxes.
 _LONG = 8
+_WORD_BREAKS = re.compile(r"(?<=[^\W\d_])[ _.-]|(?<=.)[ _.-](?=[^\W\d_])")
 
 # What stands around the items: 'tensor(', 'np.float32(', "device='cuda:0'", 'shape=(3,)'.
 LIST_WRAPPER = r"\b[A-Za-z][\w.]*+\(|\b[a-z_]++=(?:<[^>]*>|'[^']*'|\([^)]*\)|[^,)]*)"
@@ -56,19 +57,23 @@ def column_names(table: Table) -> list[str]:
 
 
 def find_column(table: Table, name: str) -> int | None:
-    """The place of the column with this name; case and spacing count only to break a tie."""
+    """The place of the column with this name; case, spaces and dashes count only to break a tie."""
     return find_columns(table, [name])[0]
 
 
 def find_columns(table: Table, wanted: Sequence[str]) -> list[int | None]:
     """`find_column` for each of several names."""
     names = column_names(table)
-    alike = defaultdict(list)
+    alike, similar = defaultdict(list), defaultdict(list)
     for place, name in enumerate(names):
         alike[name_key(name)].append(place)
+    taken = set(map(name_key, wanted))
+    if not alike.keys() >= taken:  # 'Amount EUR' may stand for 'amount_eur'
+        for key in alike.keys() - taken:
+            similar[_WORD_BREAKS.sub("", key)] += alike[key]
     places: list[int | None] = []
     for name in wanted:
-        found = alike[name_key(name)]
+        found = alike[key := name_key(name)] or similar[_WORD_BREAKS.sub("", key)]
         if len(found) > 1 and len(found := [p for p in found if names[p] == name]) != 1:
             raise table.error(None, f"more than one column is named {quote(name)}; rename them")
         places.append(found[0] if found else None)
@@ -164,7 +169,7 @@ def plain_numbers(table: Table, cells: NDArray[Any]) -> NDArray[np.float64] | No
     if "_" in joined or (table.decimal != "." and "." in joined):  # float() takes 1_0 for 10
         return None
     try:
-        return np.array(texts, dtype=np.float64)
+        return cells.astype(np.float64)
     except ValueError:
         try:
             return np.array(["nan" if t.lower() in NO_NUMBER else t for t in texts], np.float64)

@@ -23,6 +23,9 @@ _SIGNS = "\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0963\u0981-\u0dff"
 # Model files depend on these two: other values make another kind of column.
 TOKEN = re.compile(rf"(?:(?![{_UNSPACED}])[\w{_SIGNS}])+|\S")
 STEM = 5
+_QUOTES = str.maketrans(
+    dict.fromkeys("\u2018\u2019\u02bc", "'") | dict.fromkeys("\u201c\u201d", '"')
+)
 _WORD = re.compile(
     rf"[{_UNSPACED}]{{1,2}}|(?<!\S)\W*(?:[^\W\d_]|[-'{_SIGNS}])*[^\W\d_][^\s\w]*(?!\S)"
 )
@@ -39,9 +42,11 @@ def words_per_text(texts: Sequence[str]) -> float:
     return sum(len(_WORD.findall(text[:200])) for text in sample) / max(len(sample), 1)
 
 
-def terms_of(text: str) -> list[str]:
+def terms_of(text: str, *, plain_quotes: bool = True) -> list[str]:
     """The words, the pairs of neighbours, and the beginnings by which 'refunded' meets 'refund'."""
-    words = TOKEN.findall(unicodedata.normalize("NFKC", text).casefold())
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text.translate(_QUOTES) if plain_quotes else text)
+    words = TOKEN.findall(text.casefold())
     stems = [f"{word[:STEM]}*" for word in words if len(word) >= STEM]
     return [*words, *map(" ".join, pairwise(words)), *stems]
 
@@ -53,6 +58,7 @@ class NgramColumn:
     name: str
     terms: tuple[str, ...]
     idf: NDArray[np.float64]
+    plain_quotes: bool = False  # whether curly ones count as straight, as they do from format 4
 
     @classmethod
     def fit(cls, name: str, texts: Sequence[str]) -> "NgramColumn":
@@ -65,7 +71,7 @@ class NgramColumn:
             terms = [term for term in terms if rows_with[term] > 1 or " " not in term]
         terms = sorted(sorted(terms, key=rows_with.__getitem__, reverse=True)[:_MOST_TERMS])
         counts = np.array([rows_with[term] for term in terms])
-        return cls(name, tuple(terms), 1 + np.log((1 + len(texts)) / (1 + counts)))
+        return cls(name, tuple(terms), 1 + np.log((1 + len(texts)) / (1 + counts)), True)
 
     @property
     def width(self) -> int:
@@ -80,7 +86,8 @@ class NgramColumn:
         places = {term: place for place, term in enumerate(self.terms)}
         found, ends = array("i"), array("q", [0])
         for text in tracked(f"Counting the words of {self.name}", texts):
-            found.extend([places[term] for term in terms_of(text) if term in places])
+            terms = terms_of(text, plain_quotes=self.plain_quotes)
+            found.extend([places[term] for term in terms if term in places])
             ends.append(len(found))
         X = sparse.csr_matrix((np.ones(len(found)), found, ends), shape=(len(texts), self.width))
         X.sum_duplicates()

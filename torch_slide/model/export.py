@@ -207,7 +207,11 @@ class _Graph(nn.Module):
 def _steps_of(column: Any) -> dict[str, Any]:
     """How a server turns the cells of a column with no network into features."""
     if isinstance(column, NgramColumn):
-        terms = {"terms": column.terms, "idf": column.idf.tolist()}
+        terms = {
+            "terms": column.terms,
+            "idf": column.idf.tolist(),
+            "plain_quotes": column.plain_quotes,
+        }
         return {"kind": "words", "token_pattern": TOKEN.pattern, "stem": STEM, **terms}
     if isinstance(column, Column) and column.categories:
         return {"kind": "categories", "categories": column.categories}

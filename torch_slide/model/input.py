@@ -97,7 +97,8 @@ def _read_column(stored: dict[str, Any]) -> AnyColumn:
             return EmbeddingColumn(name, stored["width"])
         case "ngrams":
             terms = _texts(stored["terms"])
-            return NgramColumn(name, terms, read_array(stored, "idf", len(terms)))
+            idf = read_array(stored, "idf", len(terms))
+            return NgramColumn(name, terms, idf, bool(stored.get("plain_quotes")))
         case "sentences" | "images":
             (encoder,), probe = _texts([stored["encoder"]]), read_array(stored, "probe", None)
             library, version = stored.get("library", "transformers"), stored.get("format", 3)

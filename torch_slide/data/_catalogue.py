@@ -1,1 +1,0 @@
-from torch_slide.io.catalogue import DATASETS, Dataset, load_dataset  # noqa: F401  # TEMPORARY

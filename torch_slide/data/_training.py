@@ -1,0 +1,3 @@
+# TEMPORARY
+# ruff: noqa
+from torch_slide.data.training import load_training_data
