@@ -22,7 +22,15 @@ from torch_slide.selection.folds import Folds
 from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.refit import loses_a_class, refit, signature
 from torch_slide.selection.solving import solve_planes
-from torch_slide.selection.sources import Source, joined_shards, keeps_order, read_source
+from torch_slide.selection.sources import (
+    Source,
+    are_shares,
+    joined_shards,
+    keeps_order,
+    likeliest,
+    read_source,
+    unlabelled_mask,
+)
 from torch_slide.selection.task import Planes, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
@@ -35,7 +43,6 @@ __all__ = ["SlideADMMLinear"]
 
 # From this many rows times features times outputs, a fit takes long enough to show a bar.
 _LONG_WORK = 2**33
-_SUM_ERROR = 0.02  # of soft labels that were rounded, or are in half precision
 _SAME_ROWS = 1e-3  # the rounding by which two passes of a network over the same rows may differ
 
 
@@ -384,11 +391,11 @@ class SlideADMMLinear(nn.Linear):
             )
             require(features.dim() == 2, "features must be (rows, features)", tuple(features.shape))
             tags = self.out_features > 1 and labels.shape == (features.shape[0], self.out_features)
-            shares = tags and _are_shares(labels, sample_weight)
+            shares = tags and are_shares(labels, sample_weight)
         if tags and not shards.most(not shares, device):  # by the rows of all processes
-            (labels, sample_weight), tags = _likeliest(labels, sample_weight), False
+            (labels, sample_weight), tags = likeliest(labels, sample_weight), False
         with shards.together():
-            unlabelled = None if tags else _unlabelled(labels, self.out_features, shards)
+            unlabelled = None if tags else unlabelled_mask(labels, self.out_features, shards)
             kinds = {"tags": tags, "unlabelled": unlabelled}
             task = self._pose(features, labels, sample_weight, shards, **kinds)
             require(task.labels.dim() == 2, "labels must be (rows,) or (rows, out_features)")
@@ -400,10 +407,10 @@ class SlideADMMLinear(nn.Linear):
             message = f"the tags {absent} are on all rows or on none" if tags else message
             require(task.bias, f"{message}; with bias=False each class needs some rows")
             if self.warn:
-                outcome = (
+                effect = (
                     "so the head answers alike" if tags else "which the head will never predict"
                 )
-                warn(f"{message}, {outcome}. Check out_features and the labels.")
+                warn(f"{message}, {effect}. Check out_features and the labels.")
         return task
 
     def _store_planes(self, weight: Tensor, bias: Tensor) -> None:
@@ -462,36 +469,6 @@ def store_result(head: SlideADMMLinear, result: Result, *, keep_choice: bool = F
 
 def _is(value: Any, default: float | str) -> bool:
     return not isinstance(value, Tensor) and value == default
-
-
-def _are_shares(labels: Tensor, sample_weight: Any) -> bool:
-    """Whether ``labels (m, K)`` are soft labels over classes, and not multi-label targets."""
-    if labels.layout != torch.strided or getattr(sample_weight, "ndim", 1) > 1:
-        return False
-    return bool((labels >= 0).all() & ((labels.float().sum(1) - 1).abs() < _SUM_ERROR).all())
-
-
-def _likeliest(shares: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
-    """Each row's likeliest class, weighted by its lead over the next. A tie is no label."""
-    best = shares.detach().float().topk(2)
-    lead = -best.values.diff()[:, 0]
-    labels, lead = best.indices[:, 0].where(lead > 0, -1), lead.where(lead > 0, 1)
-    if sample_weight is None:
-        return labels, lead
-    check_tensor("sample_weight", sample_weight, shares)
-    shape = tuple(sample_weight.shape)
-    require(shape == lead.shape, f"sample_weight must have shape ({len(lead)},)", shape)
-    return labels, lead * sample_weight
-
-
-def _unlabelled(labels: Tensor, outputs: int, shards: Shards) -> Tensor | None:
-    """NaN and infinity are no label. Nor is -1, unless it may be the negative of two classes."""
-    if labels.layout != torch.strided or labels.is_meta or not labels.dtype.is_signed:
-        return None
-    labels = labels.flatten()
-    missing = ~labels.isfinite()
-    signs = outputs == 1 or (shards.group is None and bool((labels.abs() == 1).all()))
-    return missing if signs else missing | (labels == -1)
 
 
 def _shows_bar(task: Task, verbose: bool | None) -> bool:

@@ -124,12 +124,27 @@ def tune(task: Task, plan: Plan) -> Result:
     share = searched / (searched + 1)
     choice = search(task, replace(plan, report=between(plan.report, 0, share)))
     report = between(plan.report, share, 1)
-    if can_help(task, choice):
-        result = _solve_with_unlabelled(task, choice, whole_seed(plan.seed))
-        report(1)
-    else:
-        result = _solve(task, choice.feature_map, choice.settings, choice, report)
+    result = solve_choice(task, choice, whole_seed(plan.seed), report)
     return replace(result, scale=plan.scaling(task))
+
+
+def solve_choice(task: Task, choice: Choice, seed: int = 0, report: Report = silent) -> Result:
+    """The chosen model of all rows. Unlabelled ones take part as far as held-out labels agree."""
+    features = choice.feature_map
+    if not can_help(task, choice):
+        return _solve(task, features, choice.settings, choice, report)
+    rows = task.row_weights.cpu().nonzero()[:, 0]
+    labelled = choice._replace(split=choice.split.select(rows))
+    planes = _solve(task.select(rows), features, choice.settings, labelled, silent).planes
+    with no_autocast(task.X.device), full_products():
+        blend = blend_with_guesses(task, choice, planes, seed)
+        mapped, settings = features.apply(task), blend.choice.settings
+        # At a negligible C the blend is the minimum, and the solve finds its outliers.
+        near = settings._replace(C=NEGLIGIBLE * settings.C, shrinkage=None, warn=False)
+        anchor = LabelCoding.of(mapped, settings.multi_class).theta(*blend.planes)
+        solution = solve_anchored(mapped, near, anchor)
+    report(1)
+    return Result(task, features, settings, solution, blend.choice, trust=blend.trust)
 
 
 def _solve(
@@ -145,21 +160,6 @@ def _solve(
         warn_of_result(mapped, result.planes, settings, choice)
     report(1)
     return result
-
-
-def _solve_with_unlabelled(task: Task, choice: Choice, seed: int) -> Result:
-    """The model of the labelled rows, blended with one of the labels that it helps to guess."""
-    features, rows = choice.feature_map, task.row_weights.cpu().nonzero()[:, 0]
-    labelled = choice._replace(split=choice.split.select(rows))
-    planes = _solve(task.select(rows), features, choice.settings, labelled, silent).planes
-    with no_autocast(task.X.device), full_products():
-        blend = blend_with_guesses(task, choice, planes, seed)
-        mapped, settings = features.apply(task), blend.choice.settings
-        # At a negligible C the blend is the minimum, and the solve finds its outliers.
-        near = settings._replace(C=NEGLIGIBLE * settings.C, shrinkage=None, warn=False)
-        anchor = LabelCoding.of(mapped, settings.multi_class).theta(*blend.planes)
-        solution = solve_anchored(mapped, near, anchor)
-    return Result(task, features, settings, solution, blend.choice, trust=blend.trust)
 
 
 def _growth(mapped: Task, result: Result, choice: Choice) -> float:

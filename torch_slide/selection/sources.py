@@ -1,4 +1,5 @@
-"""Features as users have them: a tensor, an array, a memory map, shards, or a loader."""
+"""The head's input as users have it: tensors, arrays, memory maps, shards or a loader; and labels
+that are soft or missing."""
 
 import tempfile
 import warnings
@@ -11,10 +12,14 @@ from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
 from torch_slide._core.validation import require
+from torch_slide.solver.inputs import check_tensor
 from torch_slide.solver.matrix.blocks import Matrix, Parts, resident
+from torch_slide.solver.matrix.shards import Shards
 
 Rows = Tensor | np.ndarray
 Source = Rows | Sequence[Rows] | Iterable[Sequence[Tensor]]
+
+_SUM_ERROR = 0.02  # of soft labels that were rounded, or are in half precision
 
 
 def read_source(
@@ -45,6 +50,36 @@ def keeps_order(features: Source, labels: Any) -> bool:
     draws = getattr(features, "batch_sampler", None)
     sampler = getattr(features if draws is None else draws, "sampler", None)
     return labels is not None or isinstance(sampler, SequentialSampler)
+
+
+def are_shares(labels: Tensor, sample_weight: Any) -> bool:
+    """Whether ``labels (m, K)`` are soft labels over classes, and not multi-label targets."""
+    if labels.layout != torch.strided or getattr(sample_weight, "ndim", 1) > 1:
+        return False
+    return bool((labels >= 0).all() & ((labels.float().sum(1) - 1).abs() < _SUM_ERROR).all())
+
+
+def likeliest(shares: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
+    """Each row's likeliest class, weighted by its lead over the next. A tie is no label."""
+    best = shares.detach().float().topk(2)
+    lead = -best.values.diff()[:, 0]
+    labels, lead = best.indices[:, 0].where(lead > 0, -1), lead.where(lead > 0, 1)
+    if sample_weight is None:
+        return labels, lead
+    check_tensor("sample_weight", sample_weight, shares)
+    shape = tuple(sample_weight.shape)
+    require(shape == lead.shape, f"sample_weight must have shape ({len(lead)},)", shape)
+    return labels, lead * sample_weight
+
+
+def unlabelled_mask(labels: Tensor, outputs: int, shards: Shards) -> Tensor | None:
+    """NaN and infinity are no label. Nor is -1, unless it may be the negative of two classes."""
+    if labels.layout != torch.strided or labels.is_meta or not labels.dtype.is_signed:
+        return None
+    labels = labels.flatten()
+    missing = ~labels.isfinite()
+    signs = outputs == 1 or (shards.group is None and bool((labels.abs() == 1).all()))
+    return missing if signs else missing | (labels == -1)
 
 
 def _require_aligned(features: Any, **columns: Any) -> None:

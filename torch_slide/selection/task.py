@@ -143,7 +143,9 @@ class Task:
         counted, binary = weights > 0, tags or outputs == 1
         if binary:
             valid = valid_binary(labels, counted)[..., None]
-            rule = _TAG_RULE if tags else BINARY_RULE
+            rule = (
+                _TAG_RULE if tags else f"{BINARY_RULE}; in a fit, NaN marks a row without a label"
+            )
             labels = labels > 0
         else:
             valid = valid_classes(labels, outputs) | ~counted
