@@ -1,4 +1,4 @@
-"""SlideLoss(warmup_steps="auto") beside cross-entropy and three robust losses; then its refit.
+"""SlideLoss() beside cross-entropy and three robust losses; then its refit.
 
 python -m benchmarks.losses
 python -m benchmarks.losses --settings "[cifar10n-worst]" --losses "[CE, Slide]" --epochs 90
@@ -10,7 +10,6 @@ holds X, the crowd's labels y and y_worst, X_test and y_test.
 
 import math
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -132,7 +131,7 @@ def run(setting: str, loss: str, seed: int, epochs: int | None, v: float) -> tup
     X, y, X_test, y_test = load(setting, seed)
     X, y, epochs = X[: plan.rows], y[: plan.rows], epochs or plan.epochs
     steps = epochs * math.ceil(len(y) / plan.batch_size)
-    criterion = PEERS.get(loss) or SlideLoss(v, warmup_steps="auto", total_steps=steps)
+    criterion = PEERS.get(loss) or SlideLoss(v)
     torch.manual_seed(seed)
     body, head = plan.body(X.shape[1]), SlideADMMLinear(plan.width, int(y.max()) + 1, v=v)
     optimizer = torch.optim.Adam([*body.parameters(), *head.parameters()], plan.lr, fused=True)
@@ -171,7 +170,6 @@ def main(
     if unknown := {*settings, *losses} - {*known, *PEERS, "Slide"}:
         raise SystemExit(f"{unknown} is not among {known} or {(*PEERS, 'Slide')}")
     torch.set_flush_denormal(True)  # Adam's averages of the idle units' gradients slow a CPU down
-    warnings.filterwarnings("ignore", "SlideLoss never became")  # as expected on clean labels
     accuracy = np.zeros((len(settings), len(losses), len(seeds), 2))
     for i, j, k in tqdm(list(np.ndindex(accuracy.shape[:3])), desc="Training", disable=None):
         try:

@@ -3,7 +3,6 @@
 model:
   in_features: 8
   kernel: rbf
-  tune: true
 data:
   name: cod-rna
   flip_rate: 0.15

@@ -3,7 +3,6 @@
 model:
   in_features: 22
   kernel: rbf
-  tune: true
 data:
   name: ijcnn1
   flip_rate: 0.15

@@ -81,7 +81,7 @@ def main(
     data = SlideDataModule.from_tensors(images, labels, flip_rate=flip_rate, batch_size=64)
     backbone = Backbone(model)
     width = backbone(torch.from_numpy(images[:1])).shape[1]
-    classifier = SlideClassifier(width, int(labels.max()) + 1, backbone, mode="frozen", tune=True)
+    classifier = SlideClassifier(width, int(labels.max()) + 1, backbone, mode="frozen")
     trainer = Trainer(
         accelerator=accelerator, devices=1, max_epochs=1, logger=False, enable_checkpointing=False
     )

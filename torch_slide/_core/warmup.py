@@ -38,10 +38,13 @@ FIRST_WINDOW, REVIEW = 4, 32  # steps
 LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
 
 # Skill is level if a doubling of the steps adds under LEVEL of it. A network that is SKILLED after
-# few steps learns the wrong labels as soon, with no pause, so for it the share is EARLY / steps.
-LEVEL, SKILLED, EARLY = 0.1, 0.35, 40
-NOISY = 0.2  # labels seem wrong if confident predictions have this share of the error rate,
-CLEAN = 0.03  # and clean if they have less, and miss under this share of their labels
+# few steps learns the wrong labels as soon, with no pause, so its share is (EARLY / steps)^2.
+LEVEL, SKILLED, EARLY = 0.1, 0.35, 45
+# The error rate of confident predictions, as a share of that of all. Labels seem noisy if it is
+# clearly over the first and may be over the second. They seem clean if it is clearly under the
+# first, and under CLEAN of those predictions miss.
+NOISY, CLEAN = (0.2, 0.3), 0.03
+FALLING = 0.55  # wrong labels keep a doubling from taking the error rate down to this share
 LEARNED = 0.05  # a class with less skill has not been learned, and would be given up
 UNLEARNED_SHARE = 0.05  # of the classes: with many, a few may never be
 NARROW = 0.3  # a miss by less is a tie between classes that are not told apart yet
@@ -197,23 +200,24 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
     """The new steps and clock. The ``tallies`` change in place."""
     start, window_end, _ = clock
     recent, before = Window(tallies[RECENT]), Window(tallies[: LATEST - 1].sum(0))
-    if recent.skill + 3 * recent.error < COLLAPSE * (before.skill - 3 * before.error):
+    if recent.skill + 3 * recent.doubt < COLLAPSE * (before.skill - 3 * before.doubt):
         tallies[:] = 0
         return 0, [0, 0, 0]
     tallies[RECENT] = 0
     if steps >= window_end:
         earlier, latest = Window(tallies[LATEST - 2]), Window(tallies[LATEST])
         doubling = Window(tallies[LATEST - 1] + tallies[LATEST])
-        allowed = max(LEVEL, EARLY / steps) if latest.skill > SKILLED else LEVEL
+        allowed = max(LEVEL, (EARLY / steps) ** 2) if latest.skill > SKILLED else LEVEL
         excess = latest.skill - earlier.skill - allowed * latest.skill
         if not start:
-            level = excess < 0 and latest.skill > 3 * latest.error and earlier.error < 1
+            level = excess < 0 and latest.skill > 3 * latest.doubt and earlier.doubt < 1
             ready = latest.seems_noisy() and latest.is_decided() and not doubling.lacks_classes()
             start = steps if level and ready else 0
         elif (
             latest.seems_clean()
+            or latest.error_rate < FALLING * earlier.error_rate
             or doubling.lacks_classes(errors=2)
-            or excess > 2 * math.hypot(latest.error, earlier.error)
+            or excess > 2 * math.hypot(latest.doubt, earlier.doubt)
         ):
             start = 0
         tallies[:LATEST] = tallies[1:WINDOWS].copy()
@@ -223,10 +227,11 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
 
 
 class Window:
-    """What the counts of some batches show: the mean skill, and its standard error."""
+    """What the counts of some batches show: the mean ``skill``, and its standard error, ``doubt``."""
 
     def __init__(self, counts: np.ndarray) -> None:
         entries, self.labelled, predicted, self.hits, self.totals = counts
+        self.error_rate = self.totals[MISSES] / max(1, self.totals[ENTRIES])
         trials = np.stack([self.labelled, entries - self.labelled])
         successes = np.stack([self.hits, predicted - self.hits])
         recall, false_alarms = successes / np.maximum(trials, 1)
@@ -237,7 +242,7 @@ class Window:
         shares = np.sqrt(trials.min(0))
         total = shares.sum()
         self.skill = shares @ self.skills / total if total else 0.0
-        self.error = math.sqrt(shares**2 @ self.variances) / total if total else 1.0
+        self.doubt = math.sqrt(shares**2 @ self.variances) / total if total else 1.0
 
     def lacks_classes(self, errors: float = 0) -> bool:
         """Whether some classes are not learned, even with so many standard errors more skill."""
@@ -249,16 +254,16 @@ class Window:
         return 2 * self.totals[NARROW_MISSES].sum() <= (self.labelled - self.hits).sum()
 
     def seems_noisy(self) -> bool:
-        misses = self.totals[SURE_MISSES]
-        return misses - math.sqrt(misses) > NOISY * self._sure_misses_by_chance()
+        low, high = self._sure_error_rates()
+        return low > NOISY[0] * self.error_rate and high > NOISY[1] * self.error_rate
 
     def seems_clean(self) -> bool:
-        most = self.totals[SURE_MISSES] + math.sqrt(self.totals[SURE_MISSES])
-        return most < min(NOISY * self._sure_misses_by_chance(), CLEAN * self.totals[SURE])
+        return self._sure_error_rates()[1] < min(NOISY[0] * self.error_rate, CLEAN)
 
-    def _sure_misses_by_chance(self) -> float:
-        """How many confident predictions would miss if they missed as often as any."""
-        return self.totals[SURE] * (self.totals[MISSES] / max(1, self.totals[ENTRIES]))
+    def _sure_error_rates(self) -> tuple[float, float]:
+        """That of the confident predictions, less and plus its standard error."""
+        misses, sure = self.totals[SURE_MISSES], max(1, self.totals[SURE])
+        return (misses - math.sqrt(misses)) / sure, (misses + math.sqrt(misses)) / sure
 
 
 # Opaque to the compiler, which can neither follow a review nor wait with a batch.

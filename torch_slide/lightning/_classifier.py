@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -15,20 +14,23 @@ from torch.optim.lr_scheduler import LambdaLR
 from torchmetrics import Metric
 
 from torch_slide._core.private import initial_hyperparameters, is_finding_lr
-from torch_slide._core.progress import progress_bar
 from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear, store_result
 from torch_slide.kernel import KERNELS, LANDMARKS, KernelFeatures
 from torch_slide.lightning._data import NoValidation, SlideDataModule, hide_idle_warnings
+from torch_slide.lightning._fitting import (
+    asks_for_search,
+    fit_episodic,
+    fit_frozen,
+    has_grid,
+    store_kernel,
+)
 from torch_slide.lightning._layers import Scaling, arguments_of, backbone_features, split_batch
 from torch_slide.lightning._metrics import Scorecard, predicted_classes
 from torch_slide.lightning._passes import Batches
 from torch_slide.lightning._refit import FitsItsHead, RefitHead
 from torch_slide.lightning._suspects import Ranking
 from torch_slide.loss import SlideLoss
-from torch_slide.selection.fitting import Result, fit_or_tune, tune
-from torch_slide.selection.plan import Given, Plan
-from torch_slide.selection.task import Settings, Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +40,6 @@ _PROBLEM_KEY = "torch_slide_multi_class"
 # The rest of what a search chooses, but for C and v, which are hyperparameters.
 _CHOICE_KEY, _CHOICE = "torch_slide_choice", ("smoothing", "shrinkage", "temperature", "scale")
 _MODES = ("frozen", "loss", "end_to_end")
-_LEAD = 0.01  # the share of the rows by which a joint solve must beat one-vs-rest to replace it
 
 
 class SlideClassifier(LightningModule, FitsItsHead):
@@ -119,9 +120,8 @@ class SlideClassifier(LightningModule, FitsItsHead):
         require(known, 'warmup is "auto" or a share of training, from 0 to 1', warmup)
         positive = episode_iter is None or episode_iter >= 1
         require(positive, "episode_iter must be at least 1, or None", episode_iter)
-        has_grid = Cs is not None or vs is not None
-        searches = tune or cv is not None or has_grid
-        require(C is None or tune or cv is not None or not has_grid, "give C, or Cs and vs")
+        searches = tune or any(option is not None for option in (cv, Cs, vs))
+        require(C is None or tune or cv is not None or not searches, "give C, or Cs and vs")
         require(
             not searches or mode == "frozen",
             "a search needs mode='frozen': a trained backbone has seen the held-out folds",
@@ -225,7 +225,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
 
     def on_fit_start(self) -> None:
         require(
-            self.trainer.world_size == 1 or (self.lift is None and not self._has_grid()),
+            self.trainer.world_size == 1 or (self.lift is None and not has_grid(self.hparams)),
             "a kernel, or a search on a grid, runs on one process: use one, or leave them out",
         )
 
@@ -343,7 +343,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
 
     @property
     def may_overfit(self) -> bool:
-        searched = self.head.tuning is not None and not self._has_grid()
+        searched = self.head.tuning is not None and not has_grid(self.hparams)
         return self.mode == "frozen" and self.lift is None and not searched
 
     def score_features(self, features: Tensor) -> Tensor:
@@ -362,58 +362,27 @@ class SlideClassifier(LightningModule, FitsItsHead):
         reader = copy.copy(self.head)  # of the columns, which a kernel's features outnumber
         reader.in_features = features.shape[1]
         task = reader._task(features, labels, sample_weight, process_group)
-        result = self._fit_frozen(task) if self.mode == "frozen" else self._fit_episodic(task)
-        store_result(self.head, result, keep_choice=self._keeps_choice())
-        if self._keeps_choice():
-            self.hparams.update(C=self.head.C, v=self.head.v)
+        options, keep_choice = self.hparams, asks_for_search(self.hparams)
+        if self.mode == "frozen":
+            self._take_scale()
+            verbose = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
+            result = fit_frozen(task, self.head, options, verbose)
+        else:
+            result = fit_episodic(task, self.head)
+        store_result(self.head, result, keep_choice=keep_choice)
+        if keep_choice:
+            options.update(C=self.head.C, v=self.head.v)
         if self.lift is not None:
-            _store_kernel(self.lift, result.feature_map.kernel)
+            store_kernel(self.lift, result.feature_map.kernel)
 
-    def _has_grid(self) -> bool:
-        return any(self.hparams.get(axis) is not None for axis in ("Cs", "vs"))
-
-    def _keeps_choice(self) -> bool:
-        """Whether a search was asked for in so many words, and so replaces a given C and v."""
-        return bool(self.hparams.get("tune") or self.hparams["cv"] is not None or self._has_grid())
-
-    def _fit_frozen(self, task: Task) -> Result:
-        head, options, searches = self.head, self.hparams, self._keeps_choice()
+    def _take_scale(self) -> None:
+        """With no backbone, the head scales the columns as the data module says."""
         data = getattr(self.trainer, "datamodule", None)
         if self.scaling.left_to_head and isinstance(data, SlideDataModule):
             # A given C goes with columns from -1 to 1, as the paper's does.
-            posed = options["Cs"] is not None if searches else head.C is not None
-            head.scale = data.scaler is not None if data.scale is None and posed else data.scale
-        view = {"kernel": options.get("kernel", "linear"), "gamma": options.get("gamma")}
-        verbose = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
-        with progress_bar("Tuning", verbose and (searches or head.C is None)) as report:
-            if not searches:
-                return fit_or_tune(task, Given.of(head)._replace(**view), report=report)
-            starts = None if options["start"] == "auto" else [options["start"]]
-            grid = options["Cs"], options["vs"], starts, options.get("multi_class")
-            settings = Settings(eps=options["eps"], warn=head.warn)
-            plan = Plan(*grid, settings, options["cv"], scale=head.scale, report=report, **view)
-            result = tune(task, plan)
-        if plan.exact:  # the paper's planes, with no calibration
-            return replace(result, settings=result.settings._replace(temperature=1.0))
-        return result
-
-    def _fit_episodic(self, task: Task) -> Result:
-        """One-vs-rest, unless the joint problem fits better, as for a class between two others.
-
-        There is no search, since the backbone has seen every row that could be held out.
-        """
-        given = Given.of(self.head)._replace(C=1.0 if self.head.C is None else self.head.C)
-        if given.multi_class is not None or task.classes == 2:
-            return fit_or_tune(task, given)
-
-        def right(way: str) -> Tensor:
-            result = fit_or_tune(task, given._replace(multi_class=way, warn=False))
-            operands: Any = task.X, *result.unscaled()
-            scores = F.linear(*(part.to(self.head.weight) for part in operands))
-            return task.totals(task.weights * (scores.argmax(1) == task.labels)).sum()
-
-        leads = right("joint") > right("ovr") + _LEAD * task.totals(task.weights).sum()
-        return fit_or_tune(task, given._replace(multi_class="joint" if leads else "ovr"))
+            costs = self.hparams["Cs"] if asks_for_search(self.hparams) else self.head.C
+            posed = data.scale is None and costs is not None
+            self.head.scale = data.scaler is not None if posed else data.scale
 
     def _start_scoring(self, first: Scorecard, loaders: Any) -> None:
         _require_raw(loaders)
@@ -445,14 +414,6 @@ class _Cosine(LambdaLR):
         first, *added = (group["lr"] for group in self.optimizer.param_groups)
         new = self.base_lrs[0] * self.lr_lambdas[0](self.last_epoch)
         return [new, *(lr * new / first if first else lr for lr in added)]
-
-
-def _store_kernel(lift: KernelFeatures, fitted: KernelFeatures | None) -> None:
-    """Copy in place what may have fewer landmarks, so that a checkpoint being saved sees it."""
-    lift.fitted = fitted is not None
-    for name, values in fitted.named_buffers() if fitted else ():
-        buffer = lift.get_buffer(name).zero_()
-        buffer[tuple(map(slice, values.shape))] = values.to(buffer.dtype).to(buffer.device)
 
 
 def _flattened(loaders: Any) -> list[Any]:
