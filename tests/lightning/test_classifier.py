@@ -271,7 +271,7 @@ def test_the_warmup_rests_in_lr_find_and_starts_anew_in_each_run(make_trainer, b
             return super().training_step(batch, batch_idx)
 
     model = Watched(8, backbone=MLP(4, [8]), lr=0.05, warmup=warmup)
-    data = SlideDataModule.from_tensors(*blobs(600), batch_size=64)
+    data = SlideDataModule.from_tensors(*blobs(600), flip_rate=0.2, batch_size=64)
     Tuner(make_trainer(max_epochs=9)).lr_find(model, datamodule=data, update_attr=False)
     assert max(shares) == 0
     for _ in range(2):

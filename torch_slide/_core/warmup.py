@@ -227,7 +227,7 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
 
 
 class Window:
-    """What the counts of some batches show: the mean ``skill``, and its standard error, ``doubt``."""
+    """The counts of some batches, with their mean ``skill`` and its standard error, ``doubt``."""
 
     def __init__(self, counts: np.ndarray) -> None:
         entries, self.labelled, predicted, self.hits, self.totals = counts

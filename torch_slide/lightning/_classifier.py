@@ -303,7 +303,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
             or not any(key.startswith("backbone.") for key in checkpoint["state_dict"]),
             "this checkpoint holds a backbone's weights: pass backbone=, built as it was then",
         )
-        if self.mode == "frozen" and self.head.C is not None:  # the problem that goes with that C
+        if self.head.C is not None:  # the problem that goes with that C
             self.head.multi_class = self.head.multi_class or checkpoint.get(_PROBLEM_KEY)
             vars(self.head).update(checkpoint.get(_CHOICE_KEY, {}))
 
