@@ -70,6 +70,7 @@ def test_no_prototype_is_one_row_even_if_it_repeats_or_is_nearly_alone(clouds):
     assert cosine_similarity(novelty.prototypes[:, :40], X - novelty.mean).max() < 0.9
 
 
+@pytest.mark.filterwarnings("ignore:.*gives the label away")
 def test_a_row_far_outside_a_table_is_novel_though_the_model_is_sure(clouds):
     X, y = clouds(300, 0, classes=2)
     model = fit_model(X[:, :3] * [1, 100, 0.01], labels=y, kernel="linear")

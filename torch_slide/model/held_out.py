@@ -52,10 +52,14 @@ class HeldOut:
         return (self.choice.table.models.test > 0).any(0).numpy()
 
     @cached_property
+    def left_out(self) -> NDArray[np.bool_]:
+        """The labelled rows that checks took out of the training."""
+        return (self.result.task.row_weights == 0).cpu().numpy() & (self.labels[:, 0] >= 0)
+
+    @cached_property
     def unseen(self) -> NDArray[np.bool_]:
-        """The labelled rows that a fold held out, or that checks took out of the training."""
-        left_out = (self.result.task.row_weights == 0).cpu().numpy()
-        return (self.in_folds | left_out) & (self.labels[:, 0] >= 0)
+        """The labelled rows that some model did not see."""
+        return (self.in_folds & (self.labels[:, 0] >= 0)) | self.left_out
 
     def evaluation(self) -> Evaluation | None:
         """None unless two classes have three rows or more."""
@@ -88,7 +92,9 @@ class HeldOut:
             logits = np.zeros((len(rows), len(model.classes) + 1))
         else:
             labels, logits = labels[:, 0], model._logits(scores)
-        sample = Sample(model._scaled(X), logits, labels, trusted, self.data.may_curve)
+        sample = Sample(
+            model._scaled(X), logits, labels, trusted, self.left_out[rows], self.data.may_curve
+        )
         return replace(
             model,
             _confidences=np.quantile(model._confidence(scores[labels >= 0]), LEVELS),

@@ -24,7 +24,7 @@ LEVELS = np.linspace(0, 1, 201)
 # The logits are divided by this, since a confidence near 1 tells rows apart no longer.
 _SOFTENING = 3.0
 # In standard deviations over the trusted rows, where the confidence has weight 1.
-_NEAR_WEIGHT, _OFF_TOPIC_WEIGHT = 1 / 3, 0.4
+_NEAR_WEIGHT, _OFF_TOPIC_WEIGHT, _ANSWERED_WEIGHT = 1 / 3, 0.8, 2.0
 # The rows of a prototype: at least, and as a rule.
 _LEAST_ROWS, _USUAL_ROWS = 3, 10
 # The most prototypes of a class, and of off-topic rows; and the most numbers in all, a byte each.
@@ -44,6 +44,7 @@ class Sample(NamedTuple):
     logits: NDArray[Any]  # (m, K), by a model that did not see the row; zeros for tags
     labels: NDArray[np.intp]  # (m,); -1 for a row that a person said is of no class
     trusted: NDArray[np.bool_]
+    left_out: NDArray[np.bool_]  # the rows that checks took out of the training
     is_table: bool
 
 
@@ -113,13 +114,13 @@ def fit_novelty(sample: Sample) -> Novelty | None:
     signs = novelty._signs(cosines, logits, lengths)
     weights = np.array([1, _NEAR_WEIGHT, 0]) / _spread(signs[trusted])
 
-    suspects, purity = _off_topic_rows(sample, signs @ weights)
+    suspects, weight = _off_topic_rows(sample, signs @ weights)
     most = min(_OFF_TOPIC, 2 * most)
-    if purity > 0 and (clusters := _clusters(rows, np.flatnonzero(suspects & distinct), most)):
+    if weight > 0 and (clusters := _clusters(rows, np.flatnonzero(suspects & distinct), most)):
         others, other_cosines = _prototypes(rows, clusters)
         prototypes, signs[:, 2] = np.vstack([prototypes, others]), other_cosines.max(1)
         contrast = np.array([0, 1, -1])
-        weights += purity * _OFF_TOPIC_WEIGHT * contrast / _spread(signs[trusted] @ contrast)
+        weights += weight * contrast / _spread(signs[trusted] @ contrast)
         novelty = replace(novelty, off_topic=len(others))
 
     # Doubtful rows are seldom trusted, so each one that is stands for those that were not.
@@ -143,21 +144,22 @@ def _geometry(sample: Sample) -> Novelty:
 
 
 def _off_topic_rows(sample: Sample, typicality: NDArray[Any]) -> tuple[NDArray[np.bool_], float]:
-    """The training rows that seem off topic, and about the share of them that is.
+    """The training rows that seem off topic, and the weight that their prototypes deserve.
 
-    Those are the rows of no class, and the atypical rows that are not trusted. A label that is not
-    even among the likelier classes is a slip or a sign of an off-topic row. The typical rows show
-    how common slips are, and what the atypical ones have beyond that is off topic.
+    Those are the atypical rows that are not trusted. Without answers of "no class", they may only
+    be hard rows. But a label that is not even among the likelier classes is a slip or a sign of an
+    off-topic row. The typical rows show how common slips are, and any excess is off topic.
     """
     logits, labels, trusted = sample.logits, sample.labels, sample.trusted
     answered, atypical = labels < 0, typicality < np.quantile(typicality[trusted], _ATYPICAL)
-    given = np.take_along_axis(logits, labels.clip(min=0)[:, None], 1)
-    unrelated = ((logits > given).sum(1) >= max(2, logits.shape[1] // 2)) & ~answered
+    suspects = (atypical | sample.left_out) & ~trusted
+    if answered.any():
+        weight = _ANSWERED_WEIGHT if answered.sum() >= _LEAST_ROWS else _OFF_TOPIC_WEIGHT
+        return suspects | answered, weight
+    given = np.take_along_axis(logits, labels[:, None], 1)
+    unrelated = (logits > given).sum(1) >= max(2, logits.shape[1] // 2)
     found, slips = unrelated[atypical].sum(), unrelated[~atypical].mean() * atypical.sum()
-    purity = max(0.0, 1 - (slips + slips**0.5 + 1) / max(1, found))
-    if purity == 0:
-        return answered, float(answered.any())
-    return answered | (atypical & ~trusted), 1.0 if answered.sum() >= _LEAST_ROWS else purity
+    return suspects, _OFF_TOPIC_WEIGHT * max(0.0, 1 - (slips + slips**0.5 + 1) / max(1, found))
 
 
 def _clusters(rows: Any, members: NDArray[np.intp], most: int) -> list[NDArray[np.intp]]:
