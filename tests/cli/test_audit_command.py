@@ -244,7 +244,7 @@ def test_repeated_rows_are_counted(run, true):
 
 @pytest.mark.slow
 def test_a_folder_of_shards_is_audited_and_checked_on_disk(run, monkeypatch):
-    monkeypatch.setattr("torch_slide.io.limits.IN_MEMORY", 0)
+    monkeypatch.setattr("torch_slide.io.mapped.IN_MEMORY", 0)
     true = np.arange(120) % 3
     X = 9 * np.eye(3, 128)[true] + np.random.default_rng(0).normal(size=(120, 128))
     Path("shards").mkdir()
