@@ -115,7 +115,7 @@ def run(page: Page, task: Task, pace: float) -> None:
     with reviewing(page, task.path):
         waits += answer(page, task, ANSWERS // 2, pace)
         page.click("#save-model")
-        page.get_by_text("Saved ").wait_for()
+        page.get_by_text(model.name).wait_for()
         page.wait_for_function("() => !/learning/.test(tally.textContent)")
         facts = " ".join(page.inner_text("#facts").split())
         page.screenshot(path=task.path.with_suffix(".png"))
