@@ -24,7 +24,7 @@ from playwright.sync_api import Page, sync_playwright
 
 from torch_slide import fit_model, load_model
 
-ANSWERS, PICTURES, NEW_PICTURES, TABLE_ROWS = 100, 1000, 500, 10_000
+ANSWERS, PICTURES, NEW_PICTURES, TABLE_ROWS = 100, 1000, 200, 10_000
 # From a key to the frame that shows the next row, with its picture; and whether the page learned.
 TIMER = """
 window.waits = [];
@@ -114,11 +114,12 @@ def run(page: Page, task: Task, pace: float) -> None:
         waits = answer(page, task, ANSWERS // 2, pace)
     with reviewing(page, task.path):
         waits += answer(page, task, ANSWERS // 2, pace)
+        facts = " ".join(page.inner_text("#facts").split())
+        for scheme in "dark", "light":
+            page.emulate_media(color_scheme=scheme)  # type: ignore[arg-type]
+            page.screenshot(path=task.path.with_suffix(f".{scheme}.png"))
         page.click("#save-model")
         page.get_by_text(model.name).wait_for()
-        page.wait_for_function("() => !/learning/.test(tally.textContent)")
-        facts = " ".join(page.inner_text("#facts").split())
-        page.screenshot(path=task.path.with_suffix(".png"))
 
     times, learning = np.array(waits).T
     print(f"{task.path.name}: {len(pd.read_csv(sheet))} of {ANSWERS} answers in the sheet; {facts}")

@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,9 @@ _BYTES = 6
 # Rows that are read at once.
 _BLOCK = 4096
 
+# A review asks for the same rows in every round, and an image's code takes reading its file.
+_known = WeakKeyDictionary[TrainingData, dict[int, str]]()
+
 
 def fingerprints(data: TrainingData, rows: Sequence[int]) -> list[str]:
     """The codes of these training rows.
@@ -27,12 +31,14 @@ def fingerprints(data: TrainingData, rows: Sequence[int]) -> list[str]:
     They leave out labels and votes, which the user may correct, and depend on no other option.
     Users keep their sheets, so a row must keep its code from one release to the next.
     """
-    indices, codes = np.asarray(rows, dtype=np.intp), []
-    for start in range(0, len(indices), _BLOCK):
-        for cells in zip(*_contents(data, indices[start : start + _BLOCK]), strict=True):
+    codes = _known.setdefault(data, {})
+    new = [row for row in dict.fromkeys(rows) if row not in codes]
+    for start in range(0, len(new), _BLOCK):
+        block = new[start : start + _BLOCK]
+        for row, *cells in zip(block, *_contents(data, np.array(block)), strict=True):
             # The letter keeps a spreadsheet from reading a number.
-            codes.append("r" + hashlib.blake2b(b"".join(cells), digest_size=_BYTES).hexdigest())
-    return codes
+            codes[row] = "r" + hashlib.blake2b(b"".join(cells), digest_size=_BYTES).hexdigest()
+    return [codes[row] for row in rows]
 
 
 def _contents(data: TrainingData, rows: NDArray[np.intp]) -> Iterator[list[bytes]]:

@@ -268,19 +268,13 @@ def _source_paths(data: Any, labels: Any) -> list[str]:
 
 def _default_sheet(paths: list[str]) -> str:
     """Named after the first path, and beside it if that folder can be written to."""
-    if not paths or (
-        os.path.exists(paths[0]) and not (os.path.isfile(paths[0]) or os.path.isdir(paths[0]))
-    ):
+    if not paths or paths[0].startswith("/dev/"):  # standard input, or a pipe
         return "data.checked.csv"
     first = Path(os.path.abspath(paths[0]))
-    name = f"{first.stem if first.is_file() else first.name}.checked.csv"
+    sheet = first.parent / f"{first.stem if first.is_file() else first.name}.checked.csv"
     if not os.access(first.parent, os.W_OK):
-        return name
-    return (
-        str(first.with_name(name))
-        if os.path.isabs(paths[0])
-        else os.path.relpath(first.with_name(name))
-    )
+        return sheet.name
+    return str(sheet) if os.path.isabs(paths[0]) else os.path.relpath(sheet)
 
 
 def _has_content(path: str) -> bool:
