@@ -27,7 +27,8 @@ def load(save):
         choices = ColumnChoices(label=label, kinds=kinds)
         test = None if test is None else save(test, "test")
         with naming_flags():
-            return load_training_data(save(content, name), ReadOptions(**options), choices, test)
+            data = load_training_data(save(content, name), ReadOptions(**options), choices, test)
+        return data.labelled()
 
     return load
 

@@ -93,6 +93,7 @@ def test_damage_gives_rows_or_a_message_that_names_the_file(load, junk, place):
         (CLEAN.replace(",", "   "), "separated by spaces"),
         (CLEAN.replace(",", " , "), "separated by commas"),
         (CLEAN.replace(",no", ',"no" '), "separated by commas"),
+        (f"```csv\n{CLEAN}```\n", "header on line 2"),
         ("# " + CLEAN, "header on line 1"),
         ("Report,,\nRows: 8\n\n" + CLEAN, "skipped 2 lines above the table"),
         (f"{HEADER}\nkg,cm,\n{BODY}", "skipped the units under the header, on line 2"),

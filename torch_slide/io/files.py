@@ -149,6 +149,8 @@ class File:
                 if line > 1:
                     self.report(text.buffer.tell() / self.size)
                 line += chunk.count("\n")
+                if self.head.startswith(b"```"):  # copied from Markdown with its fences
+                    chunk = re.sub(r"(?m)\A```\w*$|^```\s*\Z", "", chunk)
                 # Fixed-width exports pad with NUL, and DOS tools end a file with Ctrl-Z.
                 yield chunk.replace("\0", "").removesuffix("\x1a")
 

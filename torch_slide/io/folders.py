@@ -344,7 +344,3 @@ def _with_metadata(
     images.unused = dict.fromkeys(range(2, len(others) + 1), "metadata of the images")
     images.label_column = 1
     return images
-
-
-def is_data_name(file: str) -> bool:  # TEMPORARY
-    return _kind(os.path.basename(file)) in (_IMAGES, ARRAYS, _PARQUET)

@@ -127,7 +127,8 @@ def _decoded(file: File, decoder: json.JSONDecoder, text: str, line: int) -> Any
         return decoder.decode(text)
     except (ValueError, RecursionError) as error:
         fault = getattr(error, "msg", "nested too deeply").removesuffix(" at").lower()
-        cause = f"is not valid JSON ({fault}); correct it, copy the file again if it is cut short"
+        kind = "valid JSON" if "\n" in text else "one JSON object"
+        cause = f"is not {kind} ({fault}); correct it, copy the file again if it is cut short"
         line += getattr(error, "lineno", 1) - 1
         raise file.error(f"{cause}, or {_REMEDY}", line) from None
 

@@ -116,9 +116,6 @@ class SparseRows(Rows):
         return bool((self.X.indices == 0).any())
 
 
-Matrix = SparseRows  # TEMPORARY
-
-
 def line_cells(row: Sequence[Any]) -> int:
     """What a numbered line counts for in a block: a long text takes the room of many cells."""
     return 1 + len(row[-1]) // limits.CELL_BYTES
