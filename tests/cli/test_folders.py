@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_slide import embed
-from torch_slide.embedding._loading import Encoder
+from torch_slide.embedding.encoder import Encoder
 from torch_slide.model_file import load_model
 
 Image = pytest.importorskip("PIL.Image", reason="needs the images extra")
@@ -47,7 +47,7 @@ def paint(folder, count=12, seed=0):
 @pytest.fixture
 def fit(run, encoder, monkeypatch):
     monkeypatch.setenv("TORCH_SLIDE_CACHE", os.path.abspath("cache"))
-    monkeypatch.setattr("torch_slide.data._choices.IMAGE_ENCODER", str(encoder))
+    monkeypatch.setattr("torch_slide.data.detection.IMAGE_ENCODER", str(encoder))
     return lambda line, **options: run(f"fit -C 100 -v 2 -o model {line}", **options)
 
 
@@ -122,7 +122,7 @@ def test_a_table_of_labels_is_matched_to_a_folder_by_name(run, fit, form):
     table.loc[0, "image"] = "gone.png"
     table.sample(frac=1, random_state=0).to_csv("labels.csv")
     report = fit("photos --labels labels.csv")
-    assert "dropped 1 row with no label" in report.out
+    assert "1 row with no label" in report.out
     assert "has no image for 1 row of labels.csv" in report.err
     assert run("predict model photos").table().prediction.equals(table.label)
 

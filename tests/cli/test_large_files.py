@@ -9,8 +9,8 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from torch_slide.data._encoders import ColumnChoices
-from torch_slide.data._training import load_training_data
+from torch_slide.data.detection import ColumnChoices
+from torch_slide.data.training import load_training_data
 from torch_slide.io import limits
 from torch_slide.io.mapped import MappedRows
 from torch_slide.io.options import ReadOptions
@@ -26,8 +26,7 @@ PARTS = dict(enumerate(np.array_split(np.arange(120), 11)))  # so that 10 must f
 
 @pytest.fixture(autouse=True)
 def small_sizes(monkeypatch):
-    for module in ("mapped",):
-        monkeypatch.setattr(f"torch_slide.io.{module}.IN_MEMORY", 1000)
+    monkeypatch.setattr("torch_slide.io.mapped.IN_MEMORY", 1000)
     monkeypatch.setattr("torch_slide.io.mapped.BLOCK", 700)
     monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
     Path("data").mkdir()
@@ -100,7 +99,7 @@ def test_each_source_stays_on_the_disk_and_gives_the_same_model(run, kind):
 
 def test_unlabelled_rows_and_missing_numbers_of_a_mapped_file():
     np.savez("X.npz", X=X, y=np.where(np.arange(120) % 7, Y, np.nan))
-    data, kept = load("X.npz"), np.arange(120) % 7 > 0
+    data, kept = load("X.npz").labelled(), np.arange(120) % 7 > 0
     assert isinstance(data.train.X, MappedRows)
     np.testing.assert_array_equal(data.train.X, X[kept])
     np.savez("gap.npz", X=np.where(np.arange(120)[:, None] == 99, np.nan, X), y=Y)

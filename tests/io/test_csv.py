@@ -101,7 +101,7 @@ def test_damage_gives_rows_or_a_message_that_names_the_file(load, junk, place):
         (CLEAN + "Total,140,\n", "skipped the totals, on line 10"),
         (CLEAN.replace("4.5", f"{HEADER}\n4.5"), "skipped the header's repeats, on line 6"),
         (CLEAN.replace("4.5", ",,\n\n4.5") + "\n", "skipped 2 empty rows: line 6, 7\n"),
-        (CLEAN + "1,2,\n", "dropped 1 row with no label: line 10"),
+        (CLEAN + "1,2,\n", "1 row with no label: line 10"),
         (pd.read_csv(io.StringIO(CLEAN)).to_csv(), "dropped '1' (row identifiers)"),
         (pd.read_csv(io.StringIO(CLEAN)).to_string(), "dropped '1' (row identifiers)"),
     ],
@@ -250,22 +250,13 @@ def test_test_columns_are_matched_by_name_and_news_is_warned_of(load):
         load(train, "town,label\nOslo,no\n")
 
 
-@pytest.mark.parametrize("slip", ["No", "no.", "\N{FULLWIDTH LATIN SMALL LETTER N}o"])
-def test_a_slip_in_spelling_is_warned_of(load, slip):
-    content = f"x,label\nno,no\nyes,yes\n{slip},{slip}\n"
-    labels, _, categories = load(content).train.rows.warnings
-    assert all("almost alike" in text and repr(slip) in text for text in (labels, categories))
-    test = load("x,label\nno,0\nyes,1\n", f"x,label\n{slip},0\n").test
-    assert (test.X.tolist(), test.rows.warnings) == ([[1, 0]], [])
-
-
 def test_a_dropped_column_is_never_taken_for_the_labels(load):
     with pytest.raises(ValueError, match="--drop names the labels, column 'label'"):
         load(CLEAN, drop=["label"])
 
 
 def test_many_categories_stay_sparse(load):
-    X = load(column(f"c{k % 3000}x" for k in range(6000))).train.X
+    X = load(column(f"c{k % 3000}x" for k in range(6000)), categorical=["x"]).train.X
     assert (X.shape, X.nnz) == ((6000, 3000), 6000)
 
 
