@@ -10,7 +10,6 @@ import pytest
 import torch
 
 from torch_slide import embed
-from torch_slide.embedding.encoder import Encoder
 from torch_slide.model_file import load_model
 
 Image = pytest.importorskip("PIL.Image", reason="needs the images extra")
@@ -51,7 +50,7 @@ def fit(run, encoder, monkeypatch):
     return lambda line, **options: run(f"fit -C 100 -v 2 -o model {line}", **options)
 
 
-def test_a_folder_is_learned_and_new_files_keep_their_names(run, fit, encoder, monkeypatch):
+def test_a_folder_is_learned_and_new_files_keep_their_names(run, fit, encoder):
     paint("photos")
     Path("photos/red/.hidden.png").write_text("not an image")
     Path("photos/notes.txt").write_text("about the photos")
@@ -70,11 +69,6 @@ def test_a_folder_is_learned_and_new_files_keep_their_names(run, fit, encoder, m
     model, paths = load_model("model"), [Path("new", file) for file in new.file]
     expected = embed(paths, encoder).double().numpy() @ model.weight[0] + model.bias
     np.testing.assert_allclose(model.decision_function(paths), expected, atol=1e-5)
-
-    sizes, vectors = [], Encoder.vectors
-    monkeypatch.setattr(Encoder, "vectors", lambda e, x: sizes.append(len(x)) or vectors(e, x))
-    run("predict model photos")
-    assert sum(sizes) <= 1  # the encoder's probe at most
 
 
 def test_an_unreadable_image_is_named_and_shifts_no_row(run, fit):

@@ -216,3 +216,22 @@ def test_the_other_fields_of_a_label_do_not_give_it_away(read):
 def test_braces_that_hold_no_object_stay_as_they_are(columns):
     frame = pd.DataFrame({"x": [1, 2, 3], "label": ["{bug,ui}", "{}", "{{"]})
     assert columns(read_splits(frame)[0]) == frame.to_dict("list")
+
+
+def test_choices_beside_a_column_of_labels_are_no_labels():
+    records = [{"question": {"choices": ["a", "b"]}, "target": {"name": "x"}, "label": "a"}] * 2
+    (table,) = read_splits(records)
+    assert table.header == ["question.choices", "target.name", "label"]
+    assert table.label_column is None
+
+
+def test_a_task_keeps_only_its_identifier_inputs_and_answers():
+    """Written out again as a flat table, the tool's counts would pass for features."""
+    (table,) = read_splits(tasks([[annotation(label)] for label in LABELS]))
+    assert table.header == ["id", "text", "topic"]
+
+
+def test_a_later_file_of_the_same_export_is_unpacked_alike(save):
+    frame = pd.DataFrame({"text": TEXTS, "topic": [json.dumps({"choices": [x]}) for x in LABELS]})
+    paths = [save(frame.to_csv(index=False), name) for name in ("may", "june")]
+    assert labels_and_inputs(read_splits(paths)[0]) == (LABELS * 2, ["text"])

@@ -27,6 +27,7 @@ Columns = dict[str, NDArray[Any]]
 # The keys under which an object holds its labels, the likeliest first.
 _VALUE_KEYS = ("choices", "taxonomy", "rating", "result", "value", "labels", "label", "name")
 _ANNOTATOR_KEYS = ("completed_by", "user_id", "user")
+_MOST_QUESTIONS = 100  # each is a column
 _REJECTED = ("reject", "rejected", "ignore", "discarded", "draft")
 _VERDICTS = {"", "accept", "submitted", "validated", "completed", "edited", "default", "pending"}
 # The objects in which Label Studio and Argilla keep a row's inputs.
@@ -42,6 +43,10 @@ class _Export(NamedTuple):
     signs: tuple[str, ...]  # it has a column for each of these
     records: str  # the tool's own columns
     verdict: str = ""  # the column that says whether a row's answer stands
+
+    @property
+    def reason(self) -> str:
+        return f"kept by {self.tool}"
 
 
 _EXPORTS = (
@@ -60,7 +65,7 @@ _EXPORTS = (
     _Export("Argilla", (r"fields\..+", r"responses\..+"), r"(?!fields\.).*", "status"),
     _Export(
         "Argilla",
-        (r".+\.responses|.+-suggestion-metadata.*",),
+        (r".+\.responses(\.status)?|.+-suggestion-metadata.*",),
         r"_.*|status|external_id|.+\.responses\..+|.+[.-]suggestion([.-].+)?",
         "status",
     ),
@@ -88,14 +93,18 @@ def unpack_annotations(table: Table, hints: Hints) -> Table:
     export = next((each for each in _EXPORTS if _matches(each, columns, hints)), None)
     if export:
         own = (name for name in columns if re.fullmatch(export.records, name))
-        unused |= dict.fromkeys(own, f"kept by {export.tool}") | {"id": ROW_NUMBERS}
-    questions = _from_fields(columns, unused, hints) + _from_objects(columns, unused, export, hints)
+        unused |= dict.fromkeys(own, export.reason) | {"id": ROW_NUMBERS}
+    questions = []
+    if export or not (hints.every_row and hints.names):  # a model's labels are not needed
+        # Choices under any name are labels, unless something says that another column has those.
+        is_open = not hints.label and not any(_is_label(name, hints) for name in columns)
+        questions += _from_fields(columns, unused, is_open or bool(export), hints)
+        questions += _from_objects(columns, unused, export, is_open, hints)
     if export:
         questions = questions or _bare_questions(columns, unused, hints)
-        unused |= dict.fromkeys(questions, "answers to another question")
-        for name in questions if export.verdict in columns else ():
-            columns[name] = _without_rejected(columns[name], columns[export.verdict], hints)
-    label = min(questions, key=lambda name: not _is_label(name, hints), default=None)
+        _apply(export, columns, unused, questions, hints)
+    named = [name for name in questions if _is_label(name, hints)]
+    label = next(iter(named if named or hints.label else questions), None)
     if export and label and questions[1:] and not hints.names:
         table.warnings.append(
             f"has answers to the questions {listing(map(quote, questions))}, and "
@@ -131,6 +140,20 @@ def _matches(export: _Export, columns: Columns, hints: Hints) -> bool:
     return verdicts <= {*_VERDICTS, *_REJECTED} and not _is_label(export.verdict, hints)
 
 
+def _apply(
+    export: _Export, columns: Columns, unused: dict[str, str], questions: list[str], hints: Hints
+) -> None:
+    """Blank the rejected answers, and keep all but the inputs from becoming features."""
+    unused |= dict.fromkeys(questions, "answers to another question")
+    for name in questions if export.verdict in columns else ():
+        columns[name] = _without_rejected(columns[name], columns[export.verdict], hints)
+    if any(map(_INPUT.fullmatch, columns)):
+        # Written out again with plain names, these columns would pass for inputs.
+        for name in list(columns):
+            if unused.get(name) == export.reason and not hints.count_names([name]):
+                del columns[name]
+
+
 def _plain_names(names: list[str], is_export: bool, hints: Hints) -> list[str]:
     """`text` for `data.text`, also in tasks to predict, which have no annotations to show it."""
     plain = {name: found[1] for name in names if (found := _INPUT.fullmatch(name))}
@@ -139,13 +162,16 @@ def _plain_names(names: list[str], is_export: bool, hints: Hints) -> list[str]:
     return [name if plain.get(name, name) in names else plain[name] for name in names]
 
 
-def _from_fields(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
+def _from_fields(
+    columns: Columns, unused: dict[str, str], is_open: bool, hints: Hints
+) -> list[str]:
     """Join labels that were read as a field of an object, such as `label.name`, to bare ones."""
     questions = []
     fields = [name.rpartition(".") for name in columns if name.endswith(_VALUE_KEYS)]
     for stem, _, key in fields:
         name, is_known = f"{stem}.{key}", hints.count_names([f"{stem}.{key}"])
-        is_answer = key == "choices" or (key in _VALUE_KEYS and _is_label(stem, hints))
+        is_label = _is_label(stem, hints) and (is_open or stem in columns or bool(hints.label))
+        is_answer = key in _VALUE_KEYS if is_label else key == "choices" and is_open
         if stem and is_answer and stem not in questions and name not in unused and not is_known:
             inner = _texts(columns.pop(name))
             bare = _texts(columns[stem]) if stem in columns else inner
@@ -156,16 +182,16 @@ def _from_fields(columns: Columns, unused: dict[str, str], hints: Hints) -> list
 
 
 def _from_objects(
-    columns: Columns, unused: dict[str, str], export: _Export | None, hints: Hints
+    columns: Columns, unused: dict[str, str], export: _Export | None, is_open: bool, hints: Hints
 ) -> list[str]:
     """Replace each column of answers by one of plain labels for each of its questions."""
-    questions, names = [], list(columns)
+    questions, names = list[str](), list(columns)
     for name in names:
         if answers := export and _ANSWERS.fullmatch(name):
             question, values = answers[answers.lastindex or 0], _answers(columns, name)
         elif _is_label(name, hints) or (export and name not in unused):
             question, values = name, _objects(columns[name], "{", "[{")
-        elif name in (names[0], names[-1]):
+        elif is_open and name in (names[0], names[-1]):
             question, values = name, _objects(columns[name], '{"choices"', "{'choices'")
         else:
             continue
@@ -180,7 +206,7 @@ def _from_objects(
 def _bare_questions(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
     """In an export of bare answers: the column named like labels, or the only one that repeats."""
     free = [name for name, cells in columns.items() if name not in unused and cells.ndim == 1]
-    if hints.names or any(_is_label(name, hints) for name in free):
+    if hints.label or any(_is_label(name, hints) for name in free):
         return [name for name in free if _is_label(name, hints)][:1]
     counts = {name: len({*_texts(columns[name])} - {""}) for name in free}
     repeating = [name for name in free if 1 < counts[name] <= len(columns[name]) / 4]
@@ -220,7 +246,10 @@ def _by_question(name: str, rows: list[Any]) -> dict[str, list[Any]]:
             results = each.get("result") if isinstance(each, dict) else None
             for result in results if isinstance(results, list) else ():
                 if isinstance(result, dict) and _labels(result) is not None:
-                    answers = found[cell_text(result.get("from_name", name))]
+                    question = cell_text(result.get("from_name", name))
+                    if question not in found and len(found) == _MOST_QUESTIONS:
+                        continue
+                    answers = found[question]
                     vote = each | {"result": result, "completed_by": number}
                     answers[row] = [*(answers[row] or ()), vote]
     return found or {name: rows}
@@ -279,7 +308,7 @@ def _agreed(answers: list[dict[str, Any]]) -> list[str] | None:
     scores = {labels[0]: _share(each.get("score")) for each, labels in given if len(labels) == 1}
     if len(scores) == len(given) > 1 and None not in scores.values():
         return _likely(scores)
-    votes = defaultdict(list)
+    votes = defaultdict[str, list[str]](list)
     for each, labels in [pair for pair in given if pair[0].get("ground_truth")] or given:
         votes[next((str(each[key]) for key in _ANNOTATOR_KEYS if key in each), "")] += labels
     counts = Counter(tuple(sorted(set(labels))) for labels in reversed(votes.values()))

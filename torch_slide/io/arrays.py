@@ -239,6 +239,7 @@ def matrix_rows(source: str, X: Any, first: int) -> Table | SparseRows:
     if width > limits.MAX_COLUMNS:
         raise file_error(source, None, f"has more columns than the limit, {limits.MAX_COLUMNS:,}")
     X = X.reshape(len(X), width)
+    columns: list[Any]
     if X.dtype.kind not in "biuf":
         columns = list(map(as_column, np.asarray(X).T))
     elif isinstance(X, MappedRows) and X.size > mapped.IN_MEMORY and X.dtype != bool:

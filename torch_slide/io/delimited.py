@@ -90,7 +90,7 @@ def _head_lines(file: File, skip: int) -> list[str]:
 
 def _head_records(lines: list[str], separator: str, first: int = 1) -> list[Record]:
     """The trimmed, non-empty records of a file's first lines, up to any that cannot be split."""
-    found, marks = [], _quote_marks(lines, separator)
+    found, marks = list[Record](), _quote_marks(lines, separator)
     with suppress(DataError):
         for start, rows in _records("", lines, separator, marks, first, {}):
             trimmed = (list(map(str.strip, cells)) for cells in rows)

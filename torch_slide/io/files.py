@@ -124,7 +124,7 @@ class File:
         """Say how much of the file has been read."""
         report(f"Reading {self.name}", share)
 
-    def _open_text(self, errors: str) -> io.TextIOWrapper:
+    def _open_text(self, errors: str) -> Any:
         return io.TextIOWrapper(self.open(), self.encoding, errors)
 
     def _chunks(self, longest: int) -> Iterator[str]:

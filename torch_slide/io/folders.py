@@ -110,7 +110,7 @@ def split_of(name: str) -> str | None:
 
 
 def train_and_test(
-    splits: Mapping[str, Callable[[], Any]], notes: list[str], hints: Hints
+    splits: Mapping[Any, Callable[[], Any]], notes: list[str], hints: Hints
 ) -> list[Table | SparseRows]:
     """Read the training split, and the first of the test and validation splits that has labels."""
     train = splits["train"]()

@@ -64,7 +64,8 @@ def values_of(data: Any) -> Any:
         values = data.to_numpy()
         if values.dtype.kind in "fiu":
             return values
-        return np.where(data.isna().to_numpy(), None, data.to_numpy(dtype=object)).tolist()
+        missing: Any = None
+        return np.where(data.isna().to_numpy(), missing, data.to_numpy(dtype=object)).tolist()
     if isinstance(data, np.ndarray) or sparse.issparse(data):
         return data
     if hasattr(data, "__array__") and hasattr(data, "shape"):

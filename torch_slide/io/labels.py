@@ -103,7 +103,7 @@ def by_file(files: Table, table: Table, columns: list[NDArray[Any]]) -> list[NDA
     if owners is None or (owners < 0).all():
         cause = f"has no column that names the {item}s in {files.name}, as in {quote(names[0])}"
         raise table.error(None, f"{cause}; add one")
-    known, matched = np.flatnonzero(owners >= 0), []
+    known, matched = np.flatnonzero(owners >= 0), list[Any]()
     for given in columns:
         matched.append(cells := np.full(len(names), "", dtype=TEXT))
         cells[owners[known]] = given[known]

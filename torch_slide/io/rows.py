@@ -1,10 +1,8 @@
 """Rows as they were read, before any encoding: a table of cells, or a matrix of numbers."""
 
 import re
-import unicodedata
 from bisect import bisect
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, time
 from itertools import groupby
@@ -163,10 +161,9 @@ def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
         values = list(values.astype(str) if values.dtype.kind in "mM" else values)
     present = [value for value in values if value is not None]
     if all(issubclass(kind, str) for kind in {*map(type, present)}):
-        text = "".join(present)  # as a rule no cell needs more than trimming
-        if "\0" not in text and unicodedata.is_normalized("NFC", text):
-            with suppress(UnicodeError):
-                return np.array([value.strip() if value else "" for value in values], dtype=TEXT)
+        text = f"({''.join(present)})"
+        if cell_text(text) == text:  # as a rule, no cell needs more than trimming
+            return np.array([value.strip() if value else "" for value in values], dtype=TEXT)
     if any(map(_is_image, present[:_SAMPLE])):
         return np.fromiter(values, object, len(values))
     if present and all(map(_may_be_vector, present)):

@@ -49,10 +49,11 @@ def join_rows(name: str, sources: Iterable[Table | SparseRows]) -> Table | Spars
     """All the rows as one table or matrix. Its embeddings go to the disk once they are many."""
     parts, held = list[Any](), 0
     for rows in numbered_through(name, sources):
-        for place, cells in enumerate(rows.columns if isinstance(rows, Table) else ()):
+        columns: list[Any] = rows.columns if isinstance(rows, Table) else []
+        for place, cells in enumerate(columns):
             held += cells.size * (cells.ndim > 1)
             if cells.ndim > 1 and held > mapped.IN_MEMORY and isinstance(cells, np.ndarray):
-                rows.columns[place] = MappedRows.write([cells := narrowed(cells)], cells.dtype)
+                columns[place] = MappedRows.write([cells := narrowed(cells)], cells.dtype)
         parts.append(rows)
         _allow_open_files(len(parts))
     if not parts:
@@ -85,8 +86,8 @@ def join_rows(name: str, sources: Iterable[Table | SparseRows]) -> Table | Spars
         whole.decimal = "." if all(rows.decimal for rows in parts) else None
         parts = [_with_points(rows) if rows.decimal == "," else rows for rows in parts]
     names = whole.header or range(1, len(whole.columns) + 1)
-    columns = zip(names, *(rows.columns for rows in parts), strict=True)
-    return replace(whole, columns=[_join_column(name, key, cells) for key, *cells in columns])
+    pieces = zip(names, *(rows.columns for rows in parts), strict=True)
+    return replace(whole, columns=[_join_column(name, key, cells) for key, *cells in pieces])
 
 
 def _aligned(rows: Table | SparseRows, first: Table | SparseRows) -> Table | SparseRows:

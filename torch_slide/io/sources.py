@@ -110,7 +110,7 @@ def _read(data: Any, options: ReadOptions, hints: Hints) -> Blocks:
         readers = {split_of(k): partial(_read_memory, v, options, hints) for k, v in data.items()}
         if hints.every_row or "train" not in readers:
             raise DataError(f"data has the splits {listing(map(quote, data))}; pass one of them")
-        splits = train_and_test(readers, notes := [], hints)
+        splits = train_and_test(readers, notes := list[str](), hints)
         splits[0].notes[:0] = notes
         return splits
     return [_read_memory(data, options, hints)]
