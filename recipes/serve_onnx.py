@@ -68,11 +68,15 @@ def words(column: dict[str, Any]) -> Step:
     """TF-IDF of the words, of pairs of words, and of the beginnings of long words."""
     places = {term: place for place, term in enumerate(column["terms"])}
     idf, token, stem = np.array(column["idf"]), re.compile(column["token_pattern"]), column["stem"]
+    quotes = (
+        str.maketrans("\u2018\u2019\u02bc\u201c\u201d", "'''\"\"") if column["plain_quotes"] else {}
+    )
 
     def features(texts: list[str | None]) -> Any:
         X = np.zeros((len(texts), len(places)))
         for row, text in zip(X, texts, strict=True):
-            found = token.findall(unicodedata.normalize("NFKC", text or "").casefold())
+            plain = unicodedata.normalize("NFKC", (text or "").translate(quotes))
+            found = token.findall(plain.casefold())
             stems = [word[:stem] + "*" for word in found if len(word) >= stem]
             for term, count in Counter([*found, *map(" ".join, pairwise(found)), *stems]).items():
                 if term in places:

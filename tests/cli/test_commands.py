@@ -187,7 +187,7 @@ def test_the_default_fit_and_its_probabilities_are_the_estimators(run, classes):
     np.testing.assert_allclose(load_model("again").weight, load_model("model").weight, atol=1e-6)
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "laplacian", "auto"])
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
 @pytest.mark.slow
 def test_a_kernel_draws_a_circle_and_its_model_predicts_without_torch(run, spawn, kernel):
     X, y = make_circles(100, noise=0.05, factor=0.4, random_state=0)

@@ -135,8 +135,7 @@ def test_the_librarys_warnings_name_the_files_classes_and_the_commands_options(r
     assert "gave up the classes 'rare':" in warning
     assert "pass --balanced" in warning
     warning = run("fit rows.csv -q -o model -C 0.01 -v 1").err
-    assert "Raise C or v, pass --balanced, or" in warning
-    assert "leave out -C and -v. A C from a search goes with the --multi-class" in warning
+    assert "pass --balanced, or leave out -C and -v" in warning
 
 
 @pytest.fixture

@@ -77,8 +77,10 @@ def test_a_table_with_gaps_codes_and_a_timestamp_is_served(serve, kernel):
 
 @pytest.mark.slow
 def test_words_are_served(serve, tickets):
-    model = fit_model(tickets, label="topic")
-    frame = tickets.assign(text=tickets.text.str.replace("help", "\uff28elp, \u8d27\u7269 refunds"))
+    rows = tickets.assign(text=tickets.text.str.replace("late", "isn't"))
+    model = fit_model(rows, label="topic")
+    odd = "\uff28elp, \u8d27\u7269 isn\u2019t refunds"
+    frame = rows.assign(text=rows.text.str.replace("help", odd))
     np.testing.assert_allclose(serve(model, frame), model.predict_proba(frame), atol=1e-5)
 
 

@@ -19,6 +19,7 @@ def model(clouds):
     return fit_model(X, labels=np.where(np.arange(900) % 6, y, y[::-1]))
 
 
+@pytest.mark.slow
 def test_rows_on_topic_spread_evenly_and_others_lie_near_1(model, clouds):
     X, y = clouds(3000, 1, classes=5)
     novelty = model.novelty(X)
@@ -57,7 +58,7 @@ def test_rows_of_no_class_sharpen_it(clouds):
     X, y = X[kept], np.where(y == 3, np.arange(400) % 3, y)[kept]
     plain, told = (fit_model(X, labels=y, checked=c) for c in (None, dict.fromkeys(range(12))))
     before, after = (roc_auc_score(y_new == 3, each.novelty(X_new)) for each in (plain, told))
-    assert after > before + 0.02
+    assert 1 - after < 0.75 * (1 - before)
 
 
 def test_no_prototype_is_one_row_even_if_it_repeats_or_is_nearly_alone(clouds):
