@@ -194,6 +194,7 @@ def test_a_zip_archive_of_something_else_is_named(load):
         lambda: pd.DataFrame(np.zeros((90_000, 2)), columns=["a", "b"]).to_parquet(),
         lambda: pd.DataFrame({"a": ["long " * 9000] * 90}).to_parquet(),
         lambda: workbook(data=[["long " * 6000, 1]] * 90),
+        lambda: gzip.compress(b"[" + b"{}," * 9000 + b"{}]"),
         lambda: "\n".join(json.dumps({f"key {k}": 1}) for k in range(900)),
     ],
 )
@@ -359,7 +360,7 @@ def hugging_face(columns, **features):
 def test_hugging_faces_classes_have_their_names_and_its_minus_one_is_no_label(load):
     names = {"_type": "ClassLabel", "names": ["eel", "cat", "NA"]}
     content = hugging_face({"x": X[:, 0], "label": [-1, *Y[1:]]}, label=names, x={"_type": "Value"})
-    data = load(content)
+    data = load(content).labelled()
     assert data.classes[data.train.y].tolist() == [names["names"][k] for k in Y[1:]]
     numbered = load(pd.DataFrame({"x": X[:, 1], "label": Y}).to_csv(), test=content)
     assert numbered.test.y.tolist() == Y[1:].tolist()
@@ -420,7 +421,7 @@ def test_arff_values_may_stand_between_spaces_be_named_na_or_be_dates(load, gap)
     kinds = {"x": "real", "day": "date yyyyMMdd", "aid": "{none,'a, b'}", "class": "{NA EU}"}
     head = "".join(f"@attribute {name} {kind}\n" for name, kind in kinds.items())
     rows = [["1.5", "20240105", "none", "NA"], ["2", "20240301", "'a, b'", "EU"], ["3", *"???"]]
-    data = load(f"@relation r\n{head}@data\n" + "\n".join(map(gap.join, rows)))
+    data = load(f"@relation r\n{head}@data\n" + "\n".join(map(gap.join, rows))).labelled()
     assert data.featurizer.feature_names == ["x", "aid=a, b", "aid=none"]
     assert data.train.X.tolist() == [[1.5, 0, 1], [2, 1, 0]]
     assert data.classes[data.train.y].tolist() == ["NA", "EU"]

@@ -107,7 +107,7 @@ def test_damage_gives_rows_or_a_message_that_names_the_file(load, junk, place):
     ],
 )
 def test_what_surrounds_the_table_is_left_out_and_reported(load, content, note):
-    data = load(content)
+    data = load(content).labelled()
     assert data.train.X.tolist() == [[k + 0.5, k * k] for k in range(8)]
     assert data.classes[data.train.y].tolist() == ["no", "yes"] * 4
     assert data.featurizer.feature_names == ["a", "b"]

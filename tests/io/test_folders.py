@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -131,3 +132,10 @@ def test_several_folders_of_images_are_one_set(columns):
     assert [Path(table.folder, file).read_text() for file in table.columns[0]] == classes(
         "may", "june"
     )
+
+
+def test_shards_of_arrays_have_the_same_splits():
+    Path("set").mkdir()
+    for name, y in ("training", [0, 1, 0]), ("test", [-1, -1]), ("evaluation", [1]):
+        np.savez(f"set/{name}-0.npz", X=np.ones((len(y), 2)), y=y)
+    assert [rows.labels.tolist() for rows in read_splits("set")] == [["0", "1", "0"], ["1"]]

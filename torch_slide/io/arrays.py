@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 from torch_slide._core.messages import file_error, listing, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide.io import limits, mapped
-from torch_slide.io.cells import TEXT
+from torch_slide.io.cells import NO_LABEL, TEXT, category
 from torch_slide.io.mapped import MappedRows, spans
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.records import named_table
@@ -34,7 +34,7 @@ _FEATURES = (
 _LABELS = ("y", "labels", "label", "targets", "target", "classes", "class")
 # In a block. A model may take an array column by column, at some cost for each.
 _LEAST_ROWS = 512
-_OTHER_PARTS = ("test", "validation", "valid", "eval", "val", "dev")
+_OTHER_PARTS = ("test", "validation", "valid", "evaluation", "eval", "val", "dev")
 _IDENTIFIERS = re.compile(
     r"(?:.*[_.])?(?:id|idx|index|indice|key|name|file|filename|path|url|text|sentence)s?", re.I
 )
@@ -62,10 +62,12 @@ def _splits(
         labels, doubt = _find_labels(source, arrays, features, hints.label)
     splits = [_rows(source, arrays, features, labels)]
     splits[0].no_labels = doubt
-    test, test_labels = (_named(arrays, names, "test") for names in (_FEATURES, _LABELS))
-    is_apart = options.features is None and test != features and _is_table(arrays.get(test or ""))
-    if is_apart and test and test_labels and _fits(arrays, test_labels, test, tags=True):
-        splits.append(_rows(source, arrays, test, test_labels))
+    for part in _OTHER_PARTS if options.features is None else ():
+        test, answers = (_named(arrays, names, part) for names in (_FEATURES, _LABELS))
+        if test and answers and _is_table(arrays[test]) and _fits(arrays, answers, test, tags=True):
+            rows = _rows(source, arrays, test, answers)
+            if not are_withheld(rows.labels):
+                return [*splits, rows]
     return splits
 
 
@@ -85,6 +87,12 @@ def _blocks(source: str, arrays: Arrays, options: ReadOptions) -> Iterator[Table
         rows.identifiers = {name: rows.identifiers[name] for name in names[1:]}
         rows.notes = [f"took the features {_shown(arrays, features)}"]
         yield rows
+
+
+def are_withheld(labels: Any, declared: Collection[str] = ()) -> bool:
+    """Whether a split's labels, as text, are all blank or -1."""
+    values = map(category, {*labels.tolist()})
+    return all(v not in declared and (v == "-1" or v.lower() in NO_LABEL) for v in values)
 
 
 def labels_in(source: str, arrays: Arrays, wanted: str | None) -> NDArray[Any]:

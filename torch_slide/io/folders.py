@@ -16,14 +16,15 @@ from numpy.typing import NDArray
 from torch_slide._core.messages import counted, file_error, listing, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide.embedding.images import is_image_name
-from torch_slide.io.arrays import read_arrays
-from torch_slide.io.cells import NO_LABEL, TEXT, category, clean, name_key
+from torch_slide.io import limits
+from torch_slide.io.arrays import are_withheld, read_arrays
+from torch_slide.io.cells import TEXT, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import ARRAYS, TEXTS, Blocks, checked, read_file
 from torch_slide.io.labels import by_file, column_text, find_labels, read_table
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table
-from torch_slide.io.shards import join_arrays, join_rows, numbered_through
+from torch_slide.io.shards import join_arrays, join_rows, numbered_through, split_of
 from torch_slide.io.tensors import Arrays
 
 _IMAGES, _PARQUET, _TABLES = "a folder of images", "Parquet files", "tables"
@@ -36,11 +37,6 @@ _KINDS = {
 # Notes and lists lie beside data of every kind, so such files count for less.
 _WEIGHTS = {_TABLES: 0.1, TEXTS: 0.1}
 _METADATA = re.compile(r"(?:.*/)?metadata\.(?:csv|jsonl|parquet)")
-# A split's folder or file has one of these as a word of its name.
-_SPLITS = re.compile(
-    r"(?i)(?<![a-z])(?:(?P<train>train(?:ing)?)|(?P<test>test(?:ing)?)"
-    r"|(?P<validation>val|valid|validation|dev|eval|evaluation))(?![a-z])"
-)
 _UNLABELLED = ("unsup", "unlabeled", "unlabelled")
 # Text files in a block of rows to predict.
 _BLOCK_FILES = 1000
@@ -103,12 +99,6 @@ def is_read_with(folder: str, file: str) -> bool:
     return bool(_METADATA.fullmatch(file)) or (bool(_kind(file)) and file in survey(folder)[1])
 
 
-def split_of(name: str) -> str | None:
-    """'train', 'test' or 'validation', if a word of the name says so."""
-    found = _SPLITS.search(name)
-    return found and found.lastgroup
-
-
 def train_and_test(
     splits: Mapping[Any, Callable[[], Any]], notes: list[str], hints: Hints
 ) -> list[Table | SparseRows]:
@@ -137,8 +127,7 @@ def _has_labels(test: Table | SparseRows, train: Table | SparseRows, hints: Hint
     cells = columns.get(name_key(train.header[-1 if place is None else place]))
     if cells is None or cells.ndim > 1 or cells.dtype == object:
         return cells is not None
-    values = {category(text) for text in {*column_text(cells).tolist()}}
-    return any(v in test.declared or v.lower() not in {"-1", *NO_LABEL} for v in values)
+    return not are_withheld(column_text(cells), test.declared)
 
 
 def _kind(file: str) -> str:
@@ -259,7 +248,7 @@ def _split_folders(files: list[str], has_metadata: bool) -> dict[Any, list[str]]
     is_certain = (
         len(splits.keys() - {None}) > 1
         or 2 * len(train) > len(files)
-        or any(_SPLITS.fullmatch(_folder_at(file, depth)) for file in train)
+        or any(_folder_at(file, depth).lower() in ("train", "training") for file in train)
     )
     return splits if train and is_certain and (has_classes or has_metadata) else {}
 
@@ -287,12 +276,18 @@ def _images(folder: str, files: list[str]) -> Table:
 
 def _texts(folder: str, files: list[str], options: ReadOptions, hints: Hints) -> Table:
     paths = tracked(f"Reading {folder}", [os.path.join(folder, file) for file in files])
-    texts = np.array([File(path, options.encoding).text().strip() for path in paths], dtype=TEXT)
+    texts = np.array([_text(File(path, options.encoding)) for path in paths], dtype=TEXT)
     table = _listing(folder, files)
     if hints.only_text and "text" not in hints.names and hints.every_row:  # by position, then
         return replace(table, columns=[texts], header=None, identifiers={"file": table.columns[0]})
     columns = [*table.columns, texts]
     return replace(table, columns=columns, header=["file", "text"], unused={0: ROW_NUMBERS})
+
+
+def _text(file: File) -> str:
+    if file.size > limits.MAX_LINE_CHARACTERS:
+        raise file.error(f"is longer than the limit, {limits.MAX_LINE_CHARACTERS:,} characters")
+    return file.text().strip()
 
 
 def _with_columns(table: Table, columns: Iterable[tuple[str, NDArray[Any]]]) -> Table:

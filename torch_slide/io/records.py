@@ -18,7 +18,7 @@ from torch_slide.io.rows import ROW_NUMBERS, Table, as_column, cell_text, in_blo
 
 # Blank lines, comments and Markdown's fences.
 _NO_DATA = re.compile(r"(?m)^[ \t]*+(?:#|//|```|$).*")
-_JSON_START = re.compile(r"""\s*(?:\[?\s*\{\s*(?:["'}]|$)|\[\s*[\[\]])""")
+_JSON_START = re.compile(r"""\s*+(?:\[?\s*+\{\s*+(?:["'}]|$)|\[\s*+[\[\]])""")
 _REMEDY = 'save it as JSON Lines or an array, one object a row; in pandas, orient="records"'
 
 
@@ -104,8 +104,10 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
     is_array = _body(file.start(), options.skip).lstrip().startswith("[")
     first = [] if is_array else [text for _, text in islice(statements(), 2)]
     if len(first) < 2 or not first[0].endswith("}"):
-        document = decode(_body(file.text(), options.skip), options.skip + 1)
-        rows = _rows_of(file, document, hints)
+        text = _body(file.text(), options.skip)
+        # An object takes the room of eight cells, even an empty one.
+        file.check_real_size((text.count(",") + 8 * text.count("{")) * limits.CELL_BYTES)
+        rows = _rows_of(file, decode(text, options.skip + 1), hints)
         yield _table(file, "JSON", np.arange(1, len(rows) + 1), rows, {})
         return
     # A first pass, so that every block of rows to predict has every column.

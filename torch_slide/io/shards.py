@@ -21,8 +21,19 @@ from torch_slide.io.mapped import MappedRows, narrowed
 from torch_slide.io.rows import Origin, Rows, SparseRows, Table
 from torch_slide.io.tensors import Arrays, load_arrays
 
+# A split's folder or file has one of these as a word of its name.
+_SPLITS = re.compile(
+    r"(?i)(?<![a-z])(?:(?P<train>train(?:ing)?)|(?P<test>test(?:ing)?)"
+    r"|(?P<validation>val|valid|validation|dev|eval|evaluation))(?![a-z])"
+)
 # What tells the shards of one array apart, as in X-00003-of-00010 and features/part_3.
 _SHARD_NUMBER = re.compile(r"(?i)(?:shard|part|chunk|batch|rank)?[-_]?[0-9]+(?:-of-[0-9]+)?")
+
+
+def split_of(name: str) -> str | None:
+    """'train', 'test' or 'validation', if a word of the name says so."""
+    found = _SPLITS.search(name)
+    return found and found.lastgroup
 
 
 def numbered_through(
@@ -152,7 +163,7 @@ def join_arrays(folder: str, files: list[str]) -> Arrays:
             raise stored.error("is no file of arrays, or is cut short; copy or save it again")
         words = re.findall(r"[^\W_]+", _SHARD_NUMBER.sub(" ", os.path.splitext(file)[0]))
         stem = "_".join(dict.fromkeys(words))
-        part = "".join(re.findall(r"(?i)(?<![a-z])(?:train|test|val[a-z]*|dev)(?![a-z])", stem)[:1])
+        part = split_of(stem) or ""
         for name, array in arrays.items():
             name = (stem or name) if name == "array" else f"{name}_{part}".removesuffix("_")
             shards[name][file] = array

@@ -22,7 +22,6 @@ from torch_slide.io.folders import (
     is_read_with,
     read_folder,
     read_image,
-    split_of,
     train_and_test,
 )
 from torch_slide.io.formats import MEMORY, Blocks, checked, read_file
@@ -30,7 +29,7 @@ from torch_slide.io.frames import from_memory
 from torch_slide.io.labels import read_labels
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import SparseRows, Table
-from torch_slide.io.shards import join_rows, numbered_through
+from torch_slide.io.shards import join_rows, numbered_through, split_of
 
 # Enough that the work on a block outweighs its overhead, in about 20 MB.
 _BLOCK_CELLS = 2**17
