@@ -48,8 +48,9 @@ class PretendGPU(TorchFunctionMode):
     Attributes:
         faults: What the device would refuse, each with its line.
         calls: How often each `(operator, dtypes, layouts)` ran on the device.
-        reads: How often the host waited for the device, by line.
+        reads: How often the host waited for the device, by line. An upload waits too.
         flops: Of the matrix products on the device, by dtype.
+        uploaded: The elements that were copied from the host.
         largest: The most elements that a dense tensor made on the device had.
     """
 
@@ -60,7 +61,7 @@ class PretendGPU(TorchFunctionMode):
         self.answers = {"device": self.device, "is_cpu": False, f"is_{kind}": True}
         self.faults, self.calls, self.reads, self.flops = set(), Counter(), Counter(), Counter()
         self.residents, self.busy, self.stacks = weakref.WeakValueDictionary(), False, []
-        self.largest = 0
+        self.largest = self.uploaded = 0
         self.host_nodes = set()  # the steps of a backward pass that run on the CPU
 
     def __enter__(self):
@@ -114,6 +115,11 @@ class PretendGPU(TorchFunctionMode):
         if (source and not target and not name.startswith("new_") and "_like" not in name) or (
             name in ("tolist", "numpy") and source
         ):
+            self.wait()
+        if target and name == "to" and not held[0]:
+            self.uploaded += inputs[0].numel()
+            self.wait()
+        elif target and name in ("tensor", "new_tensor"):
             self.wait()
         self.busy, first_node = target, torch.autograd._get_sequence_nr()
         try:

@@ -55,9 +55,5 @@ def largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
 def _has_bfloat16(A: Tensor, B: Tensor) -> bool:
     if A.dtype != torch.float32 or min(B.shape) < LEAST_DRAFTED:
         return False
-    if A.is_cuda:
-        return torch.cuda.is_available() and torch.cuda.get_device_capability(A.device)[0] >= 8
-    flags: dict[str, object] = getattr(
-        torch.cpu, "get_capabilities", dict
-    )()  # an older torch does not tell
-    return A.is_cpu and bool(torch.backends.mkldnn.enabled and flags.get("avx512_bf16"))
+    capabilities = getattr(torch.cpu, "get_capabilities", dict)  # an older torch does not tell
+    return A.is_cpu and bool(torch.backends.mkldnn.enabled and capabilities().get("avx512_bf16"))

@@ -36,7 +36,7 @@ LITTLE, MUCH, MOST_ROUND_STEPS = 2, 10, 10
 STAGE_GAP, STAGE_GAIN = 2.0, 0.01
 # Or else it is the last of this many. One plane may need long to leave a constant, and with
 # shortlists a pass is dear.
-BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 2
+BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 1
 # A row whose violation is this far below eps sits out a round.
 SLACK = 0.1
 # Above this gap, the next pass will not be the last, and may be rough.

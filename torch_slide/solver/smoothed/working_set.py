@@ -209,8 +209,7 @@ def full_pass(
         own, kept = (labels, bounds) if len(runs) == 1 else (labels[..., rows], bounds[..., rows])
         if has_shortlists(problem):
             assert isinstance(X, Tensor)
-            scores = quick_scores(X, *_weight_and_bias(X, objective.planes), rough)
-            shortlists, left_over, t = _shortlists(problem, rows, scores, slack)
+            shortlists, left_over, t = _shortlists(objective, rows, X, slack)
             crowded.append(left_over)
             if len(shortlists.by_row.places):
                 add(shortlists, X)
@@ -223,7 +222,7 @@ def full_pass(
                 scores,
             )
         violations.append(t)
-    if crowded and len(every := torch.cat(crowded).nonzero()[:, 0]):
+    if crowded and len(every := torch.cat(crowded)):
         for run in slices(len(every), max(objective.planes.shape), theta.device):
             some = every[run]
             add(AllClasses(some, labels[..., some], bounds[..., some]), basis.block(some))
@@ -235,14 +234,20 @@ def full_pass(
 
 
 def _shortlists(
-    problem: SmoothedProblem, rows: slice, scores: Tensor, slack: float
+    objective: Objective, rows: slice, X: Tensor, slack: float
 ) -> tuple[Shortlists, Tensor, Tensor]:
-    """Of a run of rows: the shortlists, the rows that are too crowded for one, and all t."""
-    labels, bounds = problem.labels[0, 0, rows, None], problem.bounds[0, 0, rows]
+    """Of a run of rows: the shortlists, the rows that are too crowded for one, and all t.
+
+    Rows of no weight, such as those that a fold holds out, are not scored, and get a t of 0.
+    """
+    problem, all_bounds = objective.problem, objective.problem.bounds[0, 0, rows]
+    counted = all_bounds.nonzero()[:, 0]
+    labels, bounds = problem.labels[0, 0, rows][counted, None], all_bounds[counted]
+    some = X if len(counted) == len(X) else X.index_select(0, counted)
+    scores = quick_scores(some, *_weight_and_bias(X, objective.planes), objective.rough)
     own = scores.gather(1, labels).to(bounds.dtype)
     t = 1 - own[:, 0] + scores.scatter_(1, labels, -math.inf).amax(1)
-    is_near = (t > problem.eps - slack) & (t <= problem.v) & (bounds > 0)
-    near = is_near.nonzero()[:, 0]
+    near = ((t > problem.eps - slack) & (t <= problem.v)).nonzero()[:, 0]
     best, rivals = largest(scores.index_select(0, near), RIVALS)
     listed = torch.cat([own[near], best.to(own.dtype)], 1).T.contiguous()
     first = torch.zeros_like(near)[None, None]
@@ -253,5 +258,6 @@ def _shortlists(
     used, crowded = listed > level - slack, shares[1:].amin(0) > 0
     used[0] = True
     lists, bounds = torch.cat([labels[near], rivals], 1), bounds[near] * ~crowded
-    block = Shortlists.of(rows, near, bounds, lists, (used & ~crowded).T, problem.planes)
-    return block, is_near.scatter_(0, near, crowded), t[None, None]
+    block = Shortlists.of(rows, counted[near], bounds, lists, (used & ~crowded).T, problem.planes)
+    violations = torch.zeros_like(all_bounds).index_copy_(0, counted, t)
+    return block, counted[near[crowded]] + rows.start, violations[None, None]
