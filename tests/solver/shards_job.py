@@ -23,7 +23,7 @@ for name, (X, y, cut, options) in torch.load(folder / "cases.pt").items():
     X = X.to(options.pop("dtype", X.dtype))
     try:
         if "out_features" in options:
-            head = SlideADMMLinear(X.shape[1], dtype=X.dtype, **options)
+            head = SlideADMMLinear(X.shape[1], C=1.0, dtype=X.dtype, **options)
             results[name] = head.fit(X, y, process_group=dist.group.WORLD).solution
         else:
             results[name] = solve(X, y, **options, process_group=dist.group.WORLD)

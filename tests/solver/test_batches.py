@@ -5,16 +5,16 @@ import torch
 from torch.testing import assert_close
 
 from torch_slide import solve
-from torch_slide.solver.matrix import batching
+from torch_slide.solver import driver
 from torch_slide.solver.matrix.shards import Shards
 
 NEAR = {"atol": 1e-6, "rtol": 1e-6}
 
 
-@pytest.mark.parametrize("chunk", [batching.CPU_CHUNK, 300], ids=["whole", "chunked"])
+@pytest.mark.parametrize("chunk", [driver.CPU_CHUNK, 300], ids=["whole", "chunked"])
 @pytest.mark.parametrize(("m", "n"), [(80, 4), (20, 60)])
 def test_a_batch_equals_its_problems_one_by_one(blobs, monkeypatch, chunk, m, n):
-    monkeypatch.setattr(batching, "CPU_CHUNK", chunk)
+    monkeypatch.setattr(driver, "CPU_CHUNK", chunk)
     X, y = (
         torch.stack(parts) for parts in zip(*(blobs(m, n, seed=s) for s in range(3)), strict=True)
     )
@@ -54,6 +54,6 @@ def test_each_problem_has_its_own_status(blobs, recwarn):
 
 def test_a_shared_matrix_is_not_copied(blobs):
     X, _ = blobs()
-    batch = batching.Batch(X.expand(7, *X.shape), (7,), X.dtype)
+    batch = driver.Batch(X.expand(7, *X.shape), (7,), X.dtype)
     ((features, _),) = batch.chunks(len(X), Shards())
     assert (features.X.data_ptr(), features.X.numel()) == (X.data_ptr(), X.numel())

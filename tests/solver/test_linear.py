@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torch_slide.solver.binary.linear import LinearSystem
+from torch_slide.solver.binary.newton import LinearSystem
 from torch_slide.solver.binary.problem import Problem
 from torch_slide.solver.binary.rows import Implicit
 from torch_slide.solver.matrix.features import Dense, Sparse

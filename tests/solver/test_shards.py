@@ -66,7 +66,7 @@ def test_two_processes_solve_what_one_does(blobs, duality_gap, tmp_path):
         assert torch.allclose(whole.objective, solve(features, labels).objective, rtol=1e-3), name
     for name in "paper", "batch":
         assert torch.allclose(first[name].objective, solve(X, y, **others[name][3]).objective)
-    head = SlideADMMLinear(5, 3, class_weight="balanced", dtype=X.dtype).fit(X, classes)
+    head = SlideADMMLinear(5, 3, C=1.0, class_weight="balanced", dtype=X.dtype).fit(X, classes)
     assert torch.allclose(second["head"].weight, head.weight, atol=1e-5)
     for cause in "NaN", "other values", "one class":
         assert cause in first[cause]

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_slide import solve
-from torch_slide.solver.binary import span
+from torch_slide.solver.binary import methods
 
 
 @pytest.mark.parametrize("bias", [True, False])
@@ -13,7 +13,7 @@ def test_the_span_gives_the_solution_of_the_whole_space(blobs, duality_gap, monk
     tasks, C = torch.stack([X, X.flip(1) / 50])[:, None], torch.tensor([1.0, 3.0, 9.0])
     found = solve(tasks, y, C, bias=bias)
     warm = solve(X, y, bias=bias, init=(found.weight[0, 0] + 1e-6, found.bias[0, 0]))
-    monkeypatch.setattr(span, "FEW_FEATURES", 0)
+    monkeypatch.setattr(methods, "FEW_FEATURES", 0)
     expected = solve(tasks, y, C, bias=bias)
     assert found.converged.all()
     assert_close(found.weight, expected.weight, atol=1e-6, rtol=1e-4)

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from torch_slide import solve
 from torch_slide.data import read_libsvm
-from torch_slide.solver.binary import accelerated, linear
+from torch_slide.solver.binary import accelerated, newton
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 
@@ -40,7 +40,7 @@ def test_a_matrix_too_large_to_be_dense(duality_gap):
 
 
 def test_dense_features_too_large_to_factor(blobs, duality_gap, monkeypatch):
-    monkeypatch.setattr(linear, "FACTOR_LIMIT", 10)
+    monkeypatch.setattr(newton, "FACTOR_LIMIT", 10)
     X, y = blobs(300, 100)
     solution = solve(X, y)
     assert solution.converged

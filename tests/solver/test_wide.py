@@ -6,8 +6,7 @@ from torch.testing import assert_close
 
 from tests.devices.pretend import PretendGPU
 from torch_slide import solve
-from torch_slide.solver.binary.gram import RowGram
-from torch_slide.solver.binary.rows import Implicit
+from torch_slide.solver.binary.rows import Implicit, RowGram
 from torch_slide.solver.matrix.features import Dense
 
 

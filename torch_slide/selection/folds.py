@@ -74,7 +74,8 @@ def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact
     widest = float(task.shards.max(limit))
     classes = task.shards.concatenate(strata(task))[0]
     members, counted = np.arange(len(classes)), np.flatnonzero(classes >= 0)
-    members[counted] = counted[group_repeats(sketches.take(counted, 0), widest, classes[counted])]
+    some = sketches if len(counted) == len(classes) else sketches.take(counted, 0)
+    members[counted] = counted[group_repeats(some, widest, classes[counted])]
     if groups is not None:
         given = task.shards.concatenate(groups.long().to(task.X.device))[0]
         require(len(np.unique(given[counted])) > 1, "groups must hold two groups or more")
@@ -92,7 +93,7 @@ def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact
     test = torch.from_numpy(turns[own] % count == np.arange(count)[:, None]).float()
     sample = torch.from_numpy(multiples[own] / multiples[multiples > 0].mean())
     copies = np.count_nonzero(multiples) / np.count_nonzero(np.bincount(members[multiples > 0]))
-    thinned = multiples.max() > 1
+    thinned = multiples.max() > 1 or task.unlabelled is not None
     return Split(
         1 - test, test, torch.from_numpy(members[own]), sample if thinned else None, copies
     )

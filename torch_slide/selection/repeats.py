@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torch_slide.selection.task import plane_scores
-from torch_slide.solver.matrix.blocks import Matrix, blocks, read
+from torch_slide.solver.matrix.blocks import Matrix, blocks, read, slices
 from torch_slide.solver.matrix.precision import result_dtype
 
 # This many projections give a squared distance to within about a quarter.
@@ -28,6 +28,8 @@ FEW_PAIRS = 5
 MOST_COPIES, MOST_SHARE = 32, 0.01
 # The rows that a column's entropy is read from, and the distance of a typical pair.
 ENTROPY_ROWS, TYPICAL_ROWS = 500, 2000
+# About this many columns tell how crowded a typical one is.
+CROWDED_COLUMNS = 64
 
 
 def find_repeats(X: Matrix, labels: np.ndarray | None = None) -> np.ndarray:
@@ -39,10 +41,13 @@ def find_repeats(X: Matrix, labels: np.ndarray | None = None) -> np.ndarray:
 def sketch(X: Matrix) -> torch.Tensor:
     """``(m, SKETCH)``: the same random projections of every row."""
     generator = torch.Generator("cpu").manual_seed(0)
-    directions = torch.randn(SKETCH, X.shape[1], generator=generator, device="cpu")
+    directions = torch.randn(SKETCH, X.shape[1], generator=generator, dtype=torch.float32, device="cpu")
     directions = directions.to(X.device, result_dtype(X))
     zeros = directions.new_zeros(SKETCH)
-    return torch.cat([plane_scores(block, directions, zeros) for _, block in blocks(X, SKETCH)])
+    sketches = directions.new_empty(X.shape[0], SKETCH)
+    for rows, block in blocks(X, SKETCH):
+        sketches[rows] = plane_scores(block, directions, zeros)
+    return sketches
 
 
 def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
@@ -66,11 +71,12 @@ def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
     if _bits(counts[np.repeat(values <= 2, values)], len(rows)) > by_chance:
         return NEAR
     variances = ordered.var(1, dtype=np.float64)
-    crowded = [_crowded_variance(ordered[j, begins[j]]) for j in np.flatnonzero(values > 2)]
-    if not crowded:
+    if len(columns := np.flatnonzero(values > 2)) == 0:
         return EXACT
-    volume = len(crowded) * np.exp(np.log(crowded).mean())
-    return max(EXACT, volume / variances.sum() * _near(m, len(crowded)))
+    some = columns[:: max(1, len(columns) // CROWDED_COLUMNS)]
+    crowded = [_crowded_variance(ordered[j, begins[j]]) for j in some]
+    volume = len(columns) * np.exp(np.log(crowded).mean())
+    return max(EXACT, volume / variances.sum() * _near(m, len(columns)))
 
 
 def _crowded_variance(values: np.ndarray) -> float:
@@ -141,13 +147,16 @@ def _neighbours(points: np.ndarray, limit: float, equal: float) -> tuple[np.ndar
     rows are as rare as chance makes them.
     """
     random, pairs, distances = np.random.default_rng(0), [], []
+    runs = slices(len(points), 32 * SKETCH)  # within the cache
     for _ in range(SORTS):
-        signs = points @ random.normal(size=(SKETCH, BITS)).astype(points.dtype) > 0
-        codes = np.packbits(signs).reshape(len(points), -1) @ 256 ** np.arange(BITS // 8)
+        directions = random.normal(size=(SKETCH, BITS)).astype(points.dtype)
+        bits = [np.packbits(points[rows] @ directions > 0) for rows in runs]
+        codes = np.concatenate(bits).reshape(len(points), -1) @ 256 ** np.arange(BITS // 8)
         order = np.sort(codes << 32 | np.arange(len(points))) & (2**32 - 1)
-        ordered = points.take(order, 0)
-        steps = ordered[1:] - ordered[:-1]
-        squares = np.einsum("ij,ij->i", steps, steps)
+        steps = (
+            np.diff(points.take(order[rows.start : rows.stop + 1], 0), axis=0) for rows in runs
+        )
+        squares = np.concatenate([np.einsum("ij,ij->i", step, step) for step in steps])
         close = np.flatnonzero(squares <= limit)
         pairs.append(order[[close, close + 1],])
         distances.append(squares[close])

@@ -27,6 +27,8 @@ from torch_slide.solver.matrix.shards import Shards
 WIDEST, WIDEST_SPARSE = 3072, 512
 # The fewest columns that a product handles at full speed.
 BAND = 128
+# Columns whose variances are under this many times their median are of even size.
+EVEN = 100
 # The rows, for each column, from which a Hessian is estimated.
 SAMPLED = 48
 
@@ -255,8 +257,15 @@ def _column_squares(X: Matrix, weights: Tensor, centre: Tensor | float, shards: 
 
 def _axes(scatter: Tensor) -> list[Tensor]:
     """The eigenvalues and eigenvectors. After an overflow, the first are NaN."""
-    # In single precision, eigh can fail to converge on a matrix of low rank.
-    values, vectors = _decompose(torch.linalg.eigh, scatter.nan_to_num(0, 0, 0), torch.float64)
+    # Single precision takes half the time, but loses the small columns among very large ones, and
+    # can fail to converge on a matrix of low rank.
+    matrix, dtype = scatter.nan_to_num(0, 0, 0), torch.float64
+    if len(matrix) >= BAND and (sizes := matrix.diagonal()).max() < EVEN * sizes.median():
+        dtype = matrix.dtype
+    try:
+        values, vectors = _decompose(torch.linalg.eigh, matrix, dtype)
+    except torch.linalg.LinAlgError:
+        values, vectors = _decompose(torch.linalg.eigh, matrix, torch.float64)
     return [values + 0 * scatter.diagonal(), vectors]
 
 

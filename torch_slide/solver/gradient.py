@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.validation import to_signs
-from torch_slide.solver.binary.free_bias import to_middle
+from torch_slide.solver.binary.certificate import to_middle
 from torch_slide.solver.inputs import Inputs
 from torch_slide.solver.matrix.features import BLOCK
 from torch_slide.solver.matrix.precision import precise_dtype

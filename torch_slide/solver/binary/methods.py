@@ -1,6 +1,7 @@
 """The two binary methods, as the driver calls them."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,14 +9,14 @@ from torch import Tensor
 
 from torch_slide._core.validation import BINARY_RULE, require, to_signs, valid_binary
 from torch_slide.solver.binary.accelerated import accelerated
+from torch_slide.solver.binary.certificate import report
+from torch_slide.solver.binary.newton import FEW_FEATURES
 from torch_slide.solver.binary.paper import paper
 from torch_slide.solver.binary.problem import FEW_ROWS, Problem
-from torch_slide.solver.binary.report import report
 from torch_slide.solver.binary.rows import Implicit
-from torch_slide.solver.binary.span import solve_in_span
 from torch_slide.solver.inputs import Callback, Inputs, Options
-from torch_slide.solver.matrix.features import Features
-from torch_slide.solver.matrix.precision import result_dtype
+from torch_slide.solver.matrix.features import Dense, Features
+from torch_slide.solver.matrix.precision import SMALL_MATRIX, result_dtype
 from torch_slide.solver.matrix.shards import Shards
 from torch_slide.solver.solution import Outputs
 
@@ -126,3 +127,20 @@ def _pose(
         watch=watch,
     )
     return problem, signs, kappa
+
+
+def solve_in_span(
+    features: Features, inputs: Inputs, solve: Callable[[Features, Inputs], Outputs]
+) -> Outputs:
+    """``solve`` in an orthonormal basis of the rows, where the weights lie, if the rows are few."""
+    m, n = features.m, features.n
+    pays = m <= FEW_FEATURES and m < n <= SMALL_MATRIX / m
+    # A device without float64 may have no QR either.
+    if not (pays and isinstance(features, Dense) and features.dtype == torch.float64):
+        return solve(features, inputs)
+    basis, coordinates = (Dense(M.mT, features.copies) for M in torch.linalg.qr(features.X.mT))
+    if inputs.init_weight is not None:
+        inputs = inputs._replace(init_weight=basis.times(inputs.init_weight.to(basis.dtype)))
+    outputs = solve(coordinates, inputs)
+    weight = basis.transposed_times(outputs.weight.to(basis.dtype))
+    return outputs._replace(weight=weight.to(outputs.weight.dtype))

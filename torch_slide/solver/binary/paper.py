@@ -8,10 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_slide.solver.binary.certificate import certify
-from torch_slide.solver.binary.linear import LinearSystem
+from torch_slide.solver.binary.certificate import certify, residuals
+from torch_slide.solver.binary.newton import LinearSystem
 from torch_slide.solver.binary.problem import Outcome, Problem
-from torch_slide.solver.binary.residuals import residuals
 from torch_slide.solver.binary.rows import SignedRows
 from torch_slide.solver.binary.starts import ridge_start
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide.solver.binary.packing import pack, packed
-from torch_slide.solver.binary.rows import SignedRows
+from torch_slide.solver.binary.rows import SignedRows, pack, packed
 from torch_slide.solver.matrix.precision import cast
 from torch_slide.solver.matrix.shards import Shards
 

@@ -1,4 +1,7 @@
-"""Where the accelerated method begins: a continuation from the hinge loss, or a ridge fit."""
+"""Where the accelerated method begins: a continuation from the hinge loss, or a ridge fit.
+
+The early, coarse stages run on a weighted sample of the rows, where they cost little.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,11 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_slide.solver.binary.linear import CG_TOLERANCE
-from torch_slide.solver.binary.newton import Iterate, Newton, centred, gradient
+from torch_slide.solver.binary.newton import CG_TOLERANCE, Iterate, Newton, centred, gradient
 from torch_slide.solver.binary.problem import FEW_ROWS, Problem
-from torch_slide.solver.binary.sampling import sample
 from torch_slide.solver.matrix.precision import cast
+
+# A sample stands for the whole only if it has each class's weight to within this share. It misses
+# that where few rows are distinct, as all copies of a row are drawn together.
+IMBALANCE = 0.1
+# Turns of the hash across the typical size of a projection: many, yet within float32's digits.
+TURNS = 1009.0
+# A row of weight 0 gets this chance, so that the division by it gives 0.
+LEAST_CHANCE = 1e-30
 
 
 class Stage(NamedTuple):
@@ -142,3 +151,40 @@ def _threshold(problem: Problem, signs: Tensor, theta: Tensor) -> Tensor:
     objectives = (losses @ torch.cat([negative, positive], 1)[..., None])[..., 0]
     objectives += problem.penalty(theta) * scales.square()
     return theta * scales[objectives.argmin(1, keepdim=True)]
+
+
+def sample(problem: Problem, signs: Tensor, wanted: Tensor, salt: int) -> tuple[Problem, Tensor]:
+    """About ``wanted (P, 1)`` rows, half from each class, with their signs; or all rows.
+
+    Rows are drawn by their content, so order, sharding and rows of weight 0 change nothing. Draws
+    with different ``salt`` are independent.
+    """
+    large = problem.count > 2 * wanted
+    if not large.any():
+        return problem, signs
+    positive, negative = totals = _class_totals(problem, signs, problem.bounds)
+    high, low = (wanted / 2 / total for total in totals)
+    middle, half = (((high + side * low) / 2).to(signs.dtype) for side in (1, -1))
+    chance = torch.addcmul(middle, signs, half).mul_(problem.bounds).clamp_(LEAST_CHANCE, 1)
+    bounds = _draws(problem, salt).lt_(chance).mul_(problem.bounds).div_(chance)
+    drawn = _class_totals(problem, signs, bounds)
+    error = torch.maximum((drawn[0] / positive - 1).abs(), (drawn[1] / negative - 1).abs())
+    usable = large & (error < IMBALANCE)
+    if not usable.all():
+        bounds = torch.where(usable, bounds, problem.bounds)
+    drawn_problem, index, _ = problem.restrict(bounds)
+    return drawn_problem, signs.gather(1, index).to(drawn_problem.bounds.dtype)
+
+
+def _class_totals(problem: Problem, signs: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    total, excess = problem.total(bounds), problem.total(bounds * signs)
+    return (total + excess) / 2, (total - excess) / 2
+
+
+def _draws(problem: Problem, salt: int) -> Tensor:
+    """A number in [0, 1) for each row: the low digits of a fixed projection."""
+    columns = torch.arange(1, problem.rows.n + 2, device=problem.bounds.device)
+    direction = columns.to(problem.rows.precise).sqrt_().mul_(TURNS + salt).sin_()
+    sizes = problem.rows.margins(direction.expand_as(problem.screened)).abs_()
+    typical = problem.total(sizes * problem.bounds) / problem.mass
+    return sizes.mul_((TURNS / typical).to(sizes.dtype)).frac_()

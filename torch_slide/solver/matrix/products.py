@@ -13,7 +13,8 @@ LEAST_WORK, LEAST_SIDE = 2**22, 3
 # bfloat16 saves more than the conversion costs from this many rows of B.
 LEAST_DRAFTED = 256
 
-_onednn = onednn_linear()
+# Without AVX-512 it is no quicker than the default library.
+_onednn = onednn_linear() if torch.backends.cpu.get_cpu_capability() == "AVX512" else None
 
 
 def product(A: Tensor, B: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-from torch_slide.solver.basis import Basis as Basis  # TEMPORARY
