@@ -122,10 +122,8 @@ def streamed(device, source, classes=3, call="tune", **options):
     """Rows that stay on the host, as large ones do, and reach the device in several blocks."""
     X, y = rows("cpu", classes=classes)
     head = SlideADMMLinear(5, classes if classes > 2 else 1, device=device, **options)
-    with (
-        mock.patch("torch_slide.selection.sources.SMALL", 0),
-        mock.patch.multiple("torch_slide.solver.matrix.blocks", SMALL=0, BLOCK=400),
-    ):
+    limits = {"SMALL": 0, "BLOCK": 400, "capacity": lambda device: 1000}
+    with mock.patch.multiple("torch_slide.solver.matrix.blocks", **limits):
         getattr(head, call)(*source(X, y))
         return [head.weight, head.bias, head.outlier_mask, head.solution.multipliers]
 
@@ -174,7 +172,7 @@ MANY = {
     "classes": FEW_CLASSES + 1,
     "m": 6 * (FEW_CLASSES + 1),
     "n": 16,
-}  # so rivals are shortlisted
+}  # so the CPU shortlists rivals, and a GPU does not
 PATHS = {
     "solve": one_solve,
     "solve wide": partial(one_solve, m=30, n=80),

@@ -14,7 +14,6 @@ from torch_slide import SlideADMMLinear
 from torch_slide._core import deferred
 from torch_slide.data import flip_labels
 from torch_slide.selection import folds, search
-from torch_slide.selection import sources as _sources
 from torch_slide.solver.basis import Basis
 from torch_slide.solver.matrix import blocks, memory
 from torch_slide.solver.matrix.products import largest, product, quick_scores
@@ -35,8 +34,7 @@ def rows(m=900, n=12, classes=4):
 def large(monkeypatch):
     for module in blocks, search:
         monkeypatch.setattr(module, "BLOCK", 2**12)
-    for module in blocks, _sources:
-        monkeypatch.setattr(module, "SMALL", 2**10)
+    monkeypatch.setattr(blocks, "SMALL", 2**10)
     monkeypatch.setattr(deferred, "LARGEST_STORED", 2**10)
 
 

@@ -65,9 +65,6 @@ class ScoreTable(NamedTuple):
         return float(self.criteria[self.best].mean())
 
 
-Table = ScoreTable  # TEMPORARY
-
-
 class Choice(NamedTuple):
     """The problem to solve on all rows, and the evidence for it."""
 

@@ -24,7 +24,7 @@ Fold = tuple[np.ndarray, np.ndarray]  # training rows, held-out rows
 Folds = int | Iterable[tuple[Any, Any]]
 
 # More rows than this hardly change which model scores best, if each class has this many of them.
-MOST_ROWS, LEAST_OF_CLASS = 12_000, 50
+MOST_ROWS, LEAST_OF_CLASS = 12_000, 30
 # If this share of the rows are distinct, moving the others leaves stratified folds about even.
 FEW_REPEATS = 0.9
 

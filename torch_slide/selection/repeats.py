@@ -41,7 +41,9 @@ def find_repeats(X: Matrix, labels: np.ndarray | None = None) -> np.ndarray:
 def sketch(X: Matrix) -> torch.Tensor:
     """``(m, SKETCH)``: the same random projections of every row."""
     generator = torch.Generator("cpu").manual_seed(0)
-    directions = torch.randn(SKETCH, X.shape[1], generator=generator, dtype=torch.float32, device="cpu")
+    directions = torch.randn(
+        SKETCH, X.shape[1], generator=generator, dtype=torch.float32, device="cpu"
+    )
     directions = directions.to(X.device, result_dtype(X))
     zeros = directions.new_zeros(SKETCH)
     sketches = directions.new_empty(X.shape[0], SKETCH)

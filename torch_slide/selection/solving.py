@@ -126,14 +126,10 @@ class LabelCoding:
             return values
         return torch.cat([values if mirror == 1 else -values, values], 1)
 
-    def planes(self, theta: Tensor, old: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def planes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each fold's weights ``(folds, outputs, n)`` and biases ``(folds, outputs)``."""
-        theta = theta if old is None else self._one_plane(old)  # TEMPORARY, as is `old`
         weight, bias = self.task.basis.to_planes(theta[:, 0] if self.binary else theta)
         return self.to_outputs(weight), self.to_outputs(bias, ABSENT)
-
-    def _one_plane(self, theta: Tensor) -> Tensor:  # TEMPORARY
-        return theta.diff(dim=1) if self.binary and theta.shape[1] == 2 else theta
 
     def theta(self, weight: Tensor, bias: Tensor) -> Tensor:
         """``(L, K, r + 1)``: one model's :meth:`planes` in the solver's coordinates."""
@@ -143,14 +139,10 @@ class LabelCoding:
         return theta[self.task.present[0].nonzero()[:, 0].to(theta.device)][None]
 
 
-Questions = LabelCoding  # TEMPORARY
-
-
 def _solve_smoothed(
     task: Task, settings: Settings, report: Report, start: Tensor | None = None
 ) -> Solution:
     coding, every = LabelCoding.of(task, settings.multi_class), torch.ones_like(task.row_weights)
-    start = None if start is None else coding._one_plane(start)  # TEMPORARY
     problem = replace(coding.problem(settings, every[None]), anchor=start)
     task.shards.require_same(*settings)
     if settings.shrinkage is not None:

@@ -94,24 +94,20 @@ def prox(
         shifted += multipliers
     own = shifted.gather(1, labels)
     shifted.scatter_(1, labels, own + (1 - (1 - eps) / smoothing))
-    threshold = shifted.amax(1, keepdim=True).sub_(1)
-    shares = shifted.sub_(threshold).relu_()
     if scores.is_cpu:
-        passes, active = (
-            min(classes - 1, math.ceil(math.log2(classes)) + 1),
-            torch.empty_like(shares),
-        )
+        threshold = shifted.amax(1, keepdim=True).sub_(1)
+        shares, active = shifted.sub_(threshold).relu_(), torch.empty_like(shifted)
+        passes = min(classes - 1, math.ceil(math.log2(classes)) + 1)
         for _ in range(min(passes, ROUGH_PASSES) if rough else passes):
             count = torch.sign(shares, out=active).sum(1, keepdim=True)
             rise = shares.sum(1, keepdim=True).sub_(1).div_(count).relu_()  # or zeros revive
             threshold += rise
             shares.sub_(rise).relu_()
     else:
-        active = shares.sort(1, descending=True).values.cumsum_(1).sub_(1)
+        active = shifted.sort(1, descending=True).values.cumsum_(1).sub_(1)
         counts = torch.arange(1, classes + 1, dtype=scores.dtype, device=scores.device)
-        rise = active.div_(counts[:, None]).amax(1, keepdim=True)
-        threshold += rise
-        shares.sub_(rise).relu_()
+        threshold = active.div_(counts.unsqueeze(1)).amax(1, keepdim=True)
+        shares = shifted.sub_(threshold).relu_()
     squares = torch.mul(shares, shares, out=active).sum(1, keepdim=True)
     value = threshold.sub_(own).add_(squares, alpha=0.5).mul_(smoothing)
     return Prox(value, shares.div_(shares.sum(1, keepdim=True)))

@@ -42,23 +42,25 @@ def minimise(
     ``inverse`` stands for the inverse Hessian: a diagonal in the shape of theta, or one matrix for
     each class, ``(P, K, r + 1, r + 1)``.
     """
-    shape, length = point.theta.shape, torch.ones_like(point.value)
-    precondition, flat = _preconditioner(inverse), (shape[0], 1, -1)
+    shape, precondition = point.theta.shape, _preconditioner(inverse)
+    flat, length = (shape[0], 1, -1), torch.full_like(point.value, -1)
+    tiny = torch.finfo(length.dtype).tiny ** 0.5
     theta, value, gradient = point.theta.reshape(flat), point.value, point.gradient.reshape(flat)
     for _ in range(steps):
-        step = _direction(gradient, precondition, memory).mul_(length)
+        step = _ascent(gradient, precondition, memory).mul_(length)
         trial = theta + step
         _, new_value, new_gradient = evaluate(trial.view(shape))
         new_gradient, column = new_gradient.reshape(flat), step.mT
         change = new_gradient - gradient
-        # A pair without positive curvature gets the factor 0, and so changes nothing.
-        factor = change.bmm(column).reciprocal_().nan_to_num_(0, 0, 0).relu_()
-        memory = (*memory, Pair(step, change, column * factor, change.mT * factor))[-PAIRS:]
+        # A pair without positive curvature is divided by infinity, and so changes nothing.
+        curvature = torch.threshold_(change.bmm(column), tiny, torch.inf)
+        pair = Pair(step, change, column / curvature, change.mT / curvature)
+        memory = (*memory, pair)[-PAIRS:]
         # Where the function is convex, the slope proves a descent that rounding hides in the value.
         lower = (new_value <= value).logical_or_(new_gradient.bmm(column) <= 0)
         theta, value = trial.where(lower, theta), new_value.where(lower, value)
         gradient = new_gradient.where(lower, gradient)
-        length = (length + length).clamp_(max=1).where(lower, RETREAT * length)
+        length = (length + length).clamp_(min=-1).where(lower, RETREAT * length)
     return Point(theta.view(shape), value, gradient.view(shape)), memory
 
 
@@ -67,42 +69,40 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return a.bmm(b.mT) if a.shape[1] == 1 else (a * b).sum((1, 2), keepdim=True)
 
 
-def _direction(
-    gradient: Tensor, precondition: Callable[[Tensor], Tensor], memory: Memory
-) -> Tensor:
-    """The two-loop recursion."""
-    result, amounts = -gradient, []
+def _ascent(gradient: Tensor, precondition: Callable[..., Tensor], memory: Memory) -> Tensor:
+    """The two-loop recursion: the inverse Hessian's estimate times the gradient."""
+    result, amounts = gradient, []
     for pair in reversed(memory):
         amounts.append(result.bmm(pair.step_column))
-        result.addcmul_(amounts[-1], pair.change, value=-1)
-    result = precondition(result)
+        result = result.addcmul(amounts[-1], pair.change, value=-1)
+    result = precondition(result, centred=True)
     if memory:
-        ratio = precondition(memory[-1].change).bmm(memory[-1].change_column)
+        ratio = precondition(memory[-1].change, centred=False).bmm(memory[-1].change_column)
         result /= torch.threshold_(ratio, 0, 1)
     for pair, amount in zip(memory, reversed(amounts), strict=True):
         result.addcmul_(amount.baddbmm_(result, pair.change_column, alpha=-1), pair.step)
     return result
 
 
-def _preconditioner(inverse: Tensor) -> Callable[[Tensor], Tensor]:
+def _preconditioner(inverse: Tensor) -> Callable[..., Tensor]:
     """Multiplies flat rows by ``inverse``.
 
-    Adding one plane to all classes changes no margin, so with several their sum is held at 0.
+    Adding one plane to all classes changes no margin, so a ``centred`` result sums to 0 over them.
     """
     shape = count, classes, width = inverse.shape[:3]
-    diagonal = inverse.dim() == 3
-    matrices = inverse if diagonal else inverse.flatten(0, 1)
-    if classes == 1:
-        return inverse.mul if diagonal else lambda rows: rows.bmm(matrices)
-    shares = inverse / inverse.sum(1, keepdim=True) if diagonal else inverse
+    if inverse.dim() == 3:
+        factors, shares = inverse.reshape(count, 1, -1), inverse / inverse.sum(1, keepdim=True)
+    else:
+        factors, shares = inverse.flatten(0, 1), inverse.new_full((), 1 / classes)
 
-    def precondition(rows: Tensor) -> Tensor:
-        if diagonal:
-            result = rows.view(shape) * inverse
-            result.addcmul_(shares, result.sum(1, keepdim=True), value=-1)
+    def precondition(rows: Tensor, centred: bool) -> Tensor:
+        if inverse.dim() == 3:
+            result = rows * factors
         else:
-            result = rows.view(-1, 1, width).bmm(matrices).view(shape)
-            result -= result.mean(1, keepdim=True)
-        return result.view(count, 1, -1)
+            result = rows.view(-1, 1, width).bmm(factors).view(count, 1, -1)
+        if centred and classes > 1:
+            planes = result.view(shape)
+            planes.addcmul_(shares, planes.sum(1, keepdim=True), value=-1)
+        return result
 
     return precondition
