@@ -92,7 +92,12 @@ def test_shortlists_reach_the_dense_objective_and_a_gap_over_all_classes(
     objective, gap = objective_and_gap(*digits, short, 0.1, 1.5)
     assert 0 < len(seen[-1].by_row.places) < 600 * (rivals + 1)
     assert short.objective.item() == pytest.approx(objective)
-    assert objective == pytest.approx(dense.objective.item(), rel=1e-3)
+    # The stages differ, and so may the local minimum. The dense solve must accept this one.
+    monkeypatch.undo()
+    again = solve(*digits, init=short, **options)
+    assert again.iterations == 0
+    assert objective == pytest.approx(again.objective.item())
+    assert objective == pytest.approx(dense.objective.item(), rel=0.01)
     assert short.converged
     assert gap == pytest.approx(short.gap.item(), rel=0.01)
 

@@ -21,7 +21,7 @@ from torch_slide.selection.scoring import Scorer, Scores
 from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.blocks import block_size, slices
-from torch_slide.solver.smoothed.descent import stages, widths
+from torch_slide.solver.smoothed.descent import schedule, stages, widths
 from torch_slide.solver.smoothed.discriminant import Discriminant
 from torch_slide.solver.smoothed.method import batches
 from torch_slide.solver.smoothed.working_set import has_shortlists
@@ -104,7 +104,7 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
         rest = train[scored:]
         if shrinkage is not None:
             anchor = torch.cat([coding.discriminant(counts).anchor(shrinkage) for counts in rest])
-        (others,) = next(_path(coding, settings, rest, anchor, Cs[c : c + 1], vs[v : v + 1]))
+        (others,) = next(_path(coding, settings, rest, anchor, (Cs[c],), (vs[v],), scored=False))
         theta = torch.cat([theta, others])
     chosen = (0, v, c), settings, FoldModels(*coding.planes(theta), split.test)
     return ScoreTable(Cs[:tried], vs, (settings.start,), table[0], table[1], *chosen)
@@ -146,6 +146,7 @@ def _path(
     anchor: Tensor | None,
     Cs: tuple[float, ...],
     vs: Sequence[float],
+    scored: bool = True,
 ) -> Iterator[Tensor]:
     """The folds' thetas ``(Cs * vs, folds * L, K, r + 1)``, for a few values of C at a time.
 
@@ -159,11 +160,13 @@ def _path(
     numbers = len(start) * problem.planes * max(coding.task.counted_rows, start.shape[2])
     fit = TOGETHER * numbers <= TOGETHER_SHARE * block_size(start.device)
     size = TOGETHER if fit and not has_shortlists(problem) else 1
+    # Where passes are dear, models that decide nothing go straight to their v.
+    stage_vs = vs if has_shortlists(problem) and not scored else schedule(problem, vs)
     for first in range(0, len(Cs), size):
         group = Cs[first : first + size]
         batch, starts = problem.at_each(group), start.repeat(len(group), 1, 1)
         found = [
-            {v: theta for v, theta, _ in stages(batch.select(some), starts[some], vs)}
+            {v: theta for v, theta, _ in stages(batch.select(some), starts[some], stage_vs)}
             for some in batches(batch)
         ]
         by_v = {v: torch.cat([each[v] for each in found]).split(len(start)) for v in found[0]}

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.validation import require
-from torch_slide.solver.matrix.blocks import Matrix, block_size, blocks, read, slices, take
+from torch_slide.solver.matrix.blocks import Matrix, block_size, blocks, read, slices, spread, take
 from torch_slide.solver.matrix.features import Sparse
 from torch_slide.solver.matrix.precision import precise_dtype
 from torch_slide.solver.matrix.products import product
@@ -31,8 +31,6 @@ BAND = 128
 EVEN = 100
 # The rows, for each column, from which a Hessian is estimated.
 SAMPLED = 48
-
-_GOLDEN = (5**0.5 - 1) / 2
 
 Block = Tensor | Sparse
 
@@ -115,11 +113,8 @@ class Basis:
     @cached_property
     def sample(self) -> tuple[Tensor, Tensor, float]:
         """Some rows' indices, their columns ``(r + 1, rows)``, and how many each stands for."""
-        m, count = self.X.shape[0], SAMPLED * len(self.squares)
-        # Steps of the golden ratio spread evenly, and fall in with no period of the labels.
-        places = torch.arange(min(m, count), device="cpu")
-        places = places if m <= count else (places.double() * _GOLDEN % 1 * m).long().sort().values
-        rows = places.to(self.mean.device)
+        m = self.X.shape[0]
+        rows = spread(m, SAMPLED * len(self.squares), self.mean.device)
         identity = torch.eye(len(self.squares), dtype=self.mean.dtype, device=rows.device)
         return rows, self.select(rows).scores(identity[None])[0], m / max(len(rows), 1)
 

@@ -91,6 +91,17 @@ def slices(rows: int, width: int, device: torch.device | None = None) -> list[sl
     return [slice(first, min(first + size, rows)) for first in range(0, max(rows, 1), size)]
 
 
+def spread(rows: int, count: int, device: torch.device) -> Tensor:
+    """Increasing indices of ``count`` of the ``rows``, or of all if there are no more.
+
+    Steps of the golden ratio spread evenly, and fall in with no period of the labels.
+    """
+    if rows <= count:
+        return torch.arange(rows, device=device)
+    steps = torch.arange(count, dtype=torch.float64, device="cpu") * ((5**0.5 - 1) / 2)
+    return (steps % 1 * rows).long().sort().values.to(device)
+
+
 def resident(X: Parts) -> Matrix:
     """The rows as one tensor if they are few, or if they fit their GPU. They are then sent once."""
     numbers = X.shape.numel()

@@ -72,9 +72,9 @@ def schedule(problem: SmoothedProblem, vs: Sequence[float]) -> list[float]:
 def stages(
     problem: SmoothedProblem, theta: Tensor, vs: Sequence[float], most_steps: float = math.inf
 ) -> Iterator[tuple[float, Tensor, int]]:
-    """Each v from the widest down to the least of ``vs``, its theta, and the steps so far."""
+    """Each of the ``vs`` of a :func:`schedule`, its theta, and the steps so far."""
     steps, most_rounds = 0, BINARY_ROUNDS if problem.binary else JOINT_ROUNDS
-    for v in schedule(problem, vs):
+    for v in vs:
         stage, theta = replace(problem, v=v), theta.clone()
         active = torch.arange(len(theta), device=theta.device)  # the problems that go on
         memory: Memory = ()

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torch_slide._core.classes import ABSENT, sum_by_class
 from torch_slide.solver.basis import Basis, block_scores, block_transposed
-from torch_slide.solver.matrix.blocks import slices
+from torch_slide.solver.matrix.blocks import slices, spread
 
 # The anchor is scaled so that a row's best class leads the next by this much on average. That puts
 # most rows inside the margin of 1, where they all have a say in how the solve corrects it.
 LEAD = 0.5
+# If all rows would have more than this many scores, the mean lead is read from this many rows.
+LEAD_SCORES, LEAD_ROWS = 2**24, 8192
 # Up to this many classes, a product with one-hot labels is the quickest sum by class on a CPU.
 FEW_CLASSES = 16
 
@@ -120,16 +122,21 @@ class Discriminant:
         else:
             theta = theta - (theta * present).sum(1, True) / present.sum(1, True).clamp(min=1)
             theta = theta * present
+        weights, outputs = self.row_weights, theta.shape[0] * theta.shape[1]
+        if len(weights) > LEAD_ROWS and len(weights) * outputs > LEAD_SCORES:
+            some = spread(len(weights), LEAD_ROWS, weights.device)
+            basis, weights = basis.select(some), weights[some] * (len(weights) / LEAD_ROWS)
         planes, total = basis.for_blocks(theta), theta.new_zeros(())
-        for rows in basis.slices(theta.shape[0] * theta.shape[1]):
+        for rows in basis.slices(outputs):
             scores = block_scores(basis.block(rows), planes)
             if self.binary:
                 leads = scores.abs_()
             else:
                 best, winners = scores.masked_fill_(~present, -torch.inf).max(1, keepdim=True)
                 leads = best - scores.scatter_(1, winners, -torch.inf).amax(1, keepdim=True)
-            total += leads.nan_to_num_(0, 0, 0).mean(0)[0] @ self.row_weights[rows]
-        factor = (LEAD * self.mass / basis.shards.sum(total)).nan_to_num_(0, 0, 0)
+            total += leads.nan_to_num_(0, 0, 0).mean(0)[0] @ weights[rows]
+        mass, total = basis.shards.sum(torch.stack([weights.sum(), total]))
+        factor = (LEAD * mass / total).nan_to_num_(0, 0, 0)
         return self._without_absent(theta * factor)
 
     def _planes(self, shrinkages: Sequence[float]) -> Tensor:

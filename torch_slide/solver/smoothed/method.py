@@ -117,10 +117,10 @@ def _converge(
     """Go through the stages, or from ``start``, and on until all gaps are under ``tol``."""
     theta, steps = problem.origin if start is None else start, 0
     if start is None and problem.negligible_C() <= problem.C:
-        count = len(schedule(problem, [problem.v]))
-        for done, stage in enumerate(stages(problem, problem.origin, [problem.v], most), 1):
+        vs = schedule(problem, [problem.v])
+        for done, stage in enumerate(stages(problem, problem.origin, vs, most), 1):
             _, theta, steps = stage
-            report(done / count / 2)
+            report(done / len(vs) / 2)
     share = 0.0
     for found, gap in rounds(problem, theta, steps, most, tol):
         if callback is not None:
