@@ -115,26 +115,14 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         X = check_array(
             X, accept_sparse="csr", dtype=(np.float64, np.float32), estimator=self, input_name="X"
         )
-        if y is None:
-            raise ValueError("fit requires y to be passed, but the target y is None")
-        # As objects, or a NaN in a list of strings would become the class "nan".
-        y = column_or_1d(np.array(y, dtype=object) if isinstance(y, list) else y, warn=True)
-        check_consistent_length(X, y)
-        weights = check_sample_weight(sample_weight, X)
-        missing, counted = np.zeros(len(y), bool), weights > 0
-        missing[counted] = unlabelled_rows(y[counted], self.unlabelled)
-        missing[~counted] = unlabelled_rows(y[~counted], False) | np.isin(y[~counted], y[missing])
-        if missing.all():
-            raise ValueError("y holds no label: every row is blank, NaN or infinity")
-        named = np.array(y[~missing].tolist()) if y.dtype == object else y[~missing]
-        check_classification_targets(named)
-        classes, labels = np.unique(named), np.zeros(len(y), np.int64)
-        labels[~missing] = classes.searchsorted(named)
+        classes, labels = _encoded(y, self.unlabelled)
+        check_consistent_length(X, labels)
+        weights, missing = check_sample_weight(sample_weight, X), labels < 0
         class_weight = self.class_weight
         if isinstance(class_weight, dict):
-            class_weight = compute_class_weight(class_weight, classes=classes, y=named).tolist()
+            class_weight = compute_class_weight(class_weight, classes=classes, y=classes).tolist()
         rescaled = (searched if self.scale is None else self.scale) or self.kernel != "linear"
-        extremes = Extremes.fit(X if counted.all() else X[counted]) if rescaled else None
+        extremes = Extremes.fit(X if weights.all() else X[weights > 0]) if rescaled else None
         features = as_tensor(extremes.transform(X) if extremes else X, self.device)
         task = Task.of_classes(
             features,
@@ -402,6 +390,27 @@ class SlideSVCCV(_SlideClassifier):
         if not hasattr(self, "temperature_"):
             raise ValueError("this search was saved without a calibration; fit it again to get one")
         return class_probabilities(self.temperature_ * scores)
+
+
+def _encoded(y: Any, unlabelled: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes, and each row's index among them, or -1 if it has no label."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None")
+    listed = isinstance(y, list)
+    if not (isinstance(y, np.ndarray) and y.ndim == 1):
+        # As objects, or a NaN in a list of strings would become the class "nan".
+        y = column_or_1d(np.array(y, dtype=object) if listed else y, warn=True)
+    known = ~unlabelled_rows(y, unlabelled)
+    if not known.any():
+        raise ValueError("y holds no label: every row is blank, NaN or infinity")
+    named = y[known]
+    if named.dtype == object and (listed or not isinstance(named[0], str)):
+        named = np.array(named.tolist())
+    if named.dtype.kind not in "biuU":
+        check_classification_targets(named)
+    classes, labels = np.unique(named), np.full(len(y), -1, np.int64)
+    labels[known] = classes.searchsorted(named)
+    return classes, labels
 
 
 class _Scores(ClassifierMixin, BaseEstimator):

@@ -16,7 +16,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from torch_slide import SlideSVC, SlideSVCCV
 from torch_slide.data import read_libsvm
-from torch_slide.selection import folds
 from torch_slide.solver import SlideWarning
 
 
@@ -191,10 +190,10 @@ def test_a_scorer_that_needs_probabilities_is_refused():
         SlideSVCCV(scoring="neg_log_loss").fit([[-2], [-1], [1], [2]], [0, 0, 1, 1])
 
 
-def test_a_plain_function_scores_a_sample_of_many_rows(cancer, monkeypatch):
-    monkeypatch.setattr(folds, "MOST_ROWS", 100)
+def test_a_plain_function_scores_a_sample_of_many_rows():
+    X = np.random.default_rng(0).normal(size=(13_000, 2))
     search = SlideSVCCV(scoring=lambda model, X, y: (model.predict(X) == y).mean())
-    assert search.fit(*cancer).best_score_ > 0.85
+    assert search.fit(X, X[:, 0] > 0.5).best_score_ > 0.95
 
 
 @pytest.mark.parametrize("load", [load_iris, load_breast_cancer])

@@ -19,7 +19,7 @@ from benchmarks.noisy.sets import gaussians, load
 from tests.head.problems import accuracy, blobs, tuned
 from torch_slide import SlideADMMLinear, SlideSVC, SlideSVCCV, solve
 from torch_slide.data import flip_labels, load_dataset
-from torch_slide.selection import cross_validate, fitting, folds
+from torch_slide.selection import cross_validate, fitting
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.solving import solve_task
 from torch_slide.selection.task import Task
@@ -189,11 +189,11 @@ def test_out_of_fold_scores_never_saw_the_rows_label():
     assert right < 0.5 < accuracy(head, X, y)
 
 
-def test_a_sample_makes_the_choice_and_all_rows_the_model(monkeypatch):
-    monkeypatch.setattr(folds, "MOST_ROWS", 200)
-    X, y, X_test, y_test = blobs(rows=2000)
+@pytest.mark.slow
+def test_a_sample_makes_the_choice_and_all_rows_the_model():
+    X, y, X_test, y_test = blobs(rows=15_000)
     head = tuned(X, y)
-    assert head.outlier_mask.sum() == pytest.approx(400, abs=30)
+    assert head.outlier_mask.sum() == pytest.approx(3000, abs=200)
     assert (head.tuning.out_of_fold.argmax(1) == y).float().mean() == pytest.approx(0.8, abs=0.03)
     assert accuracy(head, X_test, y_test) > 0.97
 

@@ -15,6 +15,7 @@ folds.MOST_ROWS = 300
 torch.manual_seed(0)
 y = torch.arange(400) // 100  # so the first process lacks two classes
 X = torch.randn(4, 6, dtype=torch.float64)[y] + torch.randn(400, 6)
+X[:, 0] = 50 * X[:, 0] + 20  # in another unit, and the processes see other ranges of it
 groups, own = torch.arange(400) // 2, slice(0, 151) if rank == 0 else slice(151, None)
 
 

@@ -85,3 +85,11 @@ def test_a_code_for_missing_is_treated_alike_in_training_and_new_rows(options, l
     X, y, X_test, y_test = (part.numpy() for part in blobs(rate=0.1))
     X[::20, 3] = X_test[:, 3] = -9999
     assert SlideSVC(**options).fit(layout(X), y).score(layout(X_test), y_test) > 0.9
+
+
+def test_words_keep_their_proportions_beside_a_number():
+    words = sparse.random(200, 300, 0.01, random_state=0, data_rvs=lambda n: 1.0 + np.arange(n) % 2)
+    X = torch.cat([torch.tensor(words.toarray()), 1e4 * torch.rand(200, 1)], 1).to_sparse_csr()
+    scale = scaler_of(X, "auto").scale
+    assert len(set(scale[:-1][scale[:-1] > 0])) == 1
+    assert scale[-1] < 1e-3

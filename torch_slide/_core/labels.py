@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import DataWarning, option, warn
@@ -19,6 +18,8 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
         y: The labels, of any type.
         unlabelled: The value that marks a row without a label, or False if -1 is a class.
     """
+    import pandas as pd  # slow, and predicting does without
+
     # As objects, or a NaN in a list of strings would become the class "nan".
     codes, values = pd.factorize(np.asarray(y, dtype=object if isinstance(y, list) else None))
     values = values.tolist()

@@ -135,20 +135,20 @@ def standardiser(
     A column of two values is taken to -1 and 1, since a rare category's small standard deviation
     would blow it up. Beside an embedding, a column gets the spread of the embedding's widest tenth.
     """
-    radius, spread = ranges.radius, np.sqrt(variance)
+    radius, deviation = ranges.radius, np.sqrt(variance)
     # By the Bhatia-Davis inequality, the variance reaches this bound only with two values.
     two_valued = variance >= 0.999 * (mean - ranges.low) * (ranges.high - mean)
-    spread = np.where(two_valued, radius, spread)
-    if not centre:
-        spread = np.maximum(spread, np.abs(mean) / LARGEST_MEAN)
-    scale = _inverse(spread)
+    least = 0 if centre else np.abs(mean) / LARGEST_MEAN
+    scale = _inverse(np.maximum(np.where(two_valued, radius, deviation), least))
     free = radius > 0
     for columns in units:
         free[columns] = False
-    found = _embedding(ranges, free & ~two_valued)
+    found = _embedding(ranges, free)
+    if centre and 2 * two_valued[found].sum() > len(found):  # categories; if sparse, maybe words
+        found = _embedding(ranges, free & ~two_valued)
     for columns in (*units, found):
         if len(columns := columns[radius[columns] > 0]):
-            scale[columns] = 1 / np.quantile(spread[columns], 0.9)
+            scale[columns] = 1 / np.quantile(np.maximum(deviation, least)[columns], 0.9)
     return Scaler(scale, 0.0 - mean * scale * centre)
 
 
