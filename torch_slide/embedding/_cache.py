@@ -1,3 +1,0 @@
-"""TEMPORARY"""
-
-from torch_slide.embedding.cache import cache_folder  # noqa: F401

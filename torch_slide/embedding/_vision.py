@@ -1,3 +1,0 @@
-"""TEMPORARY"""
-
-from torch_slide.embedding.vision import ImageEncoder  # noqa: F401
