@@ -3,14 +3,9 @@
 python -m benchmarks.ngrams
 """
 
-import contextlib
-import io
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from jsonargparse import auto_cli
 from rich import print as show
 from rich.table import Table
@@ -20,19 +15,14 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from recipes.sst2 import read_sst2
-from torch_slide import cli
-from torch_slide.model_file import load_model
+from torch_slide import fit_model
 
 Texts = Sequence[str]
 
 
-def predict_by_command(texts: Texts, labels: np.ndarray, new: Texts) -> np.ndarray:
-    """What `torch-slide fit` predicts, with its defaults."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        rows, model = Path(folder, "rows.csv"), Path(folder, "model.json")
-        pd.DataFrame({"text": texts, "label": labels}).to_csv(rows, index=False)
-        cli.main(["fit", str(rows), "--quiet", "-o", str(model)])
-        return load_model(model).predict(list(new))
+def predict_by_default(texts: Texts, labels: np.ndarray, new: Texts) -> np.ndarray:
+    """What `fit_model` predicts, with no option."""
+    return fit_model(list(texts), labels=labels).predict(list(new))
 
 
 def predict_by_peer(texts: Texts, labels: np.ndarray, new: Texts) -> np.ndarray:
@@ -60,7 +50,7 @@ def main(sizes: tuple[int, ...] = (800, 6920), draws: int = 5) -> None:
         for seed in range(draws if size < len(texts) else 1):
             rows = np.sort(np.random.default_rng(seed).permutation(len(texts))[:size])
             problem = [texts[row] for row in rows], labels[rows], test_texts
-            predictions = predict_by_command(*problem), predict_by_peer(*problem)
+            predictions = predict_by_default(*problem), predict_by_peer(*problem)
             scores.append([100 * np.mean(each == test_labels) for each in predictions])
         cells = [
             f"{s.mean():.1f}" + (f" ({s.min():.1f} to {s.max():.1f})" if len(s) > 1 else "")

@@ -23,8 +23,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
+from torch_slide import fit_model
 from torch_slide.data import flip_labels
-from torch_slide.model.fitting import fit_model
 
 TABLES = "census", "credit", "phoneme", "wine", "abalone", "diabetes", "pendigits", "ijcnn1"
 LIBSVM = {"pendigits": "extra/pendigits.bz2", "ijcnn1": "ijcnn1.bz2"}

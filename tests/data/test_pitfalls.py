@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from torch_slide.data.diagnostics import warn_if_unlearned
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 2)).round(2)
 Y = X.sum(1) + RNG.normal(size=200) > 0
@@ -105,6 +107,14 @@ def test_a_quote_that_is_only_a_character_swallows_no_rows(load, separator, late
     rows = [["note", "a", "label"], *zip(notes, map(str, X[:, 0]), TABLE.label, strict=True)]
     data = load("\n".join(map(separator.join, rows)))
     assert data.train.rows.columns[0].tolist() == notes
+
+
+@pytest.mark.parametrize(("shift", "warning"), [(0, "no better than chance"), (1.5, "commonest")])
+def test_a_model_that_names_one_class_is_told_from_labels_that_are_noise(load, shift, warning):
+    rare = np.arange(200) % 8 == 0
+    train = load(TABLE.assign(a=X[:, 0] + shift * rare, label=rare)).train
+    warn_if_unlearned(train.rows, train.y, ~rare, [], (train.X, train.y))
+    assert warning in train.rows.warnings[-1]
 
 
 def drawn(*choices):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.feature_extraction.text import TfidfVectorizer
 
-from benchmarks.ngrams import predict_by_command, predict_by_peer
+from benchmarks.ngrams import predict_by_default, predict_by_peer
 from recipes.sst2 import read_sst2
 from torch_slide.data.ngrams import NgramColumn, terms_of
 from torch_slide.io.options import Hints, ReadOptions
@@ -44,7 +44,7 @@ def test_few_short_texts_with_wrong_labels_do_not_make_a_constant_model(data_dir
     given = np.where(random.random(800) < 0.2, -labels[train], labels[train])
     ours, peer = (
         np.mean(predict(texts[train].tolist(), given, texts[test].tolist()) == labels[test])
-        for predict in (predict_by_command, predict_by_peer)
+        for predict in (predict_by_default, predict_by_peer)
     )
     assert ours > peer - 0.01 > 0.58
 

@@ -164,17 +164,18 @@ def plain_numbers(table: Table, cells: NDArray[Any]) -> NDArray[np.float64] | No
         return cells.astype(np.float64)
     if cells.dtype == object:  # images
         return None
-    texts = cells.tolist()
-    joined = "".join(texts)
-    if "_" in joined or (table.decimal != "." and "." in joined):  # float() takes 1_0 for 10
-        return None
     try:
-        return cells.astype(np.float64)
+        values = cells.astype(np.float64)
     except ValueError:
+        texts = ("nan" if text.lower() in NO_NUMBER else text for text in cells.tolist())
         try:
-            return np.array(["nan" if t.lower() in NO_NUMBER else t for t in texts], np.float64)
+            values = np.fromiter(map(float, texts), np.float64, len(cells))
         except ValueError:
             return None
+    joined = "".join(cells.tolist())
+    # float() takes 1_0 for 10.
+    is_misread = "_" in joined or (table.decimal != "." and "." in joined)
+    return None if is_misread else values
 
 
 def _written_numbers(

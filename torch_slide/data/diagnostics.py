@@ -1,15 +1,15 @@
-"""What makes a model mislead: a column that is the answer, or the wrong column of labels."""
+"""What makes a model mislead: a column that is the answer, wrong labels, or missing tags."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import listing, quote
+from torch_slide._core.messages import listing, option, quote
 from torch_slide.data.columns import Column, column_option
-from torch_slide.data.extremes import dense
+from torch_slide.data.extremes import dense, filled, medians
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.io.rows import Rows
 
@@ -25,8 +25,14 @@ _SAMPLE, _MOST_CLASSES = 2000, 100
 _USELESS, _USEFUL, _ERRORS = 0.02, 0.5, 3
 # The best of many models can get this far on a column that is not the labels.
 _POOR = 0.2
+# A class with a higher recall than this, in a model of no skill, is all that it names.
+_ALWAYS = 0.9
 # A class with fewer held-out rows says nothing of the skill.
 _LEAST_ROWS = 5
+# Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
+_LEAST_UNREACHED = 0.2
+# The shuffles of a permutation test, and the z-score from which it shows a difference.
+_SHUFFLES, _SEPARATED = 20, 4
 
 
 def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp]) -> None:
@@ -62,9 +68,16 @@ def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp
 
 
 def warn_if_unlearned(
-    rows: Rows, given: NDArray[np.intp], right: NDArray[np.bool_], rivals: list[str]
+    rows: Rows,
+    given: NDArray[np.intp],
+    right: NDArray[np.bool_],
+    rivals: Sequence[str],
+    training: tuple[Any, NDArray[np.intp]] | None = None,
 ) -> None:
-    """Warn if held-out rows were `right` as if by chance, and name the `rivals` for labels."""
+    """Warn if held-out rows were `right` as if by chance, and name the `rivals` for labels.
+
+    The `training` features and labels tell whether a model that names one class had reason to.
+    """
     sizes, hits = (np.bincount(given[given >= 0], each) for each in (None, right[given >= 0]))
     sizes, hits = sizes[sizes >= _LEAST_ROWS], hits[sizes >= _LEAST_ROWS]
     if len(sizes) < 2:
@@ -76,6 +89,15 @@ def warn_if_unlearned(
     is_chance = skill < min(max(_USELESS, _ERRORS * error), _USEFUL)
     if not is_chance and not (rivals and skill < _POOR):
         return
+    if training is not None and recalls[sizes.argmax()] > _ALWAYS:
+        X, y = training
+        is_commonest = y == np.bincount(y[y >= 0]).argmax()
+        if _separation(X, is_commonest, (y >= 0) & ~is_commonest)[1] > _SEPARATED:
+            rows.warnings.append(
+                "the features tell something of the labels, but nearly every row is predicted as "
+                f"the commonest class; to find the others, pass {option('balanced', True)}"
+            )
+            return
     cause = (
         f"the labels could {'not' if is_chance else 'hardly'} be learned: on held-out rows the "
         f"model is {'no' if is_chance else 'little'} better than chance"
@@ -87,6 +109,43 @@ def warn_if_unlearned(
             f"if it is, pass {column_option('label', rivals[0])}"
         )
     rows.warnings.append(cause)
+
+
+def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """The rows with no tag in `y (m, K)`, if it seems that nobody has labelled them yet.
+
+    Rows to which no tag applies differ from the tagged ones in their features `X`. Those that
+    were not reached do not, but for a slow drift, which is allowed if no row has two tags.
+    """
+    is_empty = ~y.any(axis=1)
+    is_single = y.sum(axis=1).max() == 1
+    if not is_empty.any() or (not is_single and is_empty.mean() < _LEAST_UNREACHED):
+        return np.zeros_like(is_empty)
+    distance, z = _separation(X, is_empty, ~is_empty)
+    commonest = y[:, np.argsort(-y.sum(axis=0))[:3]].T > 0
+    of_tags = [_separation(X, has, ~has & ~is_empty) for has in commonest]
+    tag_distance, tag_z = np.median(of_tags, axis=0)
+    if is_single:  # rows of no tag would be about a Kth as far from the rest as a tag's rows are
+        return is_empty & (z < _SEPARATED or distance < tag_distance / (3 * y.shape[1]))
+    return is_empty & (z < _SEPARATED < tag_z / 2)
+
+
+def _separation(X: Any, these: NDArray[np.bool_], those: NDArray[np.bool_]) -> tuple[float, float]:
+    """The squared distance of two sets of rows' means, less what chance gives; and its z-score."""
+    random = np.random.default_rng(0)
+    drawn = [random.permutation(np.flatnonzero(rows))[: _SAMPLE // 2] for rows in (these, those)]
+    if not all(map(len, drawn)):
+        return 0.0, 0.0
+    rows = np.sort(np.concatenate(drawn))
+    X = sparse.csr_matrix(X[rows], dtype=np.float64)
+    X = filled(X, medians(X))
+    ranges = (X.max(axis=0) - X.min(axis=0)).toarray().T
+    contrast = np.where(these[rows], 1 / len(drawn[0]), -1 / len(drawn[1]))
+    contrasts = np.column_stack(
+        [contrast, *(random.permutation(contrast) for _ in range(_SHUFFLES))]
+    )
+    found, *chance = np.square(X.T @ contrasts / np.where(ranges > 0, ranges, 1)).sum(axis=0)
+    return found - np.mean(chance), (found - np.mean(chance)) / (np.std(chance) or 1)
 
 
 def single_columns(

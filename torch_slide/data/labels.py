@@ -65,7 +65,7 @@ def guess_label_column(table: Table) -> int:
     if not named and "tags" in keys:
         return keys.index("tags")
     choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
-    if likely := [names[place] for place in named] or other_label_columns(table):
+    if likely := [names[place] for place in named] or _likely_labels(table):
         others = f", or else {listing(map(quote, likely[1:]), 5)}" * (len(likely) > 1)
         cause = f"{quote(likely[0])} looks most like them{others}"
         remedy = f"pass {column_option('label', likely[0])}"
@@ -76,7 +76,13 @@ def guess_label_column(table: Table) -> int:
     raise table.error(None, cause)
 
 
-def other_label_columns(table: Table, label: int | None = None) -> list[str]:
+def rival_label_columns(table: Table, label: int) -> list[str]:
+    """What else the user may have meant, unless the file or a name left no doubt of `label`."""
+    is_sure = table.label_column == label or name_key(column_names(table)[label]) == "label"
+    return [] if is_sure else _likely_labels(table, label)
+
+
+def _likely_labels(table: Table, label: int | None = None) -> list[str]:
     """The other columns that could be labels, the likeliest first.
 
     That goes by a name like 'sentiment', then by a place at either end, words, and few values.

@@ -11,11 +11,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from torch_slide._core.messages import listing, option, quote
 from torch_slide.data.columns import LIST_WRAPPER, column_names, column_option
-from torch_slide.data.extremes import filled, medians
 from torch_slide.data.labels import find_classes, match_classes
 from torch_slide.io.cells import (
     NO_LABEL,
@@ -48,10 +46,6 @@ _SAMPLE = 500
 _WORD_JOINTS = "/+& "
 _JOINTS = "|;#,\n" + _WORD_JOINTS
 _MOST_ROWS = 0.8
-# Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
-_LEAST_UNREACHED = 0.2
-# A permutation test on so many rows, and the standard deviations at which it shows a difference.
-_COMPARED, _SHUFFLES, _ERRORS = 2000, 20, 4
 
 
 def are_tags(cells: NDArray[Any]) -> bool:
@@ -240,40 +234,6 @@ def _are_joined(counts: dict[str, int], mark: str) -> bool:
     places = {(part, place) for parts in lists for place, part in enumerate(parts)}
     are_free = len(set(map(len, lists))) > 1 or len(places) > len(sizes)
     return are_free and 2 * shared > sum(joined.values())
-
-
-def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """The rows with no tag in `y (m, K)`, if it seems that nobody has labelled them yet.
-
-    Rows to which no tag applies differ from the tagged ones in their features `X`. Those that
-    were not reached do not, but for a slow drift, which is allowed if no row has two tags.
-    """
-    is_empty, random = ~y.any(axis=1), np.random.default_rng(0)
-    is_single = y.sum(axis=1).max() == 1
-    if not is_empty.any() or (not is_single and is_empty.mean() < _LEAST_UNREACHED):
-        return np.zeros_like(is_empty)
-    drawn = np.sort(random.permutation(len(y))[:_COMPARED])
-    X, empty = sparse.csr_matrix(X[drawn], dtype=np.float64), is_empty[drawn]
-    X = filled(X, medians(X))
-    ranges = (X.max(axis=0) - X.min(axis=0)).toarray()[0]
-    X = X.multiply(1 / np.where(ranges > 0, ranges, 1)).tocsr()
-
-    def separation(rows: Any, members: NDArray[np.bool_]) -> tuple[float, float]:
-        """The members' squared distance from the others, less chance; and its z-score."""
-        if members.all() or not members.any():
-            return 0, 0
-        contrast = np.where(members, 1 / members.sum(), -1 / (~members).sum())
-        shuffled = (random.permutation(contrast) for _ in range(_SHUFFLES))
-        found, *chance = np.square(rows.T @ np.column_stack([contrast, *shuffled])).sum(axis=0)
-        return found - np.mean(chance), (found - np.mean(chance)) / (np.std(chance) or 1)
-
-    distance, z = separation(X, empty)
-    commonest = np.argsort(-y.sum(axis=0))[:3]
-    of_tags = [separation(X[~empty], y[drawn[~empty], tag] > 0) for tag in commonest]
-    tag_distance, tag_z = np.median(of_tags, axis=0)
-    if is_single:  # rows of no tag would be about a Kth as far from the rest as a tag's rows are
-        return is_empty & (z < _ERRORS or distance < tag_distance / (3 * y.shape[1]))
-    return is_empty & (z < _ERRORS < tag_z / 2)
 
 
 def _key(text: str) -> str:

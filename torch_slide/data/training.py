@@ -21,7 +21,7 @@ from torch_slide.data.columns import (
     resolve_columns,
 )
 from torch_slide.data.detection import ColumnChoices
-from torch_slide.data.diagnostics import warn_of_leaks
+from torch_slide.data.diagnostics import unreached_rows, warn_of_leaks
 from torch_slide.data.extremes import column_ranges
 from torch_slide.data.featurizers import (
     Featurizer,
@@ -35,14 +35,13 @@ from torch_slide.data.labels import (
     find_classes,
     match_classes,
     names_a_class,
-    other_label_columns,
+    rival_label_columns,
 )
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
 from torch_slide.data.tags import (
     find_tags,
     match_tags,
     tag_lists,
-    unreached_rows,
     unwrap,
     warn_of_other_tags,
 )
@@ -226,7 +225,7 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
         probability_columns=opinions,
     )
     if isinstance(rows, Table) and len(places) == 1 and choices.label is None:
-        data = replace(data, rival_labels=other_label_columns(rows, places[0]))
+        data = replace(data, rival_labels=rival_label_columns(rows, places[0]))
     data = _without_unreadable(data)
     if data.has_tags:
         data = _without_unreached(data)

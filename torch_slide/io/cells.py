@@ -108,9 +108,9 @@ def distinct(cells: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
         values, firsts, inverse = np.unique(cells, return_index=True, return_inverse=True)
         order = firsts.argsort()
         return values[order].astype(TEXT).tolist(), order.argsort()[inverse]
-    places: dict[str, int] = {}
-    codes = [places.setdefault(text, len(places)) for text in cells.astype(TEXT).tolist()]
-    return list(places), np.array(codes, dtype=np.intp)
+    texts = cells.astype(TEXT, copy=False).tolist()
+    places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+    return list(places), np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))
 
 
 def name_key(name: str) -> str:

@@ -39,6 +39,9 @@ MOST_COORDINATES = 64
 FLAG_SPREAD = 2.25
 # The bumps' axes with less variance than this share of the largest add time and nothing else.
 LEAST_AXIS = 1e-5
+# Each axis is divided by this power of its spread, which gives fine detail more weight than a
+# Gaussian kernel does.
+FLATTENING = 0.3
 # Elements in one temporary block of rows.
 BLOCK = 2**18
 
@@ -85,7 +88,9 @@ class CurveFeatures:
         landmarks = _centres(points, count)
 
         whitening = _whitening(landmarks)
-        whitening /= _spread(bumps(points[:512], landmarks, torch) @ whitening)
+        spreads = (bumps(points[: 4 * count], landmarks, torch) @ whitening).std(0)
+        factors = spreads.clamp(min=LEAST_AXIS * spreads.max()) ** -FLATTENING
+        whitening *= factors / (spreads * factors).norm()
         own = {"device": task.X.device, "dtype": task.sample_weight.dtype}
         parts = (part.to(**own) for part in (curve.starts, curve.widths, projection, landmarks))
         curve = Curve(curve.columns.to(task.X.device), *parts)
