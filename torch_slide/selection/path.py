@@ -14,6 +14,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_slide.selection import few_rows
 from torch_slide.selection.choice import FoldModels, ScoreTable
 from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import SMOOTHING, Plan
@@ -112,6 +113,8 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
 
 def _choose_shrinkage(folds: Sequence[Discriminant], scorer: Scorer, precision: float) -> float:
     task, means = scorer.coding.task, folds[0].means
+    if few_rows.has_few_rows(task):
+        return few_rows.SHRINKAGE
     full_rank = task.basis.rotation is not None and task.counted_rows > task.X.shape[1]
     every = SHRINKAGES + SLIGHT_SHRINKAGES * full_rank
     scores = Scores.join(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_slide._core.classes import ABSENT, sum_by_class
 from torch_slide._core.progress import Report, silent
 from torch_slide._core.validation import check_positive, require, resolve_eps
+from torch_slide.selection.few_rows import FewRowsDiscriminant, has_few_rows
 from torch_slide.selection.task import Settings, Task
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
@@ -115,6 +116,8 @@ class LabelCoding:
         weights = (train * task.weights).expand_as(self.labels)
         totals = task.shards.sum(sum_by_class(self.labels, weights, self.classes))
         plain = (train * task.sample_weight).expand_as(self.labels)
+        if has_few_rows(task):
+            return FewRowsDiscriminant(task, self.labels, plain, totals, self.binary)
         return Discriminant(task.basis, task.row_weights, self.labels, plain, totals, self.binary)
 
     def to_outputs(self, values: Tensor, fill: float = 0, mirror: int = -1) -> Tensor:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_slide._core.messages import warn
+from torch_slide._core.messages import option, warn
+from torch_slide._core.terms import remedy
 from torch_slide._core.validation import require
 from torch_slide.solver.binary.methods import solve_accelerated, solve_binary
 from torch_slide.solver.inputs import Callback, Inputs, Options, check_values
@@ -142,21 +143,27 @@ def complain(outputs: Outputs, options: Options) -> None:
 
     messages = []
     if unfinished:
-        remedy = (
+        advice = (
             "The printed iteration seldom does: use method='accelerated'"
             if options.method == "paper"
             else "Scale the features to about [-1, 1], lower C, or raise max_iter or tol"
         )
-        messages.append(
-            f"{which(unfinished)} did not converge. {remedy}. "
-            "For a fixed budget of steps, pass warn=False."
+        advice = remedy(
+            f"{advice}. For a fixed budget of steps, pass warn=False.",
+            raw=f"Scale the features, or lower {option('C')}.",
         )
+        messages.append(f"{which(unfinished)} did not converge. {advice}")
     if constant:
+        advice = remedy(
+            "Raise C or v, balance the class weights, or scale the features to about [-1, 1]; "
+            "or leave C out, so that it is chosen. A C from a search goes with all of "
+            "its best_params_ or tuning.params.",
+            raw=f"Raise C or v, pass {option('balanced', True)}, or leave out {option('C')} and "
+            f"{option('v')}. A C from a search goes with its report's {option('multi_class')}.",
+        )
         messages.append(
             f"{which(constant)} ended at a constant classifier, which gives all rows one class. "
-            "Raise C or v, balance the class weights, or scale the features to about [-1, 1]; "
-            "or let the head's tune() choose C and v. A C from a search goes with all of "
-            "its best_params_ or tuning.params."
+            + advice
         )
     if messages and options.warn:
         warn(" ".join(messages))

@@ -13,6 +13,9 @@ LEAST_WORK, LEAST_SIDE = 2**22, 3
 # bfloat16 saves more than the conversion costs from this many rows of B.
 LEAST_DRAFTED = 256
 
+# The scores that are selected from at once. With their indices, they fit in the cache.
+SELECTED = 2**16
+
 # Without AVX-512 it is no quicker than the default library.
 _onednn = onednn_linear() if torch.backends.cpu.get_cpu_capability() == "AVX512" else None
 
@@ -45,12 +48,25 @@ def quick_scores(X: Tensor, weight: Tensor, bias: Tensor, draft: bool) -> Tensor
     return torch.nn.functional.linear(*(part.bfloat16() for part in parts))
 
 
-def largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """``scores.topk(k, sorted=False)``. NumPy's selection is vectorised, and torch's is not."""
-    if not scores.is_cpu or scores.dtype == torch.bfloat16:
-        return scores.topk(k, sorted=False)
-    places = torch.from_numpy(np.argpartition(scores.numpy(), -k, 1)[:, -k:].copy())
-    return scores.gather(1, places), places
+def largest(scores: Tensor, k: int, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """``scores[rows].topk(k, sorted=False)``. NumPy's selection is vectorised, and torch's is not.
+
+    It takes a few rows at a time. Large copies of ever new sizes would fragment the heap, which
+    then grows with the number of blocks.
+    """
+    rows = torch.arange(len(scores), device=scores.device) if rows is None else rows
+    if not scores.is_cpu:
+        return scores[rows].topk(k, sorted=False)
+    values, places = scores.new_empty(len(rows), k), rows.new_empty(len(rows), k)
+    size = max(1, SELECTED // scores.shape[1])
+    for some, best, found in zip(
+        *(part.split(size) for part in (rows, values, places)), strict=True
+    ):
+        part = scores.index_select(0, some)
+        numbers = part.float() if part.dtype == torch.bfloat16 else part
+        found.copy_(torch.from_numpy(np.argpartition(numbers.numpy(), -k, 1)[:, -k:]))
+        torch.gather(part, 1, found, out=best)
+    return values, places
 
 
 def _has_bfloat16(A: Tensor, B: Tensor) -> bool:

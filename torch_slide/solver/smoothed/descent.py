@@ -123,6 +123,7 @@ def rounds(
         )
         theta, steps, far = point.theta, steps + count, far and not problem.binary
         before = objective, _gap(working, point)[1]
+        del working  # before the next one is made
 
 
 def _sample(problem: SmoothedProblem) -> Tensor | None:

@@ -248,7 +248,7 @@ def _shortlists(
     own = scores.gather(1, labels).to(bounds.dtype)
     t = 1 - own[:, 0] + scores.scatter_(1, labels, -math.inf).amax(1)
     near = ((t > problem.eps - slack) & (t <= problem.v)).nonzero()[:, 0]
-    best, rivals = largest(scores.index_select(0, near), RIVALS)
+    best, rivals = largest(scores, RIVALS, near)
     listed = torch.cat([own[near], best.to(own.dtype)], 1).T.contiguous()
     first = torch.zeros_like(near)[None, None]
     shares = hinge.prox(listed[None], first, problem.eps, problem.smoothing).shares[0]
