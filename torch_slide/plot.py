@@ -169,7 +169,7 @@ def plot_boundary(
 
     def decide(rows: Any) -> np.ndarray:
         if lift is not None:
-            rows = _numpy(lift(as_tensor(rows, lift.mean.device)))
+            rows = _numpy(lift(as_tensor(rows, lift.whitening.device)))
         return rows @ weight + bias.item()
 
     scores = decide(X)

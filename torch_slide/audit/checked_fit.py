@@ -47,7 +47,7 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
     plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
     with no_autocast(task.X.device):
         first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
-        learned = CheckedTask.of(task, first.evidence(first.search()), answers)
+        learned = CheckedTask.of(task, first.evidence(first.search(answers)), answers)
     result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.4, 1)))
     choice, settings = result.choice, result.settings
     assert choice is not None
@@ -84,6 +84,7 @@ class CheckedTask:
     """A task with its given labels, and the models of its true ones."""
 
     task: Task
+    answers: Answers
     models: Sequence[LabelModel]  # of its one label, or of each tag
     off_topic: Tensor  # (m,): the probability that a row belongs to no class
 
@@ -91,19 +92,21 @@ class CheckedTask:
     def of(cls, task: Task, evidence: Sequence[Evidence], answers: Answers) -> "CheckedTask":
         pairs = zip(evidence, answers.checks, strict=True)
         models = [LabelModel.fit(*pair, answers.no_class) for pair in pairs]
-        return cls(task, models, off_topic(models, answers.no_class))
+        return cls(task, answers, models, off_topic(models, answers.no_class))
 
     def relabelled(self) -> Task:
         """The task with each row's likeliest label, weighted by how clear that is.
 
         Rows that seem to have no class leave it. Unlabelled ones stay so, unless checked.
         """
-        task, labels, leads = self.task, [], []
-        weights, unlabelled = task.sample_weight * (self.off_topic <= 0.5), task.unlabelled
-        if unlabelled is not None:
-            unlabelled = unlabelled * (self.off_topic <= 0.5)
-            left = unlabelled.index_fill(0, self.models[0].checks.rows, 0)
-            weights, unlabelled = weights + (unlabelled - left), left if left.any() else None
+        task, in_scope, labels, leads = (
+            self.answers.filled_into(self.task),
+            self.off_topic <= 0.5,
+            [],
+            [],
+        )
+        weights = task.sample_weight * in_scope
+        unlabelled = None if task.unlabelled is None else task.unlabelled * in_scope
         for model, counted in zip(self.models, weights > 0, strict=True):
             targets = model.targets()
             best, lead = targets.labels, targets.lead
@@ -135,7 +138,8 @@ class CheckedTask:
         predicted = torch.cat([head(b).argmax(1) for head, b in blocks]).view(len(heads), -1)
         weights = self._weights()
         draws, right = self._right(predicted, weights, flattered=tuned)
-        accuracy = summary(on_new_rows(draws, weights) if tuned else draws)
+        labels = self.answers.filled_into(self.task).counted_rows / classes
+        accuracy = summary(on_new_rows(draws, weights, labels) if tuned else draws)
 
         mean = float(right @ weights / weights.sum())
         some = sample(geometry.rows[(geometry.weights > 0) & (self.off_topic <= 0.5)], classes)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,18 @@ class Answers(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.checks[0].rows) + len(self.no_class)
+
+    def filled_into(self, task: Task) -> Task:
+        """The task in which the unlabelled rows that were checked have their answer as a label."""
+        if task.unlabelled is None:
+            return task
+        rows, answers = self.checks[0]
+        left = task.unlabelled.index_fill(0, rows, 0)
+        filled = task.unlabelled - left
+        labels = task.labels[0].index_copy(0, rows, answers).where(filled > 0, task.labels)
+        left = left.index_fill(0, self.no_class, 0)
+        weights, unlabelled = task.sample_weight + filled, left if left.any() else None
+        return replace(task, labels=labels, sample_weight=weights, unlabelled=unlabelled)
 
 
 def read_checks(task: Task, checked: Checked | None) -> Answers:

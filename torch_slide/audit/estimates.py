@@ -28,6 +28,8 @@ UNLIKE = 0.25
 # The accuracy is measured on the folds' models. The model of all rows is a little better: by this
 # share of sqrt(accuracy * (1 - accuracy)), give or take the next, but at most the last in all.
 _REFIT_GAIN, _REFIT_SCATTER, _MOST_SCATTER = 0.02, 0.07, 0.02
+# With few labels for each class, that share is the first over their number plus the second.
+_FEW_GAIN, _FEW_LABELS = 2.0, 8
 _NEWTON_STEPS, _DRAWS = 15, 2000
 # The points of an accuracy curve.
 _POINTS = 100
@@ -142,12 +144,16 @@ class Correction(NamedTuple):
         return (means + variances.sqrt() * _normal(1, 1)[0]).clamp(0, 1)
 
 
-def on_new_rows(accuracies: Tensor, weights: Tensor) -> Tensor:
-    """From draws of the fold models' accuracy on these rows, to the final model's on new ones."""
+def on_new_rows(accuracies: Tensor, weights: Tensor, labels: float) -> Tensor:
+    """From draws of the fold models' accuracy on these rows, to the final model's on new ones.
+
+    There are this many ``labels`` for each class. The fewer, the more a fold misses its own.
+    """
+    gain = max(_REFIT_GAIN, _FEW_GAIN / (labels + _FEW_LABELS))
     unit = (accuracies * (1 - accuracies)).sqrt()
     sampling = unit * weights.square().sum().sqrt() / weights.sum()
     scatter = sampling.hypot((_REFIT_SCATTER * unit).clamp(max=_MOST_SCATTER))
-    return (accuracies + _REFIT_GAIN * unit + scatter * _normal(1, 2)[0]).clamp(0, 1)
+    return (accuracies + gain * unit + scatter * _normal(1, 2)[0]).clamp(0, 1)
 
 
 def summary(draws: Tensor) -> Estimate:

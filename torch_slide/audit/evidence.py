@@ -85,19 +85,18 @@ class Evidence:
         classes: int,
         head: Logits,
         other: Logits | None = None,
-        guess: Logits | None = None,
     ) -> "Evidence":
-        """``other`` is another model's logits, and ``guess`` those spread to unlabelled rows."""
+        """``other`` is another model's logits."""
         labels, reference = given[geometry.reference], geometry.reference
         experts = feature_experts(geometry, Posterior.of_labels(given), classes, head)
-        taught = guess or experts["discriminant"]
+        taught = experts["discriminant"]
+        if (geometry.weights[given < 0] > 0).any():  # the head has learned from unlabelled rows too
+            taught = head
+            experts["guess"] = lambda rows: experts["head"](rows) * (given[rows, None] < 0)
         for _ in range(_REFITS):
             guesses = Posterior.of_logits(taught, reference, classes)
             taught = discriminant(geometry, [guesses], classes, labels)
         experts["self-taught"] = bounded(taught, geometry, classes)
-        if guess is not None:  # it has seen the labelled rows
-            spread = bounded(guess, geometry, classes)
-            experts["guess"] = lambda rows: spread(rows) * (given[rows, None] < 0)
 
         def floored(rows: Tensor) -> Tensor:
             return head(rows).log_softmax(1).clamp_(min=_FLOOR)

@@ -70,6 +70,8 @@ class Auditor:
     labels: Tensor  # (L, m) as given, whatever their weight; -1 for none
     names: Names
     has_features: bool = True  # or the task's rows are another model's logits
+    # What serves for the next round, if this does not.
+    again: Callable[[Checked | None, bool], LabelAudit] | None = None
     # Further fields of the audit, from the model of the first label.
     extras: Callable[[LabelModel], dict[str, Any]] = lambda _: {}
 
@@ -88,7 +90,7 @@ class Auditor:
         answers = read_checks(self.task, self.names.encode(checked))
         with no_autocast(self.task.X.device):
             learned = CheckedTask.of(self.task, self.evidence, answers)
-            audit = self._findings(learned, answers.no_class)
+            audit = self._findings(learned)
             if len(answers.checks[0].rows) == 0:
                 return audit
             if not accuracy:
@@ -99,9 +101,10 @@ class Auditor:
             audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve
         )
 
-    def _findings(self, learned: CheckedTask, no_class: Tensor) -> LabelAudit:
+    def _findings(self, learned: CheckedTask) -> LabelAudit:
         classes, tags, settings = self.names.classes, self.names.tags, self.choice.settings
         verdicts = list(map(Verdict.of, learned.models, self.labels))
+        no_class = learned.answers.no_class
 
         def table(columns: Sequence[Tensor]) -> np.ndarray:
             """``(m, L, ...)``."""
@@ -134,7 +137,7 @@ class Auditor:
             "tags": None if tags is None else tags[suspects[1]],
             "off_topic": off_topic[in_scope[off_topic].argsort(stable=True)].cpu().numpy(),
             "_queue": Queue.of(learned.models, learned.off_topic, self.plan.seed),
-            "_again": self.audit,
+            "_again": self.again or self.audit,
         }
         return LabelAudit(**fields | self.extras(learned.models[0]))
 

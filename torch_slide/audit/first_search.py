@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torch_slide.audit.checks import Answers
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import SHRINKAGE, Geometry
 from torch_slide.audit.posterior import Logits
 from torch_slide.selection.choice import Choice
+from torch_slide.selection.fitting import tune
 from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.neighbours import WIDTH, principal_components
 from torch_slide.selection.path import COSTS
@@ -42,7 +44,8 @@ class FirstSearch:
     @classmethod
     def of(cls, task: Task, plan: Plan) -> "FirstSearch":
         """A ``plan`` with a kernel, with values of C or with an exact grid is followed as it is."""
-        plan, linear = plan.checked(), plan.kernel == "linear"
+        plan = replace(plan.checked(), settings=plan.settings._replace(warn=False))
+        linear = plan.kernel == "linear"
         scaled = task.scaled_by(task.scaler(plan.scaling(task) if linear else "auto", plan.units))
         found = principal_components(scaled.X, _weights(task), whole_seed(plan.seed))
         if not linear or plan.exact or plan.Cs is not None:
@@ -60,8 +63,11 @@ class FirstSearch:
         plan = replace(plan, Cs=Cs, settings=settings, scale=False)
         return cls(replace(scaled, bias=True), plan, found.coordinates)
 
-    def search(self) -> Choice:
-        return search(self.task, self.plan)
+    def search(self, answers: Answers) -> Choice:
+        """Unlabelled rows teach as in ``tune``, and as labelled ones once they have an answer."""
+        task = answers.filled_into(self.task)
+        choice = None if task.unlabelled is None else tune(task, self.plan).choice
+        return choice or search(task, self.plan)
 
     def geometry(self, choice: Choice) -> Geometry:
         """With the search's groups and repeated rows."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torch_slide._core.progress import Report, between, progress_bar
+from torch_slide._core.progress import Report, between, progress_bar, silent
 from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.audit import inputs
 from torch_slide.audit.checks import Checked, read_checks, require_positions
@@ -105,19 +105,29 @@ def audit_labels(
         layer = len(names.tags), class_weight, True
         task = Task.pose(X, labels, weights, *layer, Shards(), tags=True)
     task = task.on_able_device()
-    answers = read_checks(task, names.encode(checked))
+    read_checks(task, names.encode(checked))  # to refuse bad ones at once
     plan = Plan(groups=inputs.groups_of(groups, X), seed=whole_seed(seed), kernel=kernel)
     plan = _with_model(replace(plan, scale=scale, units=units), task, C, v, eps)
     plan, device = _with_folds(plan, task, cv), task.X.device
+    labels = labels.to(device).view(rows, -1).T
+    opinions = [each.to(device).__getitem__ for each in others]
+    # Where most rows have no label, the answers are most of what a search can learn from.
+    scarce = task.counted_rows < int((labels < 0).sum())
 
-    with progress_bar("Auditing", progress) as report, no_autocast(device):
+    @torch.no_grad()
+    def run(checked: Checked | None, accuracy: bool, report: Report = silent) -> LabelAudit:
+        answers = read_checks(task, names.encode(checked))
         share = 0.2 if answers.size else 0.5  # of the time, that the first search takes
-        first = FirstSearch.of(task, replace(plan, report=between(report, 0, share)))
-        choice = first.search() if cv is not None else _in_sample(first)
-        evidence = first.evidence(choice, [each.to(device).__getitem__ for each in others])
-        labels = labels.to(device).view(rows, -1).T
-        auditor = Auditor(task, plan, choice, evidence, labels, names, not featureless)
-        audit = auditor.audit(checked, True, between(report, 0.4, 1))
+        with no_autocast(device):
+            first = FirstSearch.of(task, replace(plan, report=between(report, 0, share)))
+            choice = first.search(answers) if cv is not None else _in_sample(first)
+            evidence = first.evidence(choice, opinions)
+        parts = task, plan, choice, evidence, labels, names, not featureless
+        auditor = Auditor(*parts, again=run if scarce else None)
+        return auditor.audit(checked, accuracy, between(report, 0.4, 1))
+
+    with progress_bar("Auditing", progress) as report:
+        audit = run(checked, True, report)
         report(1)
     return audit
 

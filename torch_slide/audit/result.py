@@ -101,7 +101,9 @@ class LabelAudit:
         return self._queue.first(int(n), torch.from_numpy(rows.astype(np.int64))).numpy()
 
     def with_checks(self, checked: Checked | None, *, accuracy: bool = False) -> "LabelAudit":
-        """The audit of the same rows with these checks, quickly: nothing is searched again.
+        """The audit of the same rows with these checks, quickly.
+
+        Nothing is searched again, unless most rows are unlabelled.
 
         Args:
             checked: All answers so far. They replace those of this audit.
