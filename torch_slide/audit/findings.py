@@ -162,6 +162,8 @@ def _beats_guessing(evidence: Evidence) -> bool:
     given, classes = evidence.given, evidence.classes
     rows = sample_by_weight(evidence.geometry.weights * (given >= 0), classes, REFERENCE)
     model = evidence.prediction if evidence.other_share else None
-    named = (model or evidence.head)(rows).argmax(1)
+    # Without each class's mean, a model that always names the majority can still rank the rows.
+    logs = (model or evidence.head)(rows).log_softmax(1).clamp_(min=-20)
+    named = (logs - logs.mean(0)).round(decimals=4).argmax(1)
     chance = given[rows].bincount(minlength=classes)[named].sum() / max(1, len(rows))
     return bool((named == given[rows]).sum() > chance + 1e-3)
