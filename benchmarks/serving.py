@@ -3,7 +3,7 @@
 python -m benchmarks.serving --python /path/to/an/environment/bin/python
 
 That environment needs only onnxruntime, NumPy, tokenizers and Pillow. The encoders are the default
-ones, MiniLM and DINOv2-small. Times are CPU time, so that a busy machine does not change them.
+ones, MiniLM and DINOv2-small. Times are CPU time on one thread.
 """
 
 import json
@@ -24,7 +24,7 @@ from sklearn.datasets import load_digits, make_moons
 from torch_slide import fit_model
 from torch_slide.embedding import TEXT_ENCODER
 
-SERVER = "from serve_onnx import Server; predict = Server('model.onnx').probabilities"
+SERVER = "from serve_onnx import Server; predict = Server('model.onnx', threads=1).probabilities"
 LIBRARY = """
 import pandas, torch_slide
 model = torch_slide.load_model('model.json')
@@ -64,6 +64,7 @@ def main(python: str = sys.executable) -> None:
     """Print a Markdown table. `python` is that of the server's environment."""
     root = Path(__file__).parents[1]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (root, root / "recipes")))}
+    environment["OMP_NUM_THREADS"] = "1"
     print(
         "| model | largest difference | cold start, s: ONNX | library | a row, ms: ONNX | library |"
     )

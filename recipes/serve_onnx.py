@@ -26,8 +26,11 @@ Step = Callable[[list[Any]], Any]
 class Server:
     """An exported model, with the steps that stay outside its graph."""
 
-    def __init__(self, path: str) -> None:
-        self.session = onnxruntime.InferenceSession(path)
+    def __init__(self, path: str, threads: int = 0) -> None:
+        """0 `threads` leaves their number to onnxruntime."""
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads
+        self.session = onnxruntime.InferenceSession(path, options)
         metadata = self.session.get_modelmeta().custom_metadata_map
         self.classes = json.loads(metadata["classes"])
         self.columns = json.loads(metadata["columns"])
@@ -89,17 +92,16 @@ def words(column: dict[str, Any]) -> Step:
 
 def sentences(column: dict[str, Any]) -> Step:
     """The tokens of the texts' pieces, their mask, and which text owns which piece."""
-    from tokenizers import Tokenizer
-
-    whole, padded = (Tokenizer.from_str(column["tokenizer"]) for _ in range(2))
     prompt, limit = column["prompt"], column["token_limit"]
-    whole.no_truncation()
-    whole.no_padding()
-    padded.enable_truncation(limit)
-    padded.enable_padding(direction=column["padding_side"], pad_id=column["pad_id"])
+    cut = {"max_length": limit, "direction": "Right", "strategy": "LongestFirst", "stride": 0}
+    pad = {"strategy": "BatchLongest", "direction": column["padding_side"].title()}
+    pad |= {"pad_id": column["pad_id"], "pad_type_id": 0, "pad_token": ""}
+    whole = tokenizer(column["tokenizer"], truncation=None, padding=None)
+    padded = tokenizer(column["tokenizer"], truncation=cut, padding=pad)
 
     def pieces(text: str) -> list[str]:
-        if not column["in_pieces"] or len(text) < 2 or len(whole.encode(prompt + text)) <= limit:
+        fits = len(whole.encode(prompt + text).ids) <= limit
+        if fits or len(text) < 2 or not column["in_pieces"]:
             return [prompt + text]
         middle = len(text) // 2
         middle = text.rfind(" ", middle // 2, middle) + 1 or middle
@@ -113,6 +115,14 @@ def sentences(column: dict[str, Any]) -> Step:
         return ids, mask, owners
 
     return inputs
+
+
+def tokenizer(stored: str, **settings: Any) -> Any:
+    """For `tokenizers` before release 1 and from it, which compiles a tokenizer before use."""
+    from tokenizers import Tokenizer
+
+    found = Tokenizer.from_str(json.dumps(json.loads(stored) | settings))
+    return found.compile() if hasattr(found, "compile") else found
 
 
 def images(column: dict[str, Any]) -> Step:
