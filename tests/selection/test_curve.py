@@ -48,6 +48,12 @@ def test_columns_that_tell_nothing_get_little_weight():
     assert spreads[:2].min() > 3 * spreads[2:].max()
 
 
+def test_labels_that_are_noise_leave_no_trace_in_the_features():
+    X, _ = ring(400, 8)
+    first, second = (curve_of(X, np.random.default_rng(s).integers(2, size=400)) for s in (1, 2))
+    np.testing.assert_allclose(first.curve.projection, second.curve.projection)
+
+
 def test_rows_of_no_weight_and_the_columns_units_change_nothing():
     X, y = ring(300, 1)
     padded = np.r_[X * [1e-6, 1, 1e6] + [0, 1e6, 0], np.full((50, 3), 1e12)]

@@ -33,6 +33,12 @@ MOST_NUMBERS, LEAST_LANDMARKS = 2**29, 32
 ROWS_PER_WEIGHT = 20
 # The rounds of weighing, and each one's landmarks and squared width.
 ROUNDS, WEIGHING_LANDMARKS, WEIGHING_WIDTH = 2, 128, 1.7
+# The rows and the outputs whose gradients are summed.
+GRADIENT_ROWS, GRADIENT_OUTPUTS = 512, 32
+# The weight of the regression's linear part, beside its bumps.
+SLOPE = 0.4
+# A regression that explains less than this many rows' worth of variance has found only noise.
+LEAST_EXPLAINED = 6
 # The bumps leave out the columns beyond this many.
 MOST_COORDINATES = 64
 # The variance of a column of two values is at most a quarter of this. Any other's is 1.
@@ -159,20 +165,24 @@ def _relevance(points: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
         scaled = points * factors
         landmarks = scaled[: min(WEIGHING_LANDMARKS, len(points) // 3)]
         values, whitening = bumps(scaled, landmarks, torch), _whitening(landmarks)
-        planes = _ridge(torch.cat([values @ whitening, 0.4 * scaled], 1), targets, weights)
-        heights, slopes = whitening @ planes[: whitening.shape[1]], planes[whitening.shape[1] :]
-        terms = values[:512] * heights.T[:32, None]  # (P, rows, L)
-        gradients = 2 * (terms @ landmarks - terms.sum(2, True) * scaled[:512])
-        gradients += 0.4 * slopes.T[:32, None]
-        found = gradients.square().sum((0, 1)).sqrt() * factors
-        if not found.max() > 0:  # these rows hold one class
+        features = torch.cat([values @ whitening, SLOPE * scaled], 1)
+        planes, explained = _ridge(features, targets, weights)
+        if not explained * len(points) > LEAST_EXPLAINED:
             break
+        heights, slopes = whitening @ planes[: whitening.shape[1]], planes[whitening.shape[1] :]
+        terms = values[:GRADIENT_ROWS] * heights.T[:GRADIENT_OUTPUTS, None]  # (P, rows, L)
+        gradients = 2 * (terms @ landmarks - terms.sum(2, True) * scaled[:GRADIENT_ROWS])
+        gradients += SLOPE * slopes.T[:GRADIENT_OUTPUTS, None]
+        found = gradients.square().sum((0, 1)).sqrt() * factors
         factors = found / found.max()
     return factors
 
 
-def _ridge(features: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    """``(features, P)``: ridge regression, its penalty chosen by generalised cross-validation."""
+def _ridge(features: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+    """Ridge regression's planes ``(features, P)``, and the share of the variance that they explain.
+
+    The penalty is chosen, and that share estimated, by generalised cross-validation.
+    """
     shares = (weights / weights.sum())[:, None]
     features, targets = ((a - (shares * a).sum(0)) * shares.sqrt() for a in (features, targets))
     variances, axes = torch.linalg.eigh((features.T @ features).double())
@@ -182,7 +192,8 @@ def _ridge(features: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
     fitted = variances * inverses
     residuals = targets.square().sum() - (inverses * (2 - fitted)) @ moments.square().sum(1)
     errors = residuals / (len(features) - 1 - fitted.sum(1)).square()
-    return (axes @ (inverses[errors.argmin(), :, None] * moments)).float()
+    explained = 1 - errors.min() * (len(features) - 1) ** 2 / targets.square().sum()
+    return (axes @ (inverses[errors.argmin(), :, None] * moments)).float(), float(explained)
 
 
 def _centres(points: Tensor, count: int) -> Tensor:

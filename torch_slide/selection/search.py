@@ -22,9 +22,9 @@ from torch_slide.solver.matrix.precision import full_products, no_autocast
 
 # The kernel's widths to try after the default gamma, as multiples of it.
 GAMMAS = (0.5, 2.0)
-# A table's curve must beat the plane by this many standard errors of an accuracy. That is about
-# one of their difference, since they agree on most rows.
-CURVE_ERRORS = 0.5
+# A table's curve must beat the plane's accuracy by this many standard errors, and this many rows.
+# Little is asked: the two agree on most rows, and the curve gains more from the rows held out.
+CURVE_ERRORS, CURVE_ROWS = 0.2, 2
 # Sparse rows with more columns than this are text or the like, where a plane is enough.
 WIDE_SPARSE = 2048
 # The temperature is one number. It is read from a block of scores, but from this many rows or more.
@@ -62,8 +62,7 @@ def search(task: Task, plan: Plan) -> Choice:
                 table = table._replace(models=table.models.unscaled(features))
             tables.append(table)
             report(1)
-            handicap = _handicap(maps[best], tables[best], plan, used)
-            if table.criterion > tables[best].criterion + handicap:
+            if _is_better(table, tables[best], maps[best], plan, used):
                 best = number
         features, table = maps[best], tables[best]
 
@@ -78,11 +77,18 @@ def search(task: Task, plan: Plan) -> Choice:
     return Choice(settings, features, table, tables, split, *evidence)
 
 
-def _handicap(features: FeatureMap, table: ScoreTable, plan: Plan, rows: float) -> float:
-    """A plane is quicker and can be read, so a kernel must beat it by a standard error."""
-    if features.kernel is not None or callable(plan.scoring):
-        return 0.0
-    return standard_error(table.score, rows) * (CURVE_ERRORS if plan.kernel == "curve" else 1)
+def _is_better(
+    table: ScoreTable, best: ScoreTable, of_best: FeatureMap, plan: Plan, rows: float
+) -> bool:
+    """A plane is quicker and can be read, so a kernel or a curve needs a lead to replace it."""
+    lead = table.criterion - best.criterion
+    if of_best.kernel is not None or callable(plan.scoring):
+        return lead > 0
+    error = standard_error(best.score, rows)
+    if plan.kernel != "curve":
+        return lead > error
+    # A curve levels off, which the smoothed accuracy rewards even if no more rows are right.
+    return lead > 0 and table.score - best.score > CURVE_ERRORS * error + CURVE_ROWS / rows
 
 
 def _feature_maps(task: Task, plan: Plan) -> Iterator[FeatureMap]:
