@@ -1,5 +1,6 @@
 """Images, in a folder or named in a table, through a tiny encoder with random weights."""
 
+import io
 import os
 import shutil
 from pathlib import Path
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_slide import embed
+from torch_slide import embed, fit_model
 from torch_slide.model_file import load_model
 
 Image = pytest.importorskip("PIL.Image", reason="needs the images extra")
@@ -177,3 +178,17 @@ def test_a_subfolder_named_like_a_missing_value_is_a_class(run, fit):
     Path("photos/red").rename("photos/null")
     assert "24 rows" in fit("photos").out
     assert run("predict model photos/null/2.png").out == "prediction,file\nnull,2.png\n"
+
+
+def test_images_in_memory_or_in_parquet_give_the_folders_model(fit, encoder):
+    pytest.importorskip("pyarrow", reason="needs the tables extra")
+    files = paint("photos", 6)
+    paths, labels = [Path("photos", file) for file in files.file], files.label.tolist()
+    cells = [{"bytes": path.read_bytes(), "path": path.name} for path in paths]
+    pd.DataFrame({"image": cells, "label": labels}).to_parquet("rows.parquet")
+    pictures = [Image.open(io.BytesIO(cell["bytes"])) for cell in cells]
+    options = {"encoder": str(encoder), "C": 100, "v": 2}
+    expected = fit_model("photos", **options).decision_function(paths)
+    for data, given in ("rows.parquet", None), (paths, labels), (pictures, labels):
+        model = fit_model(data, labels=given, **options)
+        np.testing.assert_allclose(model.decision_function(data), expected, atol=1e-4)
