@@ -13,6 +13,9 @@ from torch_slide.selection.folds import Split
 from torch_slide.selection.task import Settings, Task, plane_scores
 from torch_slide.solver.matrix.blocks import blocks, read
 
+# With up to this many planes in all folds, scoring every row costs less than picking the rows.
+FEW_PLANES = 32
+
 
 class FoldModels(NamedTuple):
     """The folds' planes at the chosen point, for the rows as given or for a kernel's features."""
@@ -27,11 +30,18 @@ class FoldModels(NamedTuple):
     def blocks(self, task: Task) -> Iterator[tuple[slice, Tensor]]:
         """Each run of rows, and its scores by models that did not see them; else NaN."""
         weights, biases = (part.to(task.sample_weight) for part in (self.weight, self.bias))
-        for rows, block in blocks(task.X, task.outputs):
+        together = len(weights) * task.outputs <= FEW_PLANES
+        for rows, block in blocks(task.X, task.outputs * (len(weights) if together else 1)):
             scores = weights.new_full((block.shape[0], task.outputs), math.nan)
-            for weight, bias, test in zip(weights, biases, self.test[:, rows], strict=True):
-                own = torch.from_numpy(np.flatnonzero(test.numpy())).to(scores.device)
-                scores[own] = plane_scores(read(block, own), weight, bias)
+            if together:
+                every = plane_scores(block, weights.flatten(0, 1), biases.flatten())
+                held = self.test[:, rows, None].to(scores.device) > 0
+                for own, fold in zip(held, every.split(task.outputs, 1), strict=True):
+                    scores = fold.where(own, scores)
+            else:
+                for weight, bias, test in zip(weights, biases, self.test[:, rows], strict=True):
+                    own = torch.from_numpy(np.flatnonzero(test.numpy())).to(scores.device)
+                    scores[own] = plane_scores(read(block, own), weight, bias)
             yield rows, scores
 
     def out_of_fold(self, task: Task, rows: Tensor | None = None) -> Tensor:

@@ -42,6 +42,8 @@ PATIENCE = 2
 LEAST_TRIED = 5
 # The scores that choose among the folds' models. With more, one fold tells enough.
 MOST_SCORES = 2**18
+# With this many rows for each weight, more rows would hardly change which model is best.
+AMPLE = 200
 # Up to this many values of C are solved as one batch, if their scores are under this share of a
 # block. A larger batch saves nothing, and each C then starts from the one before.
 TOGETHER, TOGETHER_SHARE = 4, 1 / 16
@@ -64,7 +66,9 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
     scored = 1 if plan.cv is None and many else len(split.test)
     scorer = Scorer(coding, split.folds(slice(scored)), plan.scoring)
     # Fewer rows are no reason for more caution: the errors that count are those of all rows.
-    precision = math.sqrt(share * scored / len(split.test))
+    # But a sample that is ample for so few weights is not to be read more finely than it can tell.
+    ample = task.counted_rows >= AMPLE * task.outputs * task.X.shape[1]
+    precision = math.sqrt((1 if ample else share) * scored / len(split.test))
     train = split.train.to(task.sample_weight)
     shrinkage, anchor = settings.shrinkage, None
     if task.bias:  # planes through the origin have no anchor
@@ -97,7 +101,8 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
             break
 
     good = [place for place in models if behind[place] <= precision] or models
-    place = min(good, key=lambda place: (place // len(vs), behind[place]))
+    # On ample rows a narrower v gains nothing that a search would miss, and is slow to converge.
+    place = min(good, key=lambda place: (place // len(vs), -place if ample else behind[place]))
     (c, v), theta = divmod(place, len(vs)), models[place]
     settings = settings._replace(C=Cs[c], v=vs[v])
     table = scores.folds.cpu().double().unflatten(0, (tried, len(vs))).permute(2, 1, 0, 3)[:, None]

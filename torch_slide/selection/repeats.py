@@ -16,8 +16,10 @@ from torch_slide.solver.matrix.precision import result_dtype
 
 # This many projections give a squared distance to within about a quarter.
 SKETCH = 32
-# Each sort makes neighbours of a pair at the distance NEAR with a chance of about 0.3.
-SORTS, BITS = 8, 24
+# The signs that a sort goes by, and about how many of them must agree for rows to be neighbours.
+BITS, DECISIVE_BITS = 24, 12
+# The sorts are so many that a pair at the limit is missed with about this chance.
+MISSED = 0.07
 # Squared distances, as shares of a typical pair's: of near copies, and of rounding.
 NEAR, EXACT = 0.05, 1e-12
 # Where the rows fill few dimensions, "near" is narrowed until chance gives this many pairs a row.
@@ -116,7 +118,7 @@ def group_repeats(sketches: np.ndarray, widest: float, labels: np.ndarray | None
     spread = (some.T @ some).astype(np.float64)
     dimensions = np.trace(spread) ** 2 / (np.square(spread).sum() or 1)
     near = max(EXACT, min(widest, _near(m, dimensions)))
-    pairs, distances = _neighbours(points, near * typical, EXACT * typical)
+    pairs, distances = _neighbours(points, near, typical)
     if len(distances) == 0:
         return own
 
@@ -142,15 +144,17 @@ def merged(groups: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     return joined if 2 * np.bincount(joined).max() <= len(own) else firsts[kinds]
 
 
-def _neighbours(points: np.ndarray, limit: float, equal: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs ``(2, k)`` of rows within a squared distance, and those distances.
+def _neighbours(points: np.ndarray, near: float, typical: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs ``(2, k)`` of rows within the share ``near`` of a ``typical`` squared distance, and
+    their distances.
 
-    The first sort finds all rows that are ``equal``. The others are left out if it shows that near
-    rows are as rare as chance makes them.
+    The first sort finds all equal rows. The others are left out if it shows that near rows are as
+    rare as chance makes them.
     """
+    parted = 1 - (1 - math.sqrt(2 * near) / math.pi) ** DECISIVE_BITS  # the chance in one sort
     random, pairs, distances = np.random.default_rng(0), [], []
     runs = slices(len(points), 32 * SKETCH)  # within the cache
-    for _ in range(SORTS):
+    for _ in range(max(2, round(math.log(MISSED) / math.log(parted)))):
         directions = random.normal(size=(SKETCH, BITS)).astype(points.dtype)
         bits = [np.packbits(points[rows] @ directions > 0) for rows in runs]
         codes = np.concatenate(bits).reshape(len(points), -1) @ 256 ** np.arange(BITS // 8)
@@ -159,10 +163,11 @@ def _neighbours(points: np.ndarray, limit: float, equal: float) -> tuple[np.ndar
             np.diff(points.take(order[rows.start : rows.stop + 1], 0), axis=0) for rows in runs
         )
         squares = np.concatenate([np.einsum("ij,ij->i", step, step) for step in steps])
-        close = np.flatnonzero(squares <= limit)
+        close = np.flatnonzero(squares <= near * typical)
         pairs.append(order[[close, close + 1],])
         distances.append(squares[close])
-        if np.count_nonzero(distances[0] > equal) + FEW_PAIRS < CHANCE_PAIRS * len(points):
+        unequal = np.count_nonzero(distances[0] > EXACT * typical)
+        if unequal + FEW_PAIRS < CHANCE_PAIRS * len(points):
             break
     return np.concatenate(pairs, 1), np.concatenate(distances)
 

@@ -113,16 +113,18 @@ def rounds(
         if steps >= most_steps or math.isnan(widest) or (widest < tol and not working.rough):
             return
         far, slack = widest > ROUGH_GAP, slack * (2 if rise > 1 + RISE else 1)
-        if widened > MUCH:
+        if problem.binary:  # its steps find the outliers themselves
+            count = min(count + 1, MOST_ROUND_STEPS)
+        elif widened > MUCH:
             count = max(count // 2, 1)
-        elif widened < LITTLE and not problem.binary:
+        elif widened < LITTLE:
             count = min(2 * count, MOST_ROUND_STEPS)
         count = min(count, most_steps - steps)
         point, memory = minimise(
             working.evaluate, working.point, _inverse_hessian(working), memory, count
         )
         theta, steps, far = point.theta, steps + count, far and not problem.binary
-        before = objective, _gap(working, point)[1]
+        before = None if problem.binary else (objective, _gap(working, point)[1])
         del working  # before the next one is made
 
 
