@@ -44,6 +44,9 @@ LEAST_TRIED = 5
 MOST_SCORES = 2**18
 # With this many rows for each weight, more rows would hardly change which model is best.
 AMPLE = 200
+# There a narrow v must beat a wider one by this many standard errors. Its outliers drift for long,
+# so the model of all rows is slow to converge, and ends far from the folds' that were scored.
+WIDER_ERRORS = 3
 # Up to this many values of C are solved as one batch, if their scores are under this share of a
 # block. A larger batch saves nothing, and each C then starts from the one before.
 TOGETHER, TOGETHER_SHARE = 4, 1 / 16
@@ -101,8 +104,10 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
             break
 
     good = [place for place in models if behind[place] <= precision] or models
-    # On ample rows a narrower v gains nothing that a search would miss, and is slow to converge.
-    place = min(good, key=lambda place: (place // len(vs), -place if ample else behind[place]))
+    place = min(good, key=lambda place: (place // len(vs), behind[place]))
+    if ample:
+        same_C = (other for other in models if other // len(vs) == place // len(vs))
+        place = max(other for other in same_C if behind[other] <= behind[place] + WIDER_ERRORS)
     (c, v), theta = divmod(place, len(vs)), models[place]
     settings = settings._replace(C=Cs[c], v=vs[v])
     table = scores.folds.cpu().double().unflatten(0, (tried, len(vs))).permute(2, 1, 0, 3)[:, None]
