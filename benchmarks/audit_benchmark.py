@@ -5,7 +5,6 @@ python -m benchmarks.audit_benchmark
 python -m benchmarks.audit_benchmark --config configs/audit-benchmark.yaml
 """
 
-import time
 from importlib.util import find_spec
 
 import numpy as np
@@ -56,7 +55,7 @@ def main(
     flip_rate: float = 0.15,
     seeds: tuple[int, ...] = (0, 1, 2),
 ) -> None:
-    """Print the average precision for the wrong labels, the share listed, and the CPU seconds.
+    """Print the average precision for the wrong labels, and the share listed.
 
     Args:
         datasets: Names as in benchmarks/noisy/sets.py, or sst2 for the sentence embeddings.
@@ -66,8 +65,6 @@ def main(
     if find_spec("cleanlab") is None:
         raise SystemExit("This benchmark needs cleanlab: pip install --no-deps cleanlab termcolor")
     torch.set_num_threads(1)
-    for method in ours, cleanlab:  # the first call loads libraries
-        method(np.tile(np.eye(3), (10, 1)), np.arange(30) % 3)
     print("| set | wrong | audit_labels | cleanlab |\n| --- | --- | --- | --- |")
     for name in datasets:
         X, truth, given = rows_and_labels(name, flip_rate, seeds)
@@ -76,12 +73,10 @@ def main(
             results = []
             for y in given:
                 with threadpool_limits(1):
-                    start = time.process_time()
                     rankings, listed = method(X, y)
-                    seconds = time.process_time() - start
                 best = max(average_precision_score(y != truth, each) for each in rankings)
-                results.append((best, listed / len(y), seconds))
-            cells.append("{:.3f} ({:.0%}, {:.2f} s)".format(*np.mean(results, 0)))
+                results.append((best, listed / len(y)))
+            cells.append("{:.3f} ({:.0%})".format(*np.mean(results, 0)))
         print(f"| {name} | {(given != truth).mean():.0%} |", " | ".join(cells), "|", flush=True)
 
 

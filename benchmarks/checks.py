@@ -2,12 +2,13 @@
 
 python -m benchmarks.checks --plot docs/images/checks.png
 python -m benchmarks.checks --checks [200] --seeds [0,1,2] --with_rivals false
+python -m benchmarks.checks --checks [0,100] --corrections 0.95 --with_rivals false
+python -m benchmarks.checks --checks [200] --slips 0.1 --with_rivals false
 
 The true labels play the checker, for the rows that each method asks for and no others.
 """
 
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -30,22 +31,35 @@ ROUNDS = 4
 OURS = "torch-slide"
 
 
-def ours(data: Set, checks: int, seed: int) -> dict[str, float]:
-    """The loop that users run, then the accuracy, and how the intervals and the time came out."""
+def answers(
+    data: Set, checks: int, seed: int, corrections: float | None, slips: float
+) -> dict[int, int]:
+    """Of the rows that the audit asks for, or of random rows with that share of corrections."""
+    rng, classes = np.random.default_rng(seed), data.y_true.max() + 1
+    errors = (rng.random(len(data.y)) < slips) * rng.integers(1, classes, len(data.y))
+    said = ((data.y_true + errors) % classes).tolist()
+    if corrections is not None:
+        wrong, count = data.y != data.y_true, round(corrections * checks)
+        parts = (wrong, count), (~wrong, checks - count)
+        rows = np.concatenate([rng.permutation(np.flatnonzero(mask))[:n] for mask, n in parts])
+        return {row: said[row] for row in rows.tolist()}
     checked: dict[int, int] = {}
-    seconds = []
+    audit = None
     for _ in range(ROUNDS if checks else 0):
-        start = time.process_time()
-        audit = audit_labels(data.X, data.y, checked=checked, seed=seed)
-        rows = audit.to_check(checks // ROUNDS)
-        seconds.append(time.process_time() - start)
-        checked |= dict(zip(rows.tolist(), data.y_true[rows].tolist(), strict=True))
+        audit = (
+            audit_labels(data.X, data.y, seed=seed) if audit is None else audit.with_checks(checked)
+        )
+        checked |= {row: said[row] for row in audit.to_check(checks // ROUNDS).tolist()}
+    return checked
+
+
+def ours(data: Set, checked: dict[int, int]) -> dict[str, float]:
+    """The accuracy of a head that is tuned with these checks, and how its intervals came out."""
     X, y, truth, X_test, y_test = map(torch.from_numpy, data)
     head = SlideADMMLinear(X.shape[1], int(y.max()) + 1).tune(X, y, checked=checked, verbose=False)
     accuracy = float((head(X_test).argmax(1) == y_test).float().mean())
     result = {OURS: 100 * accuracy}
-    if checks:
-        result["round / audit"] = np.mean(seconds[1:]) / seconds[0]
+    if checked:
         assert head.tuning is not None
         assert head.tuning.assessment is not None
         noise, found = head.tuning.assessment.noise_rate, head.tuning.assessment.accuracy
@@ -119,15 +133,19 @@ def main(
     datasets: tuple[str, ...] = REAL,
     checks: tuple[int, ...] = (0, 48, 200),
     seeds: tuple[int, ...] = (0,),
+    corrections: float | None = None,
+    slips: float = 0.0,
     with_rivals: bool = True,
     plot: Path | None = None,
 ) -> None:
-    """Print the test accuracies, how often the 90% intervals held, and the cost of a round.
+    """Print the test accuracies, and how often the 90% intervals held.
 
     Args:
         datasets: Names as in benchmarks/noisy/sets.py.
         checks: The numbers of rows to check, each in four rounds.
         seeds: Seeds of the audits, and so of the rows to check.
+        corrections: Check random rows instead, of which this share have a wrong label.
+        slips: The share of the answers that name another class at random.
         with_rivals: Run logistic regression beside it.
         plot: Where to save the plot of accuracy against checks.
     """
@@ -135,7 +153,6 @@ def main(
         raise SystemExit("The rivals need cleanlab: pip install --no-deps cleanlab termcolor")
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="sklearn")
-    audit_labels(np.arange(20.0)[:, None], np.arange(20) // 10)  # the first call loads libraries
     records = []
     with threadpool_limits(1):
         for name in datasets:
@@ -143,7 +160,8 @@ def main(
             others = rivals(data) if with_rivals else lambda *_: {}
             for count in checks:
                 for seed in seeds:
-                    found = ours(data, count, seed) | others(count, seed)
+                    checked = answers(data, count, seed, corrections, slips)
+                    found = ours(data, checked) | others(count, seed)
                     records.append({"set": name, "checks": count} | found)
                     print(
                         name,

@@ -18,7 +18,7 @@ from torch_slide.audit.checked_fit import CheckedTask
 from torch_slide.audit.checks import Checked, read_checks
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import REFERENCE
-from torch_slide.audit.first_search import held_out_logits
+from torch_slide.audit.first_search import fold_models, held_out_logits
 from torch_slide.audit.inputs import Names
 from torch_slide.audit.label_model import LabelModel
 from torch_slide.audit.posterior import Posterior, margins, sample_by_weight
@@ -28,7 +28,6 @@ from torch_slide.selection.choice import Choice
 from torch_slide.selection.folds import strata
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.repeats import find_repeats
-from torch_slide.selection.search import search
 from torch_slide.selection.task import Task
 from torch_slide.solver.matrix.precision import no_autocast
 
@@ -95,7 +94,7 @@ class Auditor:
                 return audit
             if not accuracy:
                 return replace(audit, noise_rate=learned.noise_rate())
-            choice = search(learned.relabelled(), replace(self.plan, report=report))
+            choice = fold_models(learned.relabelled(), replace(self.plan, report=report))
             found = learned.assess(held_out_logits(self.task, choice))
         return replace(
             audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve

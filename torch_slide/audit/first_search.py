@@ -64,10 +64,8 @@ class FirstSearch:
         return cls(replace(scaled, bias=True), plan, found.coordinates)
 
     def search(self, answers: Answers) -> Choice:
-        """Unlabelled rows teach as in ``tune``, and as labelled ones once they have an answer."""
-        task = answers.filled_into(self.task)
-        choice = None if task.unlabelled is None else tune(task, self.plan).choice
-        return choice or search(task, self.plan)
+        """Unlabelled rows that have an answer teach as labelled ones."""
+        return fold_models(answers.filled_into(self.task), self.plan)
 
     def geometry(self, choice: Choice) -> Geometry:
         """With the search's groups and repeated rows."""
@@ -82,6 +80,12 @@ class FirstSearch:
         heads = held_out_logits(task, choice)
         parts = zip(given, heads, others or [None] * len(heads), strict=True)
         return [Evidence.of(geometry, g, task.classes, head, other) for g, head, other in parts]
+
+
+def fold_models(task: Task, plan: Plan) -> Choice:
+    """The search's choice. Its folds have learned from unlabelled rows too, as in ``tune``."""
+    choice = None if task.unlabelled is None else tune(task, plan).choice
+    return choice or search(task, plan)
 
 
 def _weights(task: Task) -> Tensor:
