@@ -11,12 +11,7 @@ __all__ = ["DATASETS", "Dataset", "Scaler", "flip_labels", "load_dataset", "read
 _MATRIX, _TABLE = "data.featurizers:MatrixFeaturizer", "data.featurizers:TableFeaturizer"
 stored_path(f"{__name__}._columns", Column="data.columns")
 stored_path(f"{__name__}._embeddings", EmbeddingColumn="data.columns")
-stored_path(
-    f"{__name__}._encoders",
-    MatrixEncoder=_MATRIX,
-    TableEncoder=_TABLE,
-    ColumnChoices="data.detection",
-)  # TEMPORARY: ColumnChoices
+stored_path(f"{__name__}._encoders", MatrixEncoder=_MATRIX, TableEncoder=_TABLE)
 stored_path(f"{__name__}._ngrams", NgramColumn="data.ngrams")
 stored_path(f"{__name__}._numbered", MatrixEncoder=_MATRIX)
 stored_path(

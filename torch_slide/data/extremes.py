@@ -130,13 +130,12 @@ def _is_usual_code(cells: Any, low: Any, high: Any) -> NDArray[np.bool_]:
 def _treatment(cells: NDArray[Any]) -> tuple[float, ...] | None:
     """A column's values of the fields of `Extremes`, if it has far cells."""
     every = np.sort(cells[np.isfinite(cells)].astype(np.float64))
-    rest = every[~_is_nines(every)]
-    if len(rest) and rest[0] < rest[-1]:
-        rest = every[~_is_usual_code(every, rest[0], rest[-1])]
-    else:
-        rest = every
-    if len(rest) == 0:
+    if len(rest := every) == 0:
         return None
+    if max(-every[0], every[-1]) >= NINES.min():
+        plain = every[~_is_nines(every)]
+        if len(plain) and plain[0] < plain[-1]:
+            rest = every[~_is_usual_code(every, plain[0], plain[-1])]
     low, high = _ordinary_range(rest)
     sides = rest[rest < low], rest[rest > high]
     if len(rest) == len(every) and not any(map(len, sides)):
@@ -154,23 +153,31 @@ def _repeated_value(far: Floats) -> float:
 
 
 def _dense_suspects(X: NDArray[Any]) -> Iterator[tuple[int, NDArray[Any]]]:
+    """The columns whose range is far wider than that of the ordinary cells of a sample."""
     sample = np.sort(X[:: max(1, len(X) // _SAMPLE)].astype(np.float64), axis=0)
-    middle = sample[3 * len(sample) // 4] - sample[len(sample) // 4]
-    low, high = column_ranges(X)
-    is_long = ~(high - low <= _GAP / 2 * middle)
+    lower, upper = _quartiles(sample)
+    reach = _GAP * (upper - lower)
+    is_near = (lower - reach <= sample) & (sample <= upper + reach)
+    near, (low, high) = column_ranges(np.where(is_near, sample, np.nan)), column_ranges(X)
+    is_long = ~(high - low <= _GAP / 2 * (near.high - near.low))
     for j in np.flatnonzero(is_long | _is_nines(low) | _is_nines(high)).tolist():
-        yield j, X[:, j]
+        cells = np.ascontiguousarray(X[:, j])
+        if ((low[j] < cells) & (cells < high[j])).any():  # or else it has two values
+            yield j, cells
 
 
 def _sparse_suspects(X: Any) -> Iterator[tuple[int, NDArray[Any]]]:
+    """The columns with no zero, or with a cell far above the geometric mean of their entries."""
     counts = np.diff(X.indptr)
-    filled, sizes = np.flatnonzero(counts), np.abs(X.data.astype(np.float64))
-    most, least = (ufunc.reduceat(sizes, X.indptr[filled]) for ufunc in (np.fmax, np.fmin))
-    is_suspect = (counts[filled] == X.shape[0]) | (most > _GAP * least)
-    for j in filled[(counts[filled] >= _LEAST_CELLS) & is_suspect].tolist():
+    present, sizes = np.flatnonzero(counts), np.abs(X.data.astype(np.float64))
+    starts, counts = X.indptr[present], counts[present]
+    most = np.fmax.reduceat(sizes, starts)
+    usual = np.exp(np.add.reduceat(np.log(np.where(sizes > 0, sizes, 1)), starts) / counts)
+    is_suspect = (counts == X.shape[0]) | (most > _GAP / 2 * usual) | _is_nines(most)
+    for j in present[(counts >= _LEAST_CELLS) & is_suspect].tolist():
+        cells = X.data[X.indptr[j] : X.indptr[j + 1]]
         # Enough of its zeros to be ordinary, but never all of a long column's.
-        zeros = np.zeros(min(X.shape[0] - counts[j], 4 * counts[j]))
-        yield j, np.append(X.data[X.indptr[j] : X.indptr[j + 1]], zeros)
+        yield j, np.append(cells, np.zeros(min(X.shape[0] - len(cells), 4 * len(cells))))
 
 
 def _ordinary_range(cells: Floats) -> tuple[float, float]:
@@ -195,7 +202,7 @@ def _ordinary_range(cells: Floats) -> tuple[float, float]:
     return low if below else cells[0], high if above else cells[-1]
 
 
-def _quartiles(ordered: NDArray[np.float64]) -> tuple[float, float]:
+def _quartiles(ordered: Floats) -> tuple[Any, Any]:
     return ordered[len(ordered) // 4], ordered[3 * len(ordered) // 4]
 
 

@@ -62,7 +62,6 @@ class CurveFeatures:
     whitening: Tensor  # (L, axes)
 
     kernel = "curve"
-    mean = property(lambda self: self.whitening)  # TEMPORARY
 
     @classmethod
     def fit(cls, task: Task) -> "CurveFeatures | None":

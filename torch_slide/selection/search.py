@@ -25,6 +25,9 @@ GAMMAS = (0.5, 2.0)
 # A table's curve must beat the plane's accuracy by this many standard errors, and this many rows.
 # Little is asked: the two agree on most rows, and the curve gains more from the rows held out.
 CURVE_ERRORS, CURVE_ROWS = 0.2, 2
+# A search prefers the most shrunk of the models within a few standard errors of the best. Shrinking
+# a curve blurs it, so there the errors count only this much.
+CURVE_CAUTION = 1 / 3
 # Sparse rows with more columns than this are text or the like, where a plane is enough.
 WIDE_SPARSE = 2048
 # The temperature is one number. It is read from a block of scores, but from this many rows or more.
@@ -58,7 +61,9 @@ def search(task: Task, plan: Plan) -> Choice:
             if plan.exact:  # it scales each fold by the fold's own rows
                 table = search_grid(features.unscaled_rows(sample), sample_split, part)
             else:
-                table = search_path(features.apply(sample), sample_split, part, used / counted)
+                is_curve = isinstance(features.kernel, CurveFeatures)
+                share = used / counted * (CURVE_CAUTION**2 if is_curve else 1)
+                table = search_path(features.apply(sample), sample_split, part, share)
                 table = table._replace(models=table.models.unscaled(features))
             tables.append(table)
             report(1)

@@ -1,3 +1,0 @@
-# TEMPORARY
-# ruff: noqa
-from torch_slide.data.detection import ColumnChoices
