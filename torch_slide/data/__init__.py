@@ -1,7 +1,7 @@
 """From columns to features and labels. Public: benchmark sets, scaling and label flips."""
 
 from torch_slide._core.lazy import stored_path
-from torch_slide.data._prepare import flip_labels
+from torch_slide.data.flips import flip_labels
 from torch_slide.io.catalogue import DATASETS, Dataset, load_dataset
 from torch_slide.io.libsvm import read_libsvm
 from torch_slide.selection.scaling import Scaler
@@ -17,3 +17,5 @@ stored_path(f"{__name__}._numbered", MatrixEncoder=_MATRIX)
 stored_path(
     f"{__name__}._pretrained", ImageColumn="data.pretrained", SentenceColumn="data.pretrained"
 )
+
+stored_path("torch_slide.data._prepare", Scaler="selection.scaling")

@@ -11,12 +11,14 @@ from torch_slide._core.terms import ChanceWarning, named, remedy
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.columns import stored_cells
 from torch_slide.selection.task import Settings, Task
-from torch_slide.solver.matrix.blocks import read
+from torch_slide.solver.matrix.blocks import read, spread
 
 # A column has extreme cells if its range is this many times that of the middle 60% of its cells.
 EXTREME = 200
 # That is read from this many rows, in this many of the widest columns: dense, and sparse.
 SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
+# With more scores than this, a sample of at least this many rows is scored.
+MOST_SCORES, LEAST_SCORED = 2**24, 8000
 # The joint problem may well give up a class of fewer rows, which can all be wrong labels.
 LEAST_LOST_ROWS = 10
 # Folds are uneven at this many times what shuffling gives, and this share of what sorting does.
@@ -33,12 +35,16 @@ def warn_of_result(
     """Give every warning that applies to these planes of the ``task``'s rows."""
     if task.classes == 2 and choice is None:
         return
-    right = task.margins(*planes) > 0
+    scored = task
+    if choice is not None and settings.smoothing and task.counted_rows * task.outputs > MOST_SCORES:
+        count = max(LEAST_SCORED, (LEAST_LOST_ROWS + 2) * task.outputs)
+        scored = task.select(spread(task.X.shape[0], count, torch.device("cpu")))
+    right = scored.margins(*planes) > 0
     if task.classes > 2:
-        _warn_of_lost_classes(task, right, settings.multi_class)
+        _warn_of_lost_classes(scored, right, settings.multi_class)
     if choice is not None:
         _warn_of_uneven_folds(task, choice.split.test.to(task.sample_weight))
-        _warn_of_held_out_rows(task, right, choice)
+        _warn_of_held_out_rows(scored, right, choice)
 
 
 def warn_of_extreme_cells(task: Task) -> None:

@@ -22,6 +22,7 @@ from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
 from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Planes, Task
+from torch_slide.solver.matrix.blocks import spread
 from torch_slide.solver.matrix.features import csr
 from torch_slide.solver.smoothed.discriminant import Discriminant, discriminant_planes
 
@@ -31,13 +32,13 @@ LEAST_SHARE, MOST_ROWS, MOST_OF_CLASS = 0.25, 20_000, 30
 NEIGHBOURS = 10
 # Label spreading: its steps, the share of each that comes from the neighbours, and its share of
 # the first guess. The labelled rows' own model gives the rest.
-STEPS, ALPHA, SPREAD_SHARE = 12, 0.9, 0.3
+STEPS, ALPHA, SPREAD_SHARE = 12, 0.9, 0.4
 # The turns of the discriminant, and the steps of smoothing after each.
-TURNS, SMOOTHINGS = 4, 3
+TURNS, SMOOTHINGS = 3, 3
 # Many rows estimate the covariance well, so it is shrunk little.
 SHRINKAGE = 0.15
-# In a guess, a row's best class leads the next by this logit on average.
-LEAD = 2.0
+# The rows that the labels reach least, up to this quantile, count in proportion to that.
+FAR_SHARE = 1 / 3
 # A class's labelled rows weigh at least this share of its guessed ones.
 LABELLED_SHARE = 0.4
 # The guesses' share of the blend: the first that is within this many standard errors of the best.
@@ -120,13 +121,13 @@ class _Guesser:
     def _targets(self, given: Tensor, logits: Tensor) -> Tensor:
         """``(m, K)``: each row's weight in its class, from the ``given`` ones in that form."""
         known, counts = given.sum(1, keepdim=True) > 0, given.sum(0)
-        seeds = spread = given / counts.clamp(min=1e-9)
+        seeds = mass = given / counts.clamp(min=1e-9)
         for _ in range(STEPS):
-            spread = torch.addmm(seeds, self.graph, spread, beta=1 - ALPHA, alpha=ALPHA)
-        reach = spread.sum(1, keepdim=True)
-        reach = (reach / reach.quantile(0.75).clamp(min=1e-30)).clamp(max=1) * ~known
-        spread = F.normalize(spread / spread.sum(0).clamp(min=1e-9) * counts, p=1, eps=1e-30)
-        beliefs = torch.lerp((LEAD * logits).softmax(1), spread, SPREAD_SHARE)
+            mass = torch.addmm(seeds, self.graph, mass, beta=1 - ALPHA, alpha=ALPHA)
+        reach = mass.sum(1, keepdim=True)
+        reach = (reach / reach.quantile(FAR_SHARE).clamp(min=1e-30)).clamp(max=1) * ~known
+        shares = F.normalize(mass / mass.sum(0).clamp(min=1e-9) * counts, p=1, eps=1e-30)
+        beliefs = torch.lerp(logits.softmax(1), shares, SPREAD_SHARE)
 
         def targets() -> Tensor:
             best = beliefs.topk(2)
@@ -145,22 +146,22 @@ class _Guesser:
         return targets()
 
     def _posterior(self, targets: Tensor, priors: Tensor) -> Tensor:
-        """``(m, K)``, by the discriminant of these targets in the principal coordinates."""
+        """``(m, K)``, by these targets' discriminant in the principal coordinates, softened."""
         points, masses = self.points, targets.sum(0)[:, None]
         means, mass = targets.T @ points / masses.clamp(min=1e-9), masses.sum()
         total = (points.T * targets.sum(1)) @ points / mass
         moments = total[None], means[None], masses[None] / mass
         theta = discriminant_planes(*moments, [SHRINKAGE], 1 / points.shape[1])[0, 0]
         scores = F.linear(points, theta[:, :-1], theta[:, -1] + priors.log().clamp(min=ABSENT))
-        return (scores * (LEAD / _mean_lead(scores))).softmax(1)
+        return (scores / _mean_lead(scores)).softmax(1)
 
 
 def _sample(task: Task) -> Tensor:
     """The indices of the labelled rows, and of unlabelled ones spread evenly through the data."""
     assert task.unlabelled is not None
     unlabelled, used = task.unlabelled.cpu().nonzero()[:, 0], task.row_weights.cpu() > 0
-    count = min(len(unlabelled), max(MOST_ROWS, MOST_OF_CLASS * task.classes))
-    used[unlabelled[torch.arange(count, device="cpu") * len(unlabelled) // count]] = True
+    count = max(MOST_ROWS, MOST_OF_CLASS * task.classes)
+    used[unlabelled[spread(len(unlabelled), count, used.device)]] = True
     return used.nonzero()[:, 0]
 
 

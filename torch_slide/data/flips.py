@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torch_slide.selection.scaling import Scaler  # noqa: F401  # TEMPORARY
-
 
 def flip_labels(y: ArrayLike, rate: float, seed: int) -> NDArray[Any]:
     """Return a copy of `y (m,)` with exactly `round(rate * m)` labels changed.
