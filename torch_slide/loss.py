@@ -152,7 +152,8 @@ class SlideLoss(nn.Module):
         else:  # TorchScript skips this branch, and what it calls
             if isinstance(input, (Mapping, tuple)):  # torch 2.8 compiles no union
                 input = scores_of(input, target)
-                self.to(input.device)  # the Trainer moves only the model
+                if self.steps.device != input.device:  # the Trainer moves only the model
+                    self.to(input.device)
             loss = self._loss(input, target, sample_weight)
             if num_items_in_batch is None or self.reduction != "mean":
                 return loss
@@ -301,7 +302,9 @@ class SlideLoss(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (counts := self._pending.count()) is not None:
+        # The batches since the last review count too, unless they differ between processes.
+        counts = None if warmup.pools(self.sync_warmup) else self._pending.count()
+        if counts is not None:
             saved = destination[f"{prefix}tallies"] = self.tallies.clone()
             warmup.record(self._state()._replace(tallies=saved), counts, sync=False)
 

@@ -187,6 +187,13 @@ def test_the_value_and_the_gradient_are_those_of_the_definition(classes, share):
     assert_close(gradient(loss, scores, labels), gradient(defined, scores, labels))
 
 
+def test_vmap_with_gradients_off():
+    scores, labels = torch.randn(5, 8, 70), torch.randint(70, (5, 8))
+    expected = [slide_loss(*task, 3.0) for task in zip(scores, labels, strict=True)]
+    with torch.no_grad():
+        assert_close(torch.vmap(SlideLoss(3.0))(scores, labels), torch.stack(expected))
+
+
 def test_second_derivatives_and_forward_mode():
     scores, labels = torch.randn(6, 4, dtype=torch.float64, requires_grad=True), torch.arange(6) % 4
     assert torch.autograd.gradgradcheck(lambda s: halfway(v=3.0)(s, labels), scores)

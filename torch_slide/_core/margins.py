@@ -156,7 +156,7 @@ def margins(
     many = axis >= 0 and shape[axis] > 1
     indexed = axis >= 0 and shape[:axis] + shape[axis + 1 :] == target.shape
     if many and indexed and task in (None, "multiclass"):
-        traced = traced or torch.compiler.is_compiling() or under_transform()
+        traced = traced or torch.compiler.is_compiling() or under_transform(with_grad=False)
         labels, counted = target, None
         if traced or not _all_count(target, shape[axis], ignore_index):
             labels, counted = _class_indices(target, shape[axis], ignore_index, dtype)

@@ -8,10 +8,14 @@ from typing import Any
 import torch
 
 
-def under_transform() -> bool:
-    """Whether forward mode or ``torch.func`` is on, where ``requires_grad`` does not tell."""
+def under_transform(*, with_grad: bool = True) -> bool:
+    """Whether forward mode or ``torch.func`` is on, where ``requires_grad`` does not tell.
+
+    Unless ``with_grad``, a ``vmap`` with gradients off counts too.
+    """
+    active = torch._C._are_functorch_transforms_active()
     forward_mode = torch.autograd.forward_ad._current_level >= 0
-    return forward_mode or (torch._C._are_functorch_transforms_active() and torch.is_grad_enabled())
+    return forward_mode or (active and (torch.is_grad_enabled() or not with_grad))
 
 
 def register_dataclass_pytree(cls: type, name: str) -> None:

@@ -6,7 +6,7 @@ A network learns the classes first, and then the wrong labels. So the blend star
    recall less its false-alarm rate, averaged over the classes. It is 0 for any constant
    classifier, and label noise only scales it;
 2. its confident predictions miss too. On clean labels their error rate soon falls to 0;
-3. nearly every class is learned, and most misses are clear ones and not ties.
+3. nearly every class has been learned for a while, and most misses are clear ones and not ties.
 
 Only early evidence is early enough on a small set, and it is weak. So the decision is not final:
 the loss returns to cross-entropy when later batches clearly contradict it.
@@ -186,11 +186,15 @@ def advance(state: State, pending: Pending | None, sync: bool) -> None:
         state.mirror.copy_(torch.tensor([steps, *clock], device="cpu"))
 
 
+def pools(sync: bool) -> bool:
+    return sync and dist.is_available() and dist.is_initialized()
+
+
 def record(state: State, counts: Tensor | None, sync: bool) -> None:
     """Add ``counts`` to the tallies, with those of the other processes if ``sync``."""
     if counts is None or state.tallies is None:
         return
-    if sync and dist.is_available() and dist.is_initialized():
+    if pools(sync):
         counts = counts.clone()
         dist.all_reduce(counts)
     state.tallies[LATEST:] += counts.to(state.tallies.device)  # a loss is often left on the CPU
@@ -211,13 +215,15 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
         excess = latest.skill - earlier.skill - allowed * latest.skill
         if not start:
             level = excess < 0 and latest.skill > 3 * latest.doubt and earlier.doubt < 1
-            ready = latest.seems_noisy() and latest.is_decided() and not doubling.lacks_classes()
-            start = steps if level and ready else 0
+            learned = not (earlier.lacks_classes() or doubling.lacks_classes())
+            start = (
+                steps if level and learned and latest.seems_noisy() and latest.is_decided() else 0
+            )
         elif (
             latest.seems_clean()
             or latest.error_rate < FALLING * earlier.error_rate
-            or doubling.lacks_classes(errors=2)
-            or excess > 2 * math.hypot(latest.doubt, earlier.doubt)
+            or doubling.lacks_classes(clearly=True)
+            or (latest.skill < SKILLED and excess > 2 * math.hypot(latest.doubt, earlier.doubt))
         ):
             start = 0
         tallies[:LATEST] = tallies[1:WINDOWS].copy()
@@ -244,11 +250,12 @@ class Window:
         self.skill = shares @ self.skills / total if total else 0.0
         self.doubt = math.sqrt(shares**2 @ self.variances) / total if total else 1.0
 
-    def lacks_classes(self, errors: float = 0) -> bool:
-        """Whether some classes are not learned, even with so many standard errors more skill."""
+    def lacks_classes(self, *, clearly: bool = False) -> bool:
+        """Whether some classes are not learned; ``clearly``, twice as many and beyond doubt."""
         judged = self.labelled * LEARNED >= 1  # enough rows for a learned class to show
-        unlearned = judged & (self.skills + errors * np.sqrt(self.variances) < LEARNED)
-        return unlearned.sum() > UNLEARNED_SHARE * judged.sum()
+        skills = self.skills + 2 * clearly * np.sqrt(self.variances)
+        unlearned = (judged & (skills < LEARNED)).sum()
+        return unlearned > 0 and unlearned >= (1 + clearly) * UNLEARNED_SHARE * judged.sum()
 
     def is_decided(self) -> bool:
         return 2 * self.totals[NARROW_MISSES].sum() <= (self.labelled - self.hits).sum()
