@@ -1,6 +1,8 @@
+import json
 import shutil
 
 import pytest
+import torch
 
 
 @pytest.fixture(scope="session")
@@ -38,3 +40,16 @@ def download(tmp_path):
         return path
 
     return download
+
+
+@pytest.fixture
+def encoder(tmp_path):
+    """A tiny image model with random weights, in the folder `encoder`."""
+    transformers = pytest.importorskip("transformers", reason="needs the images extra")
+    torch.manual_seed(0)
+    folder = tmp_path / "encoder"
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "image_size": 28}
+    transformers.Dinov2Model(transformers.Dinov2Config(**sizes)).save_pretrained(folder)
+    processor = {"image_processor_type": "BitImageProcessor", "size": 28, "crop_size": 28}
+    (folder / "preprocessor_config.json").write_text(json.dumps(processor))
+    return folder

@@ -1,6 +1,7 @@
 """A live review, on servers that these tests start on the loopback."""
 
 import http.client
+import io
 import json
 import re
 import subprocess
@@ -14,6 +15,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
 from torch_slide import load_model
 from torch_slide.model.fitting import fit_model
@@ -68,7 +70,7 @@ def reviewing(monkeypatch):
     @contextmanager
     def reviewing(data, **options):
         with ThreadPoolExecutor(1) as thread:
-            running = thread.submit(review_data, data, C=1, progress=False, **options)
+            running = thread.submit(review_data, data, progress=False, **{"C": 1} | options)
             running.add_done_callback(lambda done: done.exception() and opened.put(None))
             client = Client(opened.get(timeout=120) or running.result())
             try:
@@ -130,6 +132,23 @@ def test_a_frame_is_reviewed_and_its_answers_train_a_model(trees, reviewing):
         assert np.allclose(fit_model(trees, checked=checked, C=1).predict_proba(trees), saved)
     with pytest.raises(ValueError, match=r"other data.*answers="):
         review_data(trees.assign(x0=trees.x0 + 1), progress=False)
+
+
+def test_pictures_in_memory_are_served_by_their_row(trees, reviewing, encoder):
+    pictures = [Image.new("RGB", (28, 28), (250 * (k % 2), k, 0)) for k in range(30)]
+    with reviewing(pictures, labels=["dark", "red"] * 15, encoder=encoder) as client:
+        served = client.request("GET", client.content["cards"]["7"]["pictures"][0])[1]
+        assert Image.open(io.BytesIO(served)).getpixel((0, 0)) == (250, 7, 0)
+        assert (client.request("GET", "pictures/30")[0], client.answer(7, "dark")) == (404, 200)
+    assert client.result == {7: "dark"}
+
+
+def test_a_model_is_saved_from_votes(trees, reviewing):
+    votes = trees.rename(columns={"label": "ann"}).assign(bo=NAMES[TRUE])
+    with reviewing(votes, votes=["ann", "bo"], C=None) as client:
+        assert client.answer(client.content["to_check"][0], "no class") == 200
+        assert client.request("POST", "save-model")[0] == 200
+    assert (load_model("data.model.json").predict(votes) == NAMES[TRUE]).mean() > 0.97
 
 
 def test_a_killed_command_loses_no_answer_and_goes_on(trees, browser, reviewing):

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from PIL import Image
 
 from torch_slide.cli import main
@@ -88,13 +87,7 @@ def test_answers_about_tags_come_back_as_they_were_given(audit, download):
     assert (best[first], best[second]) == (names.tolist(), rows.labels[second])
 
 
-def test_an_answer_follows_its_picture_to_another_folder(audit, download):
-    transformers = pytest.importorskip("transformers", reason="needs the images extra")
-    torch.manual_seed(0)
-    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "image_size": 28}
-    transformers.Dinov2Model(transformers.Dinov2Config(**sizes)).save_pretrained("encoder")
-    processor = {"image_processor_type": "BitImageProcessor", "size": 28, "crop_size": 28}
-    Path("encoder/preprocessor_config.json").write_text(json.dumps(processor))
+def test_an_answer_follows_its_picture_to_another_folder(audit, download, encoder):
     random = np.random.default_rng(0)
     for k in range(60):
         pixels = random.integers(80, size=(28, 28, 3)) + 170 * np.eye(3, dtype=int)[2 * (k % 2)]

@@ -12,8 +12,10 @@ const draftKeys = new Map(); // row -> key
 const undoable = []; // each step is a list of [row, the answer before]
 let hasUnkeptAnswers = false;
 
-const toNames = (answer) => (isLabel(answer) ? answer.map((index) => review.classes[index]) : (answer ?? null));
-const toIndices = (answer) => (isLabel(answer) ? answer.map((name) => review.classes.indexOf(name)) : answer);
+const toNames = (answer) =>
+  isLabel(answer) ? answer.map((index) => review.classes[index]) : (answer ?? null);
+const toIndices = (answer) =>
+  isLabel(answer) ? answer.map((name) => review.classes.indexOf(name)) : answer;
 
 function answerOf(row) {
   return draftKeys.has(row) ? toIndices(drafts.get(draftKeys.get(row)).answer) : inSheet.get(row);
@@ -42,7 +44,8 @@ function withStorage(action) {
 
 function keepDraft(key, draft) {
   drafts.set(key, draft);
-  if (!withStorage((storage) => storage.setItem(key, JSON.stringify(draft)))) hasUnkeptAnswers = true;
+  if (!withStorage((storage) => storage.setItem(key, JSON.stringify(draft))))
+    hasUnkeptAnswers = true;
 }
 
 function dropDraft(key) {
@@ -58,14 +61,16 @@ function loadDrafts() {
   withStorage((storage) => {
     for (const [key, text] of Object.entries(storage)) {
       const draft = key.startsWith(PREFIX) && JSON.parse(text);
-      if (draft && !(isLabel(draft.answer) && toIndices(draft.answer).includes(-1))) drafts.set(key, draft);
+      if (draft && !(isLabel(draft.answer) && toIndices(draft.answer).includes(-1)))
+        drafts.set(key, draft);
     }
   });
   const copies = Map.groupBy(Object.values(review.cards), (card) => card.sheet.fingerprint);
   const waiting = new Map([...drafts].sort(([, a], [, b]) => a.cells.line - b.cells.line));
   for (const columns of [["line", "given"], ["given"], []]) {
     for (const [key, { cells }] of waiting) {
-      const fits = ({ row, sheet }) => !draftKeys.has(row) && columns.every((name) => sheet[name] === cells[name]);
+      const fits = ({ row, sheet }) =>
+        !draftKeys.has(row) && columns.every((name) => sheet[name] === cells[name]);
       const card = copies.get(cells.fingerprint)?.find(fits);
       if (card && waiting.delete(key)) draftKeys.set(card.row, key);
     }
@@ -108,4 +113,7 @@ addEventListener("storage", ({ key }) => {
   loadDrafts();
   announce([...before, ...draftKeys.keys()]);
 });
-addEventListener("beforeunload", (event) => hasUnkeptAnswers && drafts.size && event.preventDefault());
+addEventListener(
+  "beforeunload",
+  (event) => hasUnkeptAnswers && drafts.size && event.preventDefault(),
+);

@@ -9,9 +9,8 @@ const isOpen = (card) => !answerOf(card.facts.row);
 
 function picture(source) {
   const failure = make("p", { className: "muted" }, "The picture could not be read.");
-  const image = source && make("img", { src: source, alt: "The row's picture" });
-  image?.addEventListener?.("error", () => image.replaceWith(failure));
-  return image || failure;
+  const onerror = ({ target }) => target.replaceWith(failure);
+  return source ? make("img", { src: source, alt: "The row's picture", onerror }) : failure;
 }
 
 /** What the row holds: its picture, its texts, what speaks against its label, and all its cells. */
@@ -20,14 +19,20 @@ function rowContent({ pictures = [], texts = [], cells = [], evidence = [] }) {
   const text = ([name, value]) =>
     make("p", { className: "text", dir: "auto" }, texts.length > 1 && make("b", {}, name), value);
   const cell = ([name, value]) =>
-    make("div", { className: telling.has(name) ? "telling" : "" }, make("dt", {}, name), make("dd", {}, value || "–"));
+    make(
+      "div",
+      { className: telling.has(name) ? "telling" : "" },
+      make("dt", {}, name),
+      make("dd", {}, value || "–"),
+    );
   const reason = ([name, remark]) => make("li", {}, make("b", {}, name), " ", remark);
   return make(
     "div",
     { className: "content" },
     pictures.length && make("div", { className: "pictures" }, pictures.map(picture)),
     texts.map(text),
-    evidence.length && make("ul", { className: "evidence", ariaLabel: "Against the label" }, evidence.map(reason)),
+    evidence.length &&
+      make("ul", { className: "evidence", ariaLabel: "Against the label" }, evidence.map(reason)),
     cells.length && make("dl", { className: "cells" }, cells.map(cell)),
   );
 }
@@ -42,13 +47,19 @@ function offeredLabels(facts) {
   const offered = [];
   if (given) offered.push([given, suggestion(facts) ? "given" : `given${likely}`]);
   if (suggestion(facts)) offered.push([facts.suggested, `suggested${likely}`]);
-  if (offered.length === 1 && runner_up) offered.push([runner_up, review.classes.length > 2 && "next likeliest"]);
+  if (offered.length === 1 && runner_up)
+    offered.push([runner_up, review.classes.length > 2 && "next likeliest"]);
   return offered;
 }
 
 function choiceButton(text, remark, isChosen, action) {
   const properties = { className: "choice", ariaPressed: isChosen, title: text, tabIndex: -1 };
-  return make("button", { ...properties, onclick: singleClick(action) }, make("bdi", {}, text), make("small", {}, remark));
+  return make(
+    "button",
+    { ...properties, onclick: singleClick(action) },
+    make("bdi", {}, text),
+    make("small", {}, remark),
+  );
 }
 
 function stateOf(answer, given) {
@@ -59,25 +70,41 @@ function stateOf(answer, given) {
 function showAnswer(card) {
   const { row, given } = card.facts;
   const [answer, offered] = [answerOf(row), offeredLabels(card.facts)];
-  const button = (text, remark, each) => choiceButton(text, remark, same(each, answer), () => answerCard(card, each));
+  const button = (text, remark, each) =>
+    choiceButton(text, remark, same(each, answer), () => answerCard(card, each));
   const buttons = offered.map(([label, remark]) => button(answerText(label), remark, label));
   const others = [button("Cannot tell", "", CANNOT_TELL)];
   if (!review.has_tags) others.unshift(button("No class", "", NO_CLASS));
   if (review.has_tags || offered.length < review.classes.length) {
     const isOther = isLabel(answer) && !offered.some(([label]) => same(label, answer));
-    const other = choiceButton(isOther ? answerText(answer) : "Other…", "", isOther, () => openPicker(card));
+    const other = choiceButton(isOther ? answerText(answer) : "Other…", "", isOther, () =>
+      openPicker(card),
+    );
     if (isOther) buttons.push(other);
     else others.unshift(other);
   }
   card.dataset.state = stateOf(answer, given);
-  card.querySelector(".choices").replaceChildren(...buttons, make("div", { className: "others" }, others));
-  const clear = { ariaLabel: "Clear the answer", tabIndex: -1, onclick: singleClick(() => setAnswers([[row, null]])) };
-  card.querySelector(".state").replaceChildren(answer ? make("button", clear, `${card.dataset.state} ×`) : "");
+  card
+    .querySelector(".choices")
+    .replaceChildren(...buttons, make("div", { className: "others" }, others));
+  const clear = {
+    ariaLabel: "Clear the answer",
+    tabIndex: -1,
+    onclick: singleClick(() => setAnswers([[row, null]])),
+  };
+  card
+    .querySelector(".state")
+    .replaceChildren(answer ? make("button", clear, `${card.dataset.state} ×`) : "");
 }
 
 function makeCard(row) {
   const facts = review.cards[row];
-  const place = make("span", {}, `${review.unit} ${facts.sheet.line}`, !facts.given && ", no label");
+  const place = make(
+    "span",
+    {},
+    `${review.unit} ${facts.sheet.line}`,
+    !facts.given && ", no label",
+  );
   const card = make(
     "article",
     { className: "card", tabIndex: -1, facts },
@@ -87,7 +114,10 @@ function makeCard(row) {
   );
   card.dataset.row = row;
   card.onpointerdown = () => makeCurrent(card, { scroll: false });
-  card.querySelector(".pictures")?.addEventListener("click", singleClick(() => openPicker(card)));
+  card.querySelector(".pictures")?.addEventListener(
+    "click",
+    singleClick(() => openPicker(card)),
+  );
   showAnswer(card);
   return card;
 }
@@ -118,5 +148,7 @@ function answerCard(card, answer, { scroll = false, rows = [card.facts.row] } = 
 
 addEventListener("answers", ({ detail }) => {
   const rows = new Set(detail);
-  visibleCards().filter((card) => rows.has(card.facts.row)).forEach(showAnswer);
+  visibleCards()
+    .filter((card) => rows.has(card.facts.row))
+    .forEach(showAnswer);
 });

@@ -20,7 +20,11 @@ function moveLine(direction) {
   const shown = direction > 0 ? visibleCards() : visibleCards().reverse();
   const offsets = shown.slice(shown.indexOf(cursor)).map((card) => {
     const { top, left } = card.getBoundingClientRect();
-    return { card, down: direction * Math.round(top - here.top), aside: Math.abs(left - here.left) };
+    return {
+      card,
+      down: direction * Math.round(top - here.top),
+      aside: Math.abs(left - here.left),
+    };
   });
   const others = offsets.filter(({ down }) => down > 0);
   makeCurrent(others.sort((a, b) => a.down - b.down || a.aside - b.aside)[0]?.card);
@@ -30,7 +34,9 @@ function moveLine(direction) {
 const onCurrent = (act) => () => {
   if (!currentCard()) return;
   const { top, bottom } = cursor.getBoundingClientRect();
-  const [above, below] = [byId("bar"), document.querySelector("footer")].map((each) => each.getBoundingClientRect());
+  const [above, below] = [byId("bar"), document.querySelector("footer")].map((each) =>
+    each.getBoundingClientRect(),
+  );
   if (bottom > above.bottom && top < below.top) act(cursor);
   else makeCurrent(cursor);
 };
@@ -71,6 +77,15 @@ addEventListener("keydown", (event) => {
 
 if (review.has_tags) byId("no-class-key").textContent = "no tags";
 const legend = (keys, meaning) =>
-  make("span", {}, keys.map((key) => make("kbd", {}, key)), " ", make("bdi", {}, meaning));
+  make(
+    "span",
+    {},
+    keys.map((key) => make("kbd", {}, key)),
+    " ",
+    make("bdi", {}, meaning),
+  );
 if (classKeys() === review.classes) byId("class-keys").append(legend(classKeys(), "that label"));
-else byId("class-keys").append(...classKeys().map((key, index) => legend([key], review.classes[index])));
+else
+  byId("class-keys").append(
+    ...classKeys().map((key, index) => legend([key], review.classes[index])),
+  );

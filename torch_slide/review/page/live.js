@@ -20,10 +20,13 @@ async function exchange() {
   const before = new Map(answeredRows().map((row) => [row, answerOf(row)]));
   inSheet = new Map(reply.answers);
   for (const [key, draft] of sent) if (drafts.get(key) === draft) dropDraft(key);
-  const changed = [...before.keys(), ...inSheet.keys()].filter((row) => !same(before.get(row), answerOf(row)));
+  const changed = [...before.keys(), ...inSheet.keys()].filter(
+    (row) => !same(before.get(row), answerOf(row)),
+  );
   if (reply.findings) {
     const cards = { ...review.cards };
-    for (const [row, card] of Object.entries(reply.findings.cards)) cards[row] = { ...cards[row], ...card };
+    for (const [row, card] of Object.entries(reply.findings.cards))
+      cards[row] = { ...cards[row], ...card };
     Object.assign(review, reply.findings, { cards });
     showFacts();
   }
@@ -35,12 +38,17 @@ async function exchange() {
     if (first && !currentCard() && !byId("picker").open) goOn(cursor ?? first, { scroll: true });
   }
   const count = answeredRows().length - draftKeys.size;
-  byId("tally").textContent = [count > 0 && `${counted(count, "answer")} saved`, reply.activity].filter(Boolean).join(" · ");
+  byId("tally").textContent = [count > 0 && `${counted(count, "answer")} saved`, reply.activity]
+    .filter(Boolean)
+    .join(" · ");
   notify("trouble", ...(reply.trouble ? [reply.trouble] : []));
 }
 
 function showTrouble(error) {
-  const cause = error instanceof TypeError ? "The command has stopped; start it again to go on." : `${error.message}.`;
+  const cause =
+    error instanceof TypeError
+      ? "The command has stopped; start it again to go on."
+      : `${error.message}.`;
   const state = drafts.size
     ? `This browser keeps ${counted(drafts.size, "answer")} that ${review.sheet.name} does not have yet, and adds them then.`
     : `All answers are in ${review.sheet.name}.`;
@@ -76,7 +84,9 @@ function command(id, meanwhile, then = () => {}) {
       then();
     } catch (error) {
       notify("next-step");
-      byId("warnings").append(make("p", { className: "warning", role: "alert" }, `Not saved: ${error.message}`));
+      byId("warnings").append(
+        make("p", { className: "warning", role: "alert" }, `Not saved: ${error.message}`),
+      );
       byId("warnings").lastChild.scrollIntoView({ block: "center" });
     }
     byId(id).disabled = false;
@@ -85,7 +95,6 @@ function command(id, meanwhile, then = () => {}) {
 
 if (review.live) {
   byId("commands").hidden = false;
-  byId("progress").value = 0;
   command("save-model", "Fitting the model with your answers. You can go on meanwhile.");
   command("save-table", "Writing the table.");
   command("finish", "Finishing.", () => {

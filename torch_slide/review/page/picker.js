@@ -16,7 +16,10 @@ function openPicker(card, rows = [card.facts.row]) {
   const start = review.has_tags ? (given ?? suggested) : [];
   Object.assign(picking, { card, rows, label: isLabel(answerOf(row)) ? answerOf(row) : start });
   byId("picker-row").replaceChildren(rowContent(card.facts));
-  const hints = [rows.length > 1 && `For ${counted(rows.length, "row")}.`, review.has_tags && "Enter switches a tag; Enter again ends."];
+  const hints = [
+    rows.length > 1 && `For ${counted(rows.length, "row")}.`,
+    review.has_tags && "Enter switches a tag; Enter again ends.",
+  ];
   byId("picker-hint").textContent = hints.filter(Boolean).join(" ");
   byId("picker").showModal();
   search("");
@@ -26,7 +29,9 @@ function openPicker(card, rows = [card.facts.row]) {
 function search(text) {
   const [wanted, typed] = [wordsOf(text), text.trim()];
   const matches = (index) =>
-    wanted.length ? wanted.every((word) => classWords[index].join("").includes(word)) : review.classes[index].includes(typed);
+    wanted.length
+      ? wanted.every((word) => classWords[index].join("").includes(word))
+      : review.classes[index].includes(typed);
   const distance = (index) => {
     const [name, words] = [review.classes[index], classWords[index]];
     const tests = [
@@ -39,7 +44,9 @@ function search(text) {
     ];
     return tests.indexOf(true);
   };
-  picking.matches = [...review.classes.keys()].filter(matches).sort((a, b) => distance(a) - distance(b));
+  picking.matches = [...review.classes.keys()]
+    .filter(matches)
+    .sort((a, b) => distance(a) - distance(b));
   picking.active = typed ? 0 : -1;
   byId("search").value = text;
   showOptions();
@@ -48,9 +55,14 @@ function search(text) {
 function showOptions() {
   const { given, suggested } = picking.card.facts;
   const options = picking.matches.map((index) => {
-    const roles = [given?.includes(index) && "given", suggestion(picking.card.facts) && suggested.includes(index) && "suggested"];
+    const roles = [
+      given?.includes(index) && "given",
+      suggestion(picking.card.facts) && suggested.includes(index) && "suggested",
+    ];
     const remark = roles.filter(Boolean).join(", ");
-    return choiceButton(review.classes[index], remark, picking.label.includes(index), () => pick(index));
+    return choiceButton(review.classes[index], remark, picking.label.includes(index), () =>
+      pick(index),
+    );
   });
   byId("options").replaceChildren(...options);
   if (!options.length) byId("options").append(make("p", { className: "muted" }, "No such label."));

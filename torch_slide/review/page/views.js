@@ -10,7 +10,8 @@ let undone = [];
 const intro = (...parts) => make("p", { className: "intro" }, ...parts);
 const partOf = (shown, all) => (shown < all ? ` Shown: ${number(shown)} of ${number(all)}.` : "");
 const hasContent = (row) => review.cards[row]?.cells;
-const cardList = (rows) => make("div", { className: `cards ${layout}` }, rows.filter(hasContent).map(makeCard));
+const cardList = (rows) =>
+  make("div", { className: `cards ${layout}` }, rows.filter(hasContent).map(makeCard));
 const action = (text, onclick) => make("button", { onclick: singleClick(onclick) }, text);
 
 /** A list that grows at its end, by the `rows()` that it lacks. No card ever moves or goes. */
@@ -29,9 +30,11 @@ function growingList(rows, step = PAGE) {
   return [list, make("p", { className: "actions" }, more)];
 }
 
+/** Adds cards when few are left: at once if none is, else after the current one has been painted. */
 function topUp() {
-  const cards = visibleCards();
-  if (cards.length - 1 - cards.indexOf(cursor) <= AHEAD) addCards();
+  const ahead = () => visibleCards().length - 1 - visibleCards().indexOf(cursor);
+  if (!ahead()) addCards();
+  else requestAnimationFrame(() => setTimeout(() => ahead() <= AHEAD && addCards()));
 }
 
 function meter(low, high) {
@@ -41,8 +44,17 @@ function meter(low, high) {
 }
 
 function table(names, rows) {
-  const line = (tag, cells) => make("tr", {}, cells.map((cell) => make(tag, {}, cell)));
-  const body = make("tbody", {}, rows.map((cells) => line("td", cells)));
+  const line = (tag, cells) =>
+    make(
+      "tr",
+      {},
+      cells.map((cell) => make(tag, {}, cell)),
+    );
+  const body = make(
+    "tbody",
+    {},
+    rows.map((cells) => line("td", cells)),
+  );
   return make("table", {}, make("thead", {}, line("th", names)), body);
 }
 
@@ -51,7 +63,10 @@ function toCheckView() {
     ? "Start here. These rows teach the most, so your answers also mend rows that nobody checks. Confirm the right labels too."
     : "Every row has been checked.";
   const open = () => review.to_check.filter((row) => !answerOf(row));
-  return [intro(why), ...(review.live ? growingList(open, ROUND) : growingList(() => review.to_check))];
+  return [
+    intro(why),
+    ...(review.live ? growingList(open, ROUND) : growingList(() => review.to_check)),
+  ];
 }
 
 /** A button that gives each of the rows that are still open its `given` or its `suggested` label. */
@@ -65,22 +80,42 @@ function answerAll(text, rows, which) {
 }
 
 function suspectsView(pair) {
-  const confusion = review.confusions.find(({ given, suggested }) => pairName(given, suggested) === pair);
+  const confusion = review.confusions.find(
+    ({ given, suggested }) => pairName(given, suggested) === pair,
+  );
   if (confusion) {
     const { given, suggested, rows, count } = confusion;
     const [from, to] = [given, suggested].map((name) => make("b", {}, make("bdi", {}, name)));
     const back = make("a", { href: "#suspects" }, "Show all suspects");
     const all = counted(rows.length, "row");
-    const buttons = [answerAll(`Accept the suggestion for ${all}`, rows, "suggested"), answerAll(`Confirm the given label of ${all}`, rows, "given")];
+    const buttons = [
+      answerAll(`Accept the suggestion for ${all}`, rows, "suggested"),
+      answerAll(`Confirm the given label of ${all}`, rows, "given"),
+    ];
     return [
-      intro("Given as ", from, ", suggested as ", to, `.${partOf(rows.filter(hasContent).length, count)} `, back),
-      make("p", { className: "actions" }, buttons, make("small", {}, "Rows with an answer keep it.")),
+      intro(
+        "Given as ",
+        from,
+        ", suggested as ",
+        to,
+        `.${partOf(rows.filter(hasContent).length, count)} `,
+        back,
+      ),
+      make(
+        "p",
+        { className: "actions" },
+        buttons,
+        make("small", {}, "Rows with an answer keep it."),
+      ),
       ...growingList(() => rows),
     ];
   }
   const { rows, count } = review.suspects;
   if (!count) return [intro("No row looks wrong.")];
-  return [intro("The rows whose labels look wrong, worst first.", partOf(rows.length, count)), ...growingList(() => rows)];
+  return [
+    intro("The rows whose labels look wrong, worst first.", partOf(rows.length, count)),
+    ...growingList(() => rows),
+  ];
 }
 
 function offTopicView() {
@@ -89,11 +124,18 @@ function offTopicView() {
   return [intro(why, partOf(rows.length, count)), ...growingList(() => rows)];
 }
 
-const pairName = (...names) => names.map((name) => encodeURIComponent(name.toWellFormed())).join(",");
+const pairName = (...names) =>
+  names.map((name) => encodeURIComponent(name.toWellFormed())).join(",");
 
 function example(rows) {
-  const shown = rows.filter(hasContent).slice(0, 6).map((row) => review.cards[row]);
-  const pictures = shown.map((card) => card.pictures[0]).filter(Boolean).map(picture);
+  const shown = rows
+    .filter(hasContent)
+    .slice(0, 6)
+    .map((row) => review.cards[row]);
+  const pictures = shown
+    .map((card) => card.pictures[0])
+    .filter(Boolean)
+    .map(picture);
   return make("span", { className: "example", dir: "auto" }, pictures, shown[0]?.texts[0]?.[1]);
 }
 
@@ -118,12 +160,26 @@ function repeatsView() {
   const sections = sets.map(({ rows, count, labels }) => {
     const list = cardList(rows);
     const remark = labels > 1 ? `${labels} different labels` : labels ? "one label" : "no label";
-    const title = make("h2", { className: labels > 1 ? "differ" : "" }, `${number(count)} copies with ${remark}`);
-    const all = action(`Answer all ${number(rows.length)}…`, () => openPicker(list.firstChild, rows));
-    return make("section", { className: "copies" }, make("div", { className: "actions" }, title, all), list);
+    const title = make(
+      "h2",
+      { className: labels > 1 ? "differ" : "" },
+      `${number(count)} copies with ${remark}`,
+    );
+    const all = action(`Answer all ${number(rows.length)}…`, () =>
+      openPicker(list.firstChild, rows),
+    );
+    return make(
+      "section",
+      { className: "copies" },
+      make("div", { className: "actions" }, title, all),
+      list,
+    );
   });
   const why = "Sets of rows that are equal or nearly so. Those whose labels differ come first.";
-  return [intro(why, partOf(sets.length, count)), make("div", { className: `sets ${layout}` }, sections)];
+  return [
+    intro(why, partOf(sets.length, count)),
+    make("div", { className: `sets ${layout}` }, sections),
+  ];
 }
 
 function annotatorsView() {
@@ -139,21 +195,44 @@ function annotatorsView() {
 function answeredView() {
   const rows = answeredRows().reverse();
   const shown = partOf(rows.filter(hasContent).length, rows.length);
-  return [intro("Your answers of all rounds. Choose again to change one.", shown), ...growingList(() => rows)];
+  return [
+    intro("Your answers of all rounds. Choose again to change one.", shown),
+    ...growingList(() => rows),
+  ];
 }
 
 function undoneView() {
-  return [intro(`Undone: the last answer to ${counted(undone.length, "row")}.`), ...growingList(() => undone)];
+  return [
+    intro(`Undone: the last answer to ${counted(undone.length, "row")}.`),
+    ...growingList(() => undone),
+  ];
 }
 
 // A view that is `optional` has a tab only while it has something to show.
 const views = new Map([
-  ["check", { title: "To check", count: () => !review.live && review.to_check.length, draw: toCheckView }],
+  [
+    "check",
+    { title: "To check", count: () => !review.live && review.to_check.length, draw: toCheckView },
+  ],
   ["suspects", { title: "Suspects", count: () => review.suspects.count, draw: suspectsView }],
-  ["confusions", { title: "Confusions", count: () => review.confusions.length, draw: confusionsView }],
+  [
+    "confusions",
+    { title: "Confusions", count: () => review.confusions.length, draw: confusionsView },
+  ],
   ["repeats", { title: "Repeats", count: () => review.repeats.count, draw: repeatsView }],
-  ["off-topic", { title: "Off topic", count: () => review.off_topic.count, draw: offTopicView, optional: true }],
-  ["annotators", { title: "Annotators", count: () => review.annotators.length, draw: annotatorsView, optional: true }],
+  [
+    "off-topic",
+    { title: "Off topic", count: () => review.off_topic.count, draw: offTopicView, optional: true },
+  ],
+  [
+    "annotators",
+    {
+      title: "Annotators",
+      count: () => review.annotators.length,
+      draw: annotatorsView,
+      optional: true,
+    },
+  ],
   ["answered", { title: "Answered", count: () => answeredRows().length, draw: answeredView }],
   ["undone", { title: "Undone", count: () => 0, draw: undoneView, optional: true }],
 ]);
@@ -185,12 +264,20 @@ function reveal(rows) {
   makeCurrent(card ?? (rows.length ? visibleCards()[0] : null));
 }
 
-const tabs = new Map([...views].map(([name, { title }]) => [name, make("a", { href: `#${name}` }, title, make("small", {}))]));
+const tabs = new Map(
+  [...views].map(([name, { title }]) => [
+    name,
+    make("a", { href: `#${name}` }, title, make("small", {})),
+  ]),
+);
 
 function showTally() {
   for (const [name, tab] of tabs) {
     const [count, isShown] = [views.get(name).count(), name === wantedView()[0]];
-    Object.assign(tab, { hidden: views.get(name).optional && !count && !isShown, ariaCurrent: isShown ? "page" : null });
+    Object.assign(tab, {
+      hidden: views.get(name).optional && !count && !isShown,
+      ariaCurrent: isShown ? "page" : null,
+    });
     tab.lastChild.textContent = count ? number(count) : "";
   }
   if (review.live) return;
@@ -199,7 +286,12 @@ function showTally() {
   byId("tally").textContent = `${number(done)} of ${number(total)} checked`;
   Object.assign(byId("progress"), { max: total || 1, value: done });
   byId("download").disabled = !answeredRows().length && !carried.length;
-  notify("next-step", ...(done && done === total ? ["This round is done. Download the sheet to use your answers."] : []));
+  notify(
+    "next-step",
+    ...(done && done === total
+      ? ["This round is done. Download the sheet to use your answers."]
+      : []),
+  );
   const discard = action("Discard them", () => {
     carried.forEach(([key]) => dropDraft(key));
     showTally();
@@ -209,7 +301,8 @@ function showTally() {
 }
 
 function showFacts() {
-  const fact = (title, ...parts) => make("div", {}, make("dt", {}, title), make("dd", {}, ...parts));
+  const fact = (title, ...parts) =>
+    make("div", {}, make("dt", {}, title), make("dd", {}, ...parts));
   const interval = ([estimate, low, high]) => [
     percent(estimate, 1),
     make("small", {}, `${percent(low, 1)} to ${percent(high, 1)}`),
@@ -218,12 +311,16 @@ function showFacts() {
   const unknown = () => ["?", make("small", {}, "after some checks")];
   byId("facts").replaceChildren(
     ...review.counts.map(([title, count]) => fact(title, number(count))),
-    ...review.estimates.map(([title, share]) => (share ? fact(`${title} (90% interval)`, ...interval(share)) : fact(title, ...unknown()))),
+    ...review.estimates.map(([title, share]) =>
+      share ? fact(`${title} (90% interval)`, ...interval(share)) : fact(title, ...unknown()),
+    ),
   );
 }
 
 byId("tabs").append(...tabs.values());
-byId("warnings").append(...review.warnings.map((text) => make("p", { className: "warning" }, text)));
+byId("warnings").append(
+  ...review.warnings.map((text) => make("p", { className: "warning" }, text)),
+);
 history.scrollRestoration = "manual"; // a reload goes to the first open card instead
 addEventListener("hashchange", showView);
 addEventListener("answers", showTally);
