@@ -53,6 +53,7 @@ function showTrouble(error) {
     ? `This browser keeps ${counted(drafts.size, "answer")} that ${review.sheet.name} does not have yet, and adds them then.`
     : `All answers are in ${review.sheet.name}.`;
   notify("trouble", `${cause} ${state}`);
+  byId("commands").hidden = true;
   Object.assign(byId("download"), { hidden: !drafts.size, disabled: false });
   byId("tally").textContent = drafts.size ? `${counted(drafts.size, "answer")} not saved` : "";
 }
@@ -64,6 +65,7 @@ async function keepInStep() {
     try {
       await exchange();
       byId("download").hidden = true;
+      byId("commands").hidden = isFinished;
       if (drafts.size) continue;
       waiting.splice(0).forEach((go) => go());
     } catch (error) {
