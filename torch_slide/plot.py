@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, svds
 from torch_slide._core.arrays import as_tensor
 from torch_slide._core.validation import require, resolve_eps
 from torch_slide.kernel import KernelFeatures
+from torch_slide.selection.curve import CurveFeatures
 
 __all__ = ["plot_boundary", "plot_convergence", "plot_cv", "plot_margins"]
 
@@ -138,7 +139,7 @@ def plot_boundary(
     v: float = 1.0,
     eps: float | None = None,
     *,
-    lift: KernelFeatures | None = None,
+    lift: KernelFeatures | CurveFeatures | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a binary model's boundary, with its support vectors ringed and its outliers crossed.
@@ -152,7 +153,7 @@ def plot_boundary(
         y: ``(m,)`` labels of two classes, of which the greater is the positive one.
         weight, bias: the model, ``(n,)`` or ``(1, n)`` and one number.
         v, eps: the parameters of the loss that it was fitted with.
-        lift: the model's kernel features, if it has some. The boundary is then a curve.
+        lift: the model's kernel or curve features, if any. The boundary is then a curve.
     """
     X, weight, y = _finite("X", X), _finite("weight", weight).ravel(), _numpy(y).ravel()
     bias = _finite("bias", 0.0 if bias is None else bias)

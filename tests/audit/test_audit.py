@@ -236,6 +236,16 @@ def test_copies_and_groups_do_not_vouch_for_each_other(spread):
         )
 
 
+def test_rows_that_differ_along_a_minor_axis_are_no_copies():
+    X, y, _ = blobs((200, 200), rate=0)
+    rng = np.random.default_rng(0)
+    X = X @ rng.normal(size=(4, 300)) + rng.normal(size=(400, 300))
+    X[1], y[1] = X[0], y[0]
+    X[3], y[3] = X[2], y[2]
+    X[3] += np.linalg.svd(X - X.mean(0))[2][-1] * 10
+    assert [each.tolist() for each in audit_labels(X, y).repeats] == [[0, 1]]
+
+
 def test_weights_say_which_rows_to_believe():
     X, y, truth = blobs((150, 150), rate=0)
     junk = np.arange(300) % 3 > 0

@@ -178,6 +178,16 @@ def test_mostly_corrections_do_not_pass_for_the_noise_rate(flipped, confirmation
     assert found.low < wrong.float().mean() < found.high < 0.45
 
 
+def test_rows_that_the_audit_named_are_taken_as_they_come(make):
+    """Most of them are corrections here, and so are most of all labels."""
+    data = make(classes=2)
+    y = torch.where(torch.arange(600) % 5 < 4, 1 - data.truth, data.truth)
+    audit = audit_labels(data.X, y)
+    named = audit.to_check(66)
+    found = audit.with_checks(answers(data, np.delete(named, [5, 19, 30]))).noise_rate
+    assert found.low < 0.8 < found.high
+
+
 @pytest.mark.slow
 def test_the_interval_allows_for_a_checker_who_errs(flipped):
     held, noise = [], (flipped.y != flipped.truth).float().mean()
@@ -219,8 +229,9 @@ def test_predictions_above_the_threshold_reach_the_wanted_accuracy(flipped):
 def test_four_rounds_mend_real_mistakes(data_dir, name, floor):
     data, checked = np.load(data_dir / "features" / f"{name}.npz"), {}
     X, y, truth = data["X"], data["y"], data["y_true"]
+    audit = audit_labels(X, y)
     for _ in range(4):
-        rows = audit_labels(X, y, checked=checked).to_check(50)
+        rows = audit.with_checks(checked).to_check(50)
         checked |= dict(zip(rows, truth[rows], strict=True))
     model = SlideSVCCV().fit(X, y, checked=checked)
     assert model.score(data["X_test"], data["y_test"]) > floor

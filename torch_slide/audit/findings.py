@@ -146,11 +146,13 @@ class Auditor:
 
     @cached_property
     def _repeats(self) -> tuple[np.ndarray, ...]:
-        task, plan = self.task, self.plan
-        if plan.groups is None and isinstance(plan.cv, int | None):  # the search grouped just these
-            members = self.choice.split.groups.numpy()
-        else:
-            members = find_repeats(task.X, strata(task).cpu().numpy())
+        task, plan, members = self.task, self.plan, self.choice.split.groups.numpy()
+        grouped = plan.groups is None and isinstance(plan.cv, int | None)  # just the repeats
+        # Rows that differ may have the same principal coordinates.
+        projected = self.choice.table.models.weight.shape[-1] != task.X.shape[1]
+        if not grouped or (projected and np.bincount(members).max() > 1):
+            scaled = task.scaled_by(task.scaler("auto", plan.units))
+            members = find_repeats(scaled.X, strata(task).cpu().numpy())
         rows = np.flatnonzero(np.bincount(members)[members] > 1)
         rows = rows[np.argsort(members[rows], kind="stable")]
         cuts = [*np.flatnonzero(np.diff(members[rows], prepend=-1)).tolist(), len(rows)]
