@@ -70,6 +70,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         "max_iter": [Interval(Integral, 1, None, closed="left"), None],
         "device": [str, torch.device, None],
         "gamma": [_POSITIVE, None],
+        "cv": ["cv_object"],
         "multi_class": [StrOptions({"ovr", "joint"}), None],
         "kernel": [StrOptions({"linear", "auto", *KERNELS})],
     }
@@ -78,6 +79,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
     multi_class: str | None = None
     gamma: float | None = None
     unlabelled: Any = None
+    cv: Any = None
     kernel_features_: KernelFeatures | None
     extremes_: Extremes | None
 
@@ -134,6 +136,11 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         )
         return _Posed(task, classes, extremes or None)
 
+    def _folds(self, X: Any, y: Any, groups: Any) -> Any:
+        """None, a number, or a splitter's (train, test) row indices."""
+        is_number = isinstance(self.cv, Integral | None)
+        return self.cv if is_number else check_cv(self.cv).split(X, y, groups)
+
     def _store(self, X: Any, posed: "_Posed", result: Result) -> None:
         validate_data(self, X, skip_check_array=True)
         solution, (scaler, kernel) = result.solution, result.feature_map
@@ -164,6 +171,7 @@ class SlideSVC(_SlideClassifier):
         multi_class: For three classes or more, "ovr" solves for each against the rest, and "joint"
             gives each row one margin over all of them, which is more accurate.
         smoothing, shrinkage: As in `SlideADMMLinear`; 0 and None pose the paper's problem.
+        cv: The folds of the search, as in `SlideSVCCV`. With a C they are not used.
         kernel: "linear", or "rbf" or "laplacian" for `KernelFeatures` of the standardised columns.
             With "auto", a search chooses.
         gamma: As in `KernelFeatures`.
@@ -216,6 +224,7 @@ class SlideSVC(_SlideClassifier):
         multi_class: str | None = None,
         smoothing: float | None = None,
         shrinkage: float | None = None,
+        cv: Any = None,
         kernel: str = "linear",
         gamma: float | None = None,
         fit_intercept: bool = True,
@@ -233,6 +242,7 @@ class SlideSVC(_SlideClassifier):
         self.multi_class = multi_class
         self.smoothing = smoothing
         self.shrinkage = shrinkage
+        self.cv = cv
         self.kernel = kernel
         self.gamma = gamma
         self.fit_intercept = fit_intercept
@@ -248,7 +258,8 @@ class SlideSVC(_SlideClassifier):
         posed = self._pose(X, y, sample_weight, searched=self.C is None)
         numbers = {name: getattr(self, name) for name in ("C", "v", "eps", "smoothing")}
         floats = {name: float(value) for name, value in numbers.items() if value is not None}
-        self._store(X, posed, fit_or_tune(posed.task, Given.of(self)._replace(**floats)))
+        given = Given.of(self)._replace(**floats)
+        self._store(X, posed, fit_or_tune(posed.task, given, cv=self._folds(X, y, None)))
         return self
 
 
@@ -289,7 +300,6 @@ class SlideSVCCV(_SlideClassifier):
         "Cs": ["array-like", None],
         "vs": ["array-like", None],
         "starts": ["array-like", None],
-        "cv": ["cv_object"],
         "scoring": [StrOptions(set(get_scorer_names())), callable, None],
         "random_state": ["random_state"],
         "verbose": ["verbose"],
@@ -353,10 +363,8 @@ class SlideSVCCV(_SlideClassifier):
         require_positions(checked, X, y)
         posed = self._pose(X, y, sample_weight, searched=self.Cs is None)
         task, classes, _ = posed
-        cv, members = self.cv, None
-        if not isinstance(cv, Integral | None):
-            cv = check_cv(cv).split(X, y, groups)
-        elif groups is not None:
+        cv, members = self._folds(X, y, groups), None
+        if groups is not None and isinstance(cv, Integral | None):
             members = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
         eps = None if self.eps is None else float(self.eps)
         settings = Settings(eps=eps, tol=self.tol, max_iter=self.max_iter)

@@ -107,3 +107,10 @@ def test_real_digits(rest):
     assert accuracy(tuned(X, y), X_test, y_test) > accuracy(
         tuned(X[y >= 0], y[y >= 0]), X_test, y_test
     )
+
+
+def test_two_classes_get_one_model_on_one_output_or_two():
+    X, y, X_test, _ = few(2, 30)
+    y[:30:3] = y[:30:3].where(y[:30:3] == 0, -1)  # uneven, so that the classes' biases differ
+    one, two = (tuned(X, y.float().where(y >= 0, torch.nan), k)(X_test) for k in (1, 2))
+    assert_close(two.diff().sigmoid(), one.sigmoid(), atol=0.02, rtol=0)

@@ -92,7 +92,7 @@ class _Guesser:
     """Guesses the labels of a task's rows from some of them. The graph is built once."""
 
     def __init__(self, task: Task, shrinkage: float, seed: int) -> None:
-        self.task, self.coding = task, LabelCoding.of(task, "joint")
+        self.task, self.coding = task, LabelCoding.of(task, "joint" if task.classes > 2 else "ovr")
         # It counts every row. The unlabelled ones take any class that is present.
         labels = task.labels.where(task.sample_weight > 0, task.labels.amax())
         self.every = replace(task, labels=labels, sample_weight=torch.ones_like(task.sample_weight))
