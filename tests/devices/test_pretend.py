@@ -117,6 +117,8 @@ def test_what_is_a_fault(kind, code, fault):
         (lambda x: x.cpu().tolist(), 1),
         (lambda x: x[x > 0], 1),
         (lambda x: x.nonzero(), 1),
+        (lambda x: x.new_tensor([1.0]), 1),
+        (lambda x: x.to(x.device), 0),
         (lambda x: torch.linalg.cholesky(x), 1),
         (lambda x: torch.linalg.cholesky_ex(x), 0),
         (lambda x: x[x.argmax(0)], 0),
@@ -125,7 +127,7 @@ def test_what_is_a_fault(kind, code, fault):
 @pytest.mark.parametrize("inference", [False, True])
 def test_what_is_a_host_read(code, reads, inference):
     with torch.inference_mode(inference):
-        assert run("cuda", code).reads.total() == reads
+        assert run("cuda", code).reads.total() == 1 + reads  # the first is the upload of x
 
 
 @pytest.mark.parametrize("inference", [False, True])

@@ -1,5 +1,8 @@
 """The smoothed problem, against its definition and other solvers."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +13,11 @@ from torch.testing import assert_close
 
 from torch_slide import SlideADMMLinear, SlideSVC, solve
 from torch_slide.data import flip_labels
+from torch_slide.solver.basis import Basis
+from torch_slide.solver.matrix.shards import Shards
 from torch_slide.solver.smoothed import working_set
+from torch_slide.solver.smoothed.descent import stages
+from torch_slide.solver.smoothed.problem import SmoothedProblem
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
 EPS, MU = 0.1, 0.5
@@ -102,6 +109,21 @@ def test_shortlists_reach_the_dense_objective_and_a_gap_over_all_classes(
     assert gap == pytest.approx(short.gap.item(), rel=0.01)
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+def test_folds_and_values_of_c_in_one_batch_end_where_each_does_alone(classes):
+    X, y = blobs(classes)
+    basis, train = Basis.of(X, torch.ones(len(y)), True, Shards()), torch.arange(len(y)) % 5
+    weights = (train != torch.arange(2)[:, None, None]).to(X)
+    planes, Cs = 1 if classes == 2 else classes, (0.1, 3.0)
+    problem = SmoothedProblem(basis, planes, y[None, None], weights, None, 1.0, 2.0, EPS, MU)
+    batch = problem.at_each(Cs)
+    *_, (_, together, _) = stages(batch, batch.origin, [2.0, 1.5])
+    for place, (C, fold) in enumerate(itertools.product(Cs, range(2))):
+        single = replace(problem.select(slice(fold, fold + 1)), C=C)
+        *_, (_, alone, _) = stages(single, single.origin, [2.0, 1.5])
+        assert_close(together[place], alone[0])
+
+
 def test_a_tiny_c_gives_scikit_learns_discriminant(digits):
     X, y = digits
     ours = SlideSVC(1e-12, multi_class="joint", smoothing=MU, shrinkage=0.3).fit(X, y)
@@ -123,6 +145,15 @@ def test_a_batch_sparse_rows_and_a_warm_start_give_the_single_solve():
     assert_close(batch.weight[1], single.weight)
     assert_close(solve(X.to_sparse(), y, **options).weight, single.weight, atol=0.01, rtol=0)
     assert solve(X, y, init=single, **options).iterations <= 5 < single.iterations
+
+
+@pytest.mark.parametrize("method", ["accelerated", "joint"])
+def test_sparse_rows_without_a_bias_give_the_dense_plane_through_the_origin(method):
+    X, y = blobs(3 if method == "joint" else 2)
+    options = {"smoothing": MU, "bias": False, "method": method, "v": 2.0, "tol": 1e-8}
+    dense, sparse = (solve(rows, y, **options) for rows in (X, X.to_sparse()))
+    assert not sparse.bias.any()
+    assert_close(sparse.weight, dense.weight, atol=1e-3, rtol=0)
 
 
 def test_one_vs_rest_is_so_many_binary_solves():

@@ -116,6 +116,7 @@ class Basis:
         m = self.X.shape[0]
         rows = spread(m, SAMPLED * len(self.squares), self.mean.device)
         identity = torch.eye(len(self.squares), dtype=self.mean.dtype, device=rows.device)
+        identity[-1].mul_(self.bias)
         return rows, self.select(rows).scores(identity[None])[0], m / max(len(rows), 1)
 
     @property

@@ -8,6 +8,7 @@ The steps start from an estimate of the Hessian: for narrow rows a matrix for ea
 makes them nearly Newton's, and else a diagonal in the coordinates of the basis.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -39,8 +40,8 @@ STAGE_GAP, STAGE_GAIN = 2.0, 0.01
 BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 1
 # A row whose violation is this far below eps sits out a round.
 SLACK = 0.1
-# Above this gap, the next pass will not be the last, and may be rough.
-ROUGH_GAP = 0.02
+# With shortlists, so many rounds at most are rough, while the gap is above this: none is the last.
+ROUGH_ROUNDS, ROUGH_GAP = 8, 0.02
 # If the objective rises by this share, a round has left out too much, and the slack doubles.
 RISE = 1e-3
 # Rows of up to this many columns are narrow.
@@ -102,7 +103,7 @@ def rounds(
     """The state and the widest gap before each round, until that is under ``tol``."""
     slack, before, far, count = SLACK, None, has_shortlists(problem), ROUND_STEPS
     memory: Memory = ()
-    while True:
+    for number in itertools.count(1):
         working = full_pass(problem, theta, slack, far and steps < most_steps, _sample(problem))
         objective, gap = _gap(working, working.point)
         taken = torch.full((len(theta),), steps, device=theta.device)
@@ -112,7 +113,8 @@ def rounds(
         yield Round(theta, working.violations, objective, gap, taken), widest
         if steps >= most_steps or math.isnan(widest) or (widest < tol and not working.rough):
             return
-        far, slack = widest > ROUGH_GAP, slack * (2 if rise > 1 + RISE else 1)
+        far &= widest > ROUGH_GAP and number < ROUGH_ROUNDS
+        slack *= 2 if rise > 1 + RISE else 1
         if problem.binary:  # its steps find the outliers themselves
             count = min(count + 1, MOST_ROUND_STEPS)
         elif widened > MUCH:
@@ -123,7 +125,7 @@ def rounds(
         point, memory = minimise(
             working.evaluate, working.point, _inverse_hessian(working), memory, count
         )
-        theta, steps, far = point.theta, steps + count, far and not problem.binary
+        theta, steps = point.theta, steps + count
         before = None if problem.binary else (objective, _gap(working, point)[1])
         del working  # before the next one is made
 

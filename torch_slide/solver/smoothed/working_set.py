@@ -129,11 +129,18 @@ class Objective:
     def add(
         self, block: AllClasses | Shortlists, X: Block, scores: Tensor, curved: bool = False
     ) -> Tensor | None:
-        """It may overwrite the ``scores``. If ``curved``, it returns their :func:`curvatures`."""
+        """It may overwrite the ``scores``. If ``curved``, it returns their curvatures."""
         problem = self.problem
         if problem.binary:
-            shape = problem.v, problem.eps, problem.smoothing
-            value, slopes, curvatures = hinge.huber(scores, *block[1:3], *shape, curved)
+            value, slopes, curvatures = hinge.huber(
+                scores,
+                block.labels,
+                block.bounds,
+                problem.v,
+                problem.eps,
+                problem.smoothing,
+                curved,
+            )
         else:
             labels = block.labels.expand(block.bounds.shape)
             values, shares = hinge.prox(
@@ -197,11 +204,11 @@ def full_pass(
         blocks.append(block)
         if sample is None:
             curvatures.append(block.by_class(each))
+        elif len(runs) == 1:
+            curvatures.append(each.index_select(2, sample))
         else:
-            own = (
-                sample if len(runs) == 1 else sample[(sample >= rows.start) & (sample < rows.stop)]
-            )
-            curvatures.append(each.index_select(2, own - rows.start))
+            inside = sample[(sample >= rows.start) & (sample < rows.stop)]
+            curvatures.append(each.index_select(2, inside - rows.start))
 
     runs = basis.slices(len(theta) * problem.planes)
     for rows in runs:
@@ -216,11 +223,8 @@ def full_pass(
         else:
             scores = block_scores(X, objective.planes)
             t = hinge.violations(scores, own)
-            add(
-                AllClasses(rows, own, kept if problem.binary else kept * (t <= problem.v)),
-                X,
-                scores,
-            )
+            kept = kept if problem.binary else kept * (t <= problem.v)
+            add(AllClasses(rows, own, kept), X, scores)
         violations.append(t)
     if crowded and len(every := torch.cat(crowded)):
         for run in slices(len(every), max(objective.planes.shape), theta.device):
@@ -228,9 +232,8 @@ def full_pass(
             add(AllClasses(some, labels[..., some], bounds[..., some]), basis.block(some))
     curvature = torch.cat(curvatures or [0 * theta[..., :1]], 2)
     curvature = curvature.sum(2, keepdim=True) if sample is None else curvature
-    return WorkingSet(
-        problem, blocks, objective.point(), torch.cat(violations, 2), curvature, rough
-    )
+    t = torch.cat(violations, 2)
+    return WorkingSet(problem, blocks, objective.point(), t, curvature, rough)
 
 
 def _shortlists(
