@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torch_slide._core.scores import class_probabilities
 from torch_slide.model.storage import check, read_array
 
 # The shares at which a distribution is stored.
@@ -32,6 +33,8 @@ _PER_CLASS, _OFF_TOPIC, _MOST_NUMBERS = 8, 16, 2**20
 _ITERATIONS = 5
 # Training rows are atypical below this share of the trusted ones.
 _ATYPICAL = 0.1
+# From this many classes, a random label is seldom the runner-up, and such a row counts this much.
+_MANY_CLASSES, _RUNNER_UP = 8, 0.5
 # A table's rows get one more coordinate, of this many times their usual length. Their cosines then
 # fall with distance, as they must where a row's length has meaning.
 _LIFT = 2.0
@@ -123,10 +126,28 @@ def fit_novelty(sample: Sample) -> Novelty | None:
         weights += weight * contrast / _spread(signs[trusted] @ contrast)
         novelty = replace(novelty, off_topic=len(others))
 
-    # Doubtful rows are seldom trusted, so each one that is stands for those that were not.
-    shares = np.exp(logits - logits.max(1, keepdims=True)).sum(1)[trusted]
-    quantiles = np.quantile(signs[trusted] @ weights, LEVELS, weights=shares, method="inverted_cdf")
+    reference, counts = _reference_rows(sample)
+    typicality = signs[reference] @ weights
+    quantiles = np.quantile(typicality, LEVELS, weights=counts, method="inverted_cdf")
     return replace(novelty, prototypes=prototypes, weights=weights, quantiles=quantiles)
+
+
+def _reference_rows(sample: Sample) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+    """The rows that stand for all that are on topic, and how many each one counts for.
+
+    The trusted rows alone would lack the hard ones, so among many classes a row counts in part if
+    its label is the runner-up. A doubtful row is seldom among these, and so counts for more.
+    """
+    part = _RUNNER_UP * (sample.logits.shape[1] >= _MANY_CLASSES)
+    counts = np.where(sample.trusted, 1, part * ((_ranks(sample) == 1) & (sample.labels >= 0)))
+    chances = np.sort(class_probabilities(sample.logits[counts > 0]))[:, -2:] @ [part, 1]
+    return counts > 0, counts[counts > 0] / chances
+
+
+def _ranks(sample: Sample) -> NDArray[np.intp]:
+    """`(m,)`: how many classes are likelier than each row's label."""
+    given = np.take_along_axis(sample.logits, sample.labels[:, None], 1)
+    return (sample.logits > given).sum(1)
 
 
 def _geometry(sample: Sample) -> Novelty:
@@ -156,8 +177,7 @@ def _off_topic_rows(sample: Sample, typicality: NDArray[Any]) -> tuple[NDArray[n
     if answered.any():
         weight = _ANSWERED_WEIGHT if answered.sum() >= _LEAST_ROWS else _OFF_TOPIC_WEIGHT
         return suspects | answered, weight
-    given = np.take_along_axis(logits, labels[:, None], 1)
-    unrelated = (logits > given).sum(1) >= max(2, logits.shape[1] // 2)
+    unrelated = _ranks(sample) >= max(2, logits.shape[1] // 2)
     found, slips = unrelated[atypical].sum(), unrelated[~atypical].mean() * atypical.sum()
     return suspects, _OFF_TOPIC_WEIGHT * max(0.0, 1 - (slips + slips**0.5 + 1) / max(1, found))
 

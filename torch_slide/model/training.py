@@ -93,7 +93,9 @@ def warn_about(rows: Rows) -> None:
 
 def warn_of_chance(data: TrainingData, given: NDArray[np.intp], right: NDArray[np.bool_]) -> None:
     """Unlike the search's `ChanceWarning`, this can name a column that is likelier the labels."""
-    warn_if_unlearned(data.train.rows, given, right, data.rival_labels)
+    warn_if_unlearned(
+        data.train.rows, given, right, data.rival_labels, (data.train.X, data.train.y)
+    )
 
 
 def in_users_terms(data: TrainingData) -> AbstractContextManager[None]:
