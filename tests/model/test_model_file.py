@@ -25,6 +25,7 @@ TICKETS, RBF, LAPLACIAN = (
 ISSUES, SHAPES, SENTENCES = (
     FIXTURES / f"{name}-format-3.json" for name in ("issues", "shapes", "sentences")
 )
+FIELDS = FIXTURES / "fields-format-4.json"
 
 
 def by_the_manual(path, X):
@@ -87,6 +88,26 @@ def test_a_model_of_tags_of_format_3_scores_as_the_manual_says():
     for data in FIXTURES / "issues.csv", frame, frame[["lines", "files"]].to_numpy():
         np.testing.assert_allclose(model.predict_proba(data), expected, atol=1e-12)
         assert model.predict(data).tolist() == frame[["bug", "docs"]].to_numpy().tolist()
+
+
+def test_a_curve_of_format_4_gives_the_answers_that_it_was_saved_with():
+    model, path = load_model(FIELDS), FIXTURES / "fields.csv"
+    expected = [0.999869, 0.999901, 0.999815]
+    np.testing.assert_allclose(model.predict_proba(path)[:3, 0], expected, atol=1e-6)
+    np.testing.assert_allclose(model.novelty(path)[:3], [0.5795, 0.6794, 0.23], atol=1e-3)
+    assert pd.isna(model.predict(path, abstain=0.2)).sum() == 9
+
+
+@pytest.mark.parametrize("junk", ["x", [], [[float("nan")]], {"a": 1}])
+def test_a_damaged_part_of_format_4_is_refused(tmp_path, junk):
+    content = json.loads(FIELDS.read_text())
+    parts = content["novelty"], content["kernel"], content["input"]["extremes"]
+    for part, key in [(content, "confidences"), *((part, key) for part in parts for key in part)]:
+        kept, part[key] = part[key], junk
+        (tmp_path / "model").write_text(json.dumps(content))
+        with pytest.raises(ValueError, match="model is damaged"):
+            load_model(tmp_path / "model")
+        part[key] = kept
 
 
 def scores_if_fetched(path, data):

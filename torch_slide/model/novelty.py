@@ -33,8 +33,8 @@ _PER_CLASS, _OFF_TOPIC, _MOST_NUMBERS = 8, 16, 2**20
 _ITERATIONS = 5
 # Training rows are atypical below this share of the trusted ones.
 _ATYPICAL = 0.1
-# From this many classes, a random label is seldom the runner-up, and such a row counts this much.
-_MANY_CLASSES, _RUNNER_UP = 8, 0.5
+# From this many classes, a random label is seldom the runner-up.
+_MANY_CLASSES = 8
 # A table's rows get one more coordinate, of this many times their usual length. Their cosines then
 # fall with distance, as they must where a row's length has meaning.
 _LIFT = 2.0
@@ -135,13 +135,13 @@ def fit_novelty(sample: Sample) -> Novelty | None:
 def _reference_rows(sample: Sample) -> tuple[NDArray[np.bool_], NDArray[Any]]:
     """The rows that stand for all that are on topic, and how many each one counts for.
 
-    The trusted rows alone would lack the hard ones, so among many classes a row counts in part if
-    its label is the runner-up. A doubtful row is seldom among these, and so counts for more.
+    The trusted rows alone would lack the hard ones, so among many classes the label may also be
+    the runner-up. A doubtful row is seldom among these, and so also counts for those that are not.
     """
-    part = _RUNNER_UP * (sample.logits.shape[1] >= _MANY_CLASSES)
-    counts = np.where(sample.trusted, 1, part * ((_ranks(sample) == 1) & (sample.labels >= 0)))
-    chances = np.sort(class_probabilities(sample.logits[counts > 0]))[:, -2:] @ [part, 1]
-    return counts > 0, counts[counts > 0] / chances
+    reference, places = sample.trusted, 1
+    if sample.logits.shape[1] >= _MANY_CLASSES:
+        reference, places = reference | ((_ranks(sample) == 1) & (sample.labels >= 0)), 2
+    return reference, 1 / np.sort(class_probabilities(sample.logits[reference]))[:, -places:].sum(1)
 
 
 def _ranks(sample: Sample) -> NDArray[np.intp]:
