@@ -102,7 +102,7 @@ def test_a_curve_of_format_4_gives_the_answers_that_it_was_saved_with():
 def test_a_damaged_part_of_format_4_is_refused(tmp_path, junk):
     content = json.loads(FIELDS.read_text())
     parts = content["novelty"], content["kernel"], content["input"]["extremes"]
-    for part, key in [(content, "confidences"), *((part, key) for part in parts for key in part)]:
+    for part, key in [(content, "confidences"), *((each, key) for each in parts for key in each)]:
         kept, part[key] = part[key], junk
         (tmp_path / "model").write_text(json.dumps(content))
         with pytest.raises(ValueError, match="model is damaged"):
