@@ -33,6 +33,12 @@ def test_independent_rows_of_flags_and_skewed_amounts_are_no_copies(amounts, uni
     assert len(set(find_repeats(X))) >= 0.995 * len(X)
 
 
+def test_rows_that_tie_in_whole_numbers_and_rare_amounts_are_no_copies():
+    rare = (normal(4000, 3, seed=1) > 1.5) * normal(4000, 3, seed=2).exp()
+    X = torch.cat([normal(4000, 3).round(), rare, normal(4000, 1, seed=3)], 1)
+    assert len(set(find_repeats(X))) >= 0.995 * len(X)
+
+
 @pytest.mark.parametrize("layout", [torch.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("jitter", [0, 0.08])
 def test_they_are_the_groups_that_all_distances_give(jitter, layout):

@@ -79,8 +79,12 @@ def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
         return EXACT
     some = columns[:: max(1, len(columns) // CROWDED_COLUMNS)]
     crowded = [_crowded_variance(ordered[j, begins[j]]) for j in some]
-    volume = len(columns) * np.exp(np.log(crowded).mean())
-    return max(EXACT, volume / variances.sum() * _near(m, len(columns)))
+    # Rows tie in a column of whole numbers or mostly zeros, so it counts as part of a dimension.
+    ties = (np.diff(np.flatnonzero(begins[j]), append=len(rows)) for j in some)
+    parts = np.square([_bits(counts, len(rows)) / math.log2(len(rows)) for counts in ties])
+    dimensions = len(columns) * parts.mean()
+    volume = len(columns) * np.exp(np.average(np.log(crowded), weights=parts))
+    return max(EXACT, volume / variances.sum() * _near(m, dimensions))
 
 
 def _crowded_variance(values: np.ndarray) -> float:

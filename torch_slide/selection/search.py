@@ -22,9 +22,9 @@ from torch_slide.solver.matrix.precision import full_products, no_autocast
 
 # The kernel's widths to try after the default gamma, as multiples of it.
 GAMMAS = (0.5, 2.0)
-# A table's curve must beat the plane's accuracy by this many standard errors, and this many rows.
-# Little is asked: the two agree on most rows, and the curve gains more from the rows held out.
-CURVE_ERRORS, CURVE_ROWS = 0.2, 2
+# A table's curve must get this many more rows right than the plane. Little is asked, since it gains
+# more than a plane from the rows that were held out.
+CURVE_ROWS = 2
 # A search prefers the most shrunk of the models within a few standard errors of the best. Shrinking
 # a curve blurs it, so there the errors count only this much.
 CURVE_CAUTION = 1 / 3
@@ -89,11 +89,10 @@ def _is_better(
     lead = table.criterion - best.criterion
     if of_best.kernel is not None or callable(plan.scoring):
         return lead > 0
-    error = standard_error(best.score, rows)
     if plan.kernel != "curve":
-        return lead > error
+        return lead > standard_error(best.score, rows)
     # A curve levels off, which the smoothed accuracy rewards even if no more rows are right.
-    return lead > 0 and table.score - best.score > CURVE_ERRORS * error + CURVE_ROWS / rows
+    return lead > 0 and table.score - best.score > CURVE_ROWS / rows
 
 
 def _feature_maps(task: Task, plan: Plan) -> Iterator[FeatureMap]:
