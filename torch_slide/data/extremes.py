@@ -55,7 +55,7 @@ class Extremes:
 
         The range of each `watched` column is kept too, so that a code in later rows is seen.
         """
-        found = {}
+        found: dict[int, tuple[float, ...]] = {}
         is_matrix = sparse.issparse(X) or isinstance(X, np.ndarray)
         if is_matrix and X.shape[0] >= _LEAST_CELLS and not _is_plain_embedding(X):
             with np.errstate(over="ignore", invalid="ignore"):
