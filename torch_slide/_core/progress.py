@@ -7,7 +7,7 @@ the solvers know only their own share of the work, so they take a `Report` that 
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import TypeVar
@@ -63,8 +63,7 @@ def showing_progress(shown: bool | Display = True) -> Iterator[None]:
     if not shown:
         yield
         return
-    has_bar = not callable(shown) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    with _bar() if has_bar else nullcontext(shown if callable(shown) else _Log()) as display:
+    with nullcontext(shown) if callable(shown) else _on_standard_error() as display:
         token = _display.set(display)
         try:
             yield
@@ -78,8 +77,13 @@ def progress_bar(activity: str, shown: bool | Report) -> Iterator[Report]:
     if callable(shown) or not shown:
         yield shown or silent
         return
-    with _bar() as display:
+    with _on_standard_error() as display:
         yield partial(display, activity)
+    say(f"{activity}: 100%")
+
+
+def _on_standard_error() -> AbstractContextManager[Display]:
+    return _bar() if sys.stderr.isatty() or "ipykernel" in sys.modules else nullcontext(_Log())
 
 
 @contextmanager
