@@ -7,6 +7,7 @@ model:
     init_args: {in_features: 8, widths: [256, 64]}
   in_features: 64
   mode: loss
+  warmup: 0.25
   lr: 0.005
   weight_decay: 0.1
 data:

@@ -8,6 +8,7 @@ model:
   in_features: 64
   mode: end_to_end
   v: 2.0
+  warmup: 0.25
   lr: 0.005
   weight_decay: 0.1
 data:

@@ -8,6 +8,7 @@ model:
   in_features: 64
   num_classes: 10
   mode: loss
+  warmup: 0.25
   lr: 0.005
 data:
   folder: null  # give --data.folder, which holds MNIST's IDX files

@@ -60,7 +60,7 @@ for mode in "loss", "end_to_end":
 # The default refit, and the trained head that it started from.
 torch.manual_seed(0)
 model, refit = SlideClassifier(4, 2, nn.Identity(), mode="loss", lr=0.1), RefitHead()
-trainer = make_trainer("anchored")
+trainer = make_trainer("anchored", epochs=6)
 trainer.callbacks.append(refit)
 trainer.fit(model, data)
 heads = refit.state_dict()["trained_head"], model.head.state_dict()

@@ -46,6 +46,7 @@ LEVEL, SKILLED, EARLY = 0.1, 0.35, 45
 NOISY, CLEAN = (0.2, 0.3), 0.03
 FALLING = 0.55  # wrong labels keep a doubling from taking the error rate down to this share
 LEARNED = 0.05  # a class with less skill has not been learned, and would be given up
+SETTLED = 90  # steps: before, a doubling is too short to secure a class that it has just learned
 UNLEARNED_SHARE = 0.05  # of the classes: with many, a few may never be
 NARROW = 0.3  # a miss by less is a tie between classes that are not told apart yet
 COLLAPSE = 1 / 3  # a new network or new labels take the skill below this share of what it was
@@ -215,7 +216,8 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
         excess = latest.skill - earlier.skill - allowed * latest.skill
         if not start:
             level = excess < 0 and latest.skill > 3 * latest.doubt and earlier.doubt < 1
-            learned = not (earlier.lacks_classes() or doubling.lacks_classes())
+            fresh = steps < SETTLED and earlier.lacks_classes()
+            learned = not (fresh or doubling.lacks_classes())
             start = (
                 steps if level and learned and latest.seems_noisy() and latest.is_decided() else 0
             )
