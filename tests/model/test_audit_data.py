@@ -85,3 +85,11 @@ def test_another_models_probabilities_count(trees, named):
 def test_an_error_names_the_keyword(trees, options, message):
     with pytest.raises(ValueError, match=message):
         audit_data(trees, **options)
+
+
+@pytest.mark.parametrize(("name", "message"), [("label", "than chance"), ("coin", "pass label=.kind")])
+def test_labels_that_cannot_be_learned_are_a_warning(trees, name, message):
+    frame = trees.rename(columns={"label": "kind"})
+    frame[name] = np.random.default_rng(2).choice(["heads", "tails"], 120)
+    with pytest.warns(UserWarning, match=message):
+        audit_data(frame, **QUICK)
