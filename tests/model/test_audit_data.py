@@ -87,9 +87,19 @@ def test_an_error_names_the_keyword(trees, options, message):
         audit_data(trees, **options)
 
 
-@pytest.mark.parametrize(("name", "message"), [("label", "than chance"), ("coin", "pass label=.kind")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("label", "than chance"), ("coin", "pass label=.kind")]
+)
 def test_labels_that_cannot_be_learned_are_a_warning(trees, name, message):
     frame = trees.rename(columns={"label": "kind"})
     frame[name] = np.random.default_rng(2).choice(["heads", "tails"], 120)
     with pytest.warns(UserWarning, match=message):
         audit_data(frame, **QUICK)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_class_that_is_mostly_mislabelled_is_no_warning():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(600, 2))
+    audit = audit_data(X, labels=(X[:, 0] > 0) & (random.random(600) < 0.25), kernel="linear")
+    assert audit.to_check(5).shape == (5,)

@@ -161,7 +161,7 @@ class Auditor:
             own = {"pred_probs": self.pred_probs, "unlabelled": None if data.has_tags else -1}
             audit = audit_labels(solver_rows(X), y, C=options.C, v=options.v, **own, **shared)
         if is_plain:
-            warn_of_chance(data, y[y >= 0], audit.margins[y >= 0] > 0)
+            warn_of_chance(data, y[y >= 0], _are_right(y[y >= 0], audit.margins[y >= 0]))
             warn_about(data.train.rows)
         return audit
 
@@ -176,6 +176,18 @@ def by_position(answers: Answers, data: TrainingData) -> dict[int, Any]:
         return [classes[k] for k in np.flatnonzero(answer)] if data.has_tags else classes[answer]
 
     return {int(data.positions[row]): named(answer) for row, answer in answers.items()}
+
+
+def _are_right(y: NDArray[np.intp], margins: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which held-out rows the model names rightly.
+
+    Two classes are cut at their shares: an audit needs only the ranking, which may be good though
+    the plane gives every row to the commoner class.
+    """
+    if y.max() > 1:
+        return margins > 0
+    scores = np.where(y == 1, margins, -margins)
+    return np.equal(scores > np.quantile(scores, 1 - y.mean()), y == 1)
 
 
 def _are_names(value: Any) -> bool:
