@@ -116,7 +116,7 @@ def run(page: Page, task: Task, pace: float) -> None:
         waits += answer(page, task, ANSWERS // 2, pace)
         facts = " ".join(page.inner_text("#facts").split())
         for scheme in "dark", "light":
-            page.emulate_media(color_scheme=scheme)  # type: ignore[arg-type]
+            page.emulate_media(color_scheme=scheme)
             page.screenshot(path=task.path.with_suffix(f".{scheme}.png"))
         page.click("#save-model")
         page.get_by_text(model.name).wait_for()

@@ -65,10 +65,10 @@ def _contents(data: TrainingData, rows: NDArray[np.intp]) -> Iterator[list[bytes
 
 def _image(image: Any) -> bytes:
     """A file's name and content, but not its folder, which may be its label. Or else the pixels."""
-    if not isinstance(image, str) or not image:
-        return hashlib.sha256(
-            image.tobytes() if hasattr(image, "tobytes") else image or b""
-        ).digest()
+    if hasattr(image, "getbands"):  # a PIL image
+        image = image.tobytes()
+    if isinstance(image, bytes) or not image:
+        return hashlib.sha256(image or b"").digest()
     name = _texts([os.path.basename(image)])[0]
     try:
         with open(image, "rb") as file:

@@ -100,7 +100,7 @@ def sheet_paths(checked: Checked) -> list[str]:
     paths = [checked] if isinstance(checked, str) or not isinstance(checked, Iterable) else checked
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         raise OptionError(f"{option('checked')} takes paths of sheets, or {{position: true label}}")
-    return list(map(os.fspath, paths))
+    return [str(path) for path in paths]
 
 
 def check_sheets(checked: Checked) -> None:

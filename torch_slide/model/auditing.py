@@ -158,8 +158,8 @@ class Auditor:
                 warnings.simplefilter("ignore", ChanceWarning)
             if self.votes is not None:
                 return audit_votes(solver_rows(X), self.votes, **shared)
-            own = {"pred_probs": self.pred_probs, "unlabelled": None if data.has_tags else -1}
-            audit = audit_labels(solver_rows(X), y, C=options.C, v=options.v, **own, **shared)
+            shared |= {"pred_probs": self.pred_probs, "unlabelled": None if data.has_tags else -1}
+            audit = audit_labels(solver_rows(X), y, C=options.C, v=options.v, **shared)
         if is_plain:
             warn_of_chance(data, y[y >= 0], _are_right(y[y >= 0], audit.margins[y >= 0]))
             warn_about(data.train.rows)
