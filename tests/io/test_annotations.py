@@ -235,3 +235,26 @@ def test_a_later_file_of_the_same_export_is_unpacked_alike(save):
     frame = pd.DataFrame({"text": TEXTS, "topic": [json.dumps({"choices": [x]}) for x in LABELS]})
     paths = [save(frame.to_csv(index=False), name) for name in ("may", "june")]
     assert labels_and_inputs(read_splits(paths)[0]) == (LABELS * 2, ["text"])
+
+
+def test_the_labels_that_tasks_were_imported_with_are_no_features(read, save):
+    records = tasks([[annotation(label)] for label in LABELS])
+    for task, label in zip(records, LABELS, strict=True):
+        task["data"]["topic"] = label
+    assert read(records) == (LABELS, ["text"])
+    flat = {"_data_topic": LABELS, "annotation_id": range(12), "lead_time": 1.5}
+    content = pd.DataFrame(flat | {"text": TEXTS, "topic": LABELS}).to_csv(index=False)
+    assert labels_and_inputs(read_splits(save(content))[0]) == (LABELS, ["text"])
+
+
+def test_a_flat_export_tells_answers_from_inputs_by_their_order_or_warns(save):
+    spans = [{"start": 0, "end": 4, "labels": ["word"]}]
+    records = [
+        {"text": text, "source": "ab"[k % 2], "id": k, "topic": label, "mood": "xyz"[k % 3]}
+        | {"label": spans, "annotator": 1, "annotation_id": k, "lead_time": 2.5}
+        for k, (text, label) in enumerate(zip(TEXTS, LABELS, strict=True))
+    ]
+    (table,) = read_splits(save(json.dumps(records)))
+    assert labels_and_inputs(table) == (LABELS, ["text", "source"])
+    (table,) = read_splits(save(pd.DataFrame(records).sort_index(axis=1).to_csv(index=False)))
+    assert "which of 'mood', 'source', 'topic' are answers" in table.warnings[0]

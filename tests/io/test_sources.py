@@ -187,3 +187,52 @@ def test_an_output_is_part_of_the_data_only_if_it_would_be_read():
     assert found == [True, True]
     assert not any(is_part_of(name, "set") for name in ("set/model.json", "set/new.csv", "b.csv"))
     assert not is_part_of("b.csv", FRAME)
+
+
+def test_each_files_paths_of_images_start_from_its_own_folder():
+    for month in "may", "june":
+        Path(month).mkdir()
+        Path(month, "0.png").write_bytes(png(len(month)))
+        Path(month, "rows.csv").write_text("photo,label\n0.png,cat\n,dog\n")
+    (table,) = read_splits(["may/rows.csv", "june/rows.csv"])
+    paths = table.columns[0].tolist()
+    assert [path and Path(path).read_bytes() for path in paths] == [png(3), "", png(4), ""]
+
+
+@pytest.mark.parametrize("bases", [(0, 1), (1, 0), (0, 0), (1, 1)])
+def test_sparse_files_that_count_from_0_and_from_1_are_matched(bases):
+    for name, base in zip("ab", bases, strict=True):
+        Path(name).write_text(f"1 {base}:2 {base + 1}:3\n" * 20)
+    for X in read_splits(["a", "b"])[0].X, sparse.vstack([r.X for r in read_blocks(["a", "b"])]):
+        assert X.toarray().tolist() == [[0] * bases[0] + [2, 3]] * 40
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda days: (days - pd.Timestamp("1899-12-30")).days,
+        lambda days: (days - pd.Timestamp("1970-01-01")).total_seconds(),
+        lambda days: (days - pd.Timestamp("1970-01-01")).days * 86_400_000,
+    ],
+)
+def test_dates_saved_as_numbers_are_no_features_unless_asked_for(load, written):
+    days = written(pd.date_range("2024-01-01", periods=9)[np.arange(40) % 9])
+    frame = pd.DataFrame(
+        {"orderDate": days, "salary": days + 1, "time": np.arange(40) % 7 + 45_000}
+    )
+    frame["label"] = np.arange(40) % 2
+    assert load(frame).featurizer.feature_names == ["salary", "time"]
+    assert "--numeric" in " ".join(load(frame).train.rows.notes)
+    assert load(frame, numeric=["orderDate"]).featurizer.feature_names == list(frame)[:3]
+
+
+def test_midnights_are_dates_under_any_name(load):
+    frame = FRAME.assign(when=np.array([19_000, 19_900] * 2) * 86_400_000, sales=[2e8, 3e8] * 2)
+    assert [each.name for each in load(frame).featurizer.columns] == ["size", "town", "sales"]
+
+
+def test_labels_that_cannot_be_one_a_row_are_refused():
+    with pytest.raises(DataError, match="dictionary"):
+        read_splits(FRAME, ReadOptions(labels=dict(enumerate("abab"))))
+    with pytest.raises(DataError, match='is a column, not a file; pass label="town"'):
+        read_splits(FRAME, ReadOptions(labels="town"))

@@ -123,7 +123,9 @@ class TableFeaturizer:
         values = {v for each in self.columns if isinstance(each, Column) for v in each.categories}
         first, *others = self.columns
         only_text = not others and isinstance(first, NgramColumn | PretrainedColumn)
-        return Hints(names, values, len(self.names), only_text)
+        numeric = names.intersection(map(name_key, self.numeric))
+        hints = Hints(names, values, len(self.names), only_text)
+        return replace(hints, may_parse=lambda spellings: name_key(spellings[0]) in numeric)
 
     def spans(self) -> Iterator[tuple[AnyColumn, slice]]:
         """Each column in use, and the place of its features."""

@@ -134,10 +134,17 @@ def names_a_class(rows: Rows, cells: NDArray[Any], unlabelled: Any = None) -> ND
     return ~unlabelled_rows(values, unlabelled)[codes]
 
 
-def find_classes(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
-    """The sorted classes, and each row's place among them."""
+def find_classes(
+    rows: Rows, cells: NDArray[Any], given: type | None = None
+) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The sorted classes, of the `given` type if any, and each row's place among them."""
     texts, codes = distinct(cells)
     labels = typed_labels(np.array(texts, dtype=TEXT))
+    if given is bool and {*texts} <= {"False", "True"}:
+        labels = labels == "True"
+    elif given is str and labels.dtype != object:  # 1 and 1.0 stay one class
+        _, firsts, equal = np.unique(labels, return_index=True, return_inverse=True)
+        labels = np.array(texts, dtype=object)[firsts[equal]]
     if labels.dtype == object:
         counts = Counter[str]()
         for label, size in zip(labels, np.bincount(codes).tolist(), strict=True):
@@ -172,9 +179,10 @@ def match_classes(
 ) -> NDArray[np.intp]:
     """Each test label's place among the training classes, or -1. A warning gives its `fate`."""
     texts, codes = distinct(cells)
-    if classes.dtype == object:
-        found = np.array(places_among(classes.tolist(), texts), dtype=np.intp)
-        alike = places_among(list(map(category, classes)), map(category, texts))
+    if classes.dtype in (object, bool):
+        names = list(map(str, classes))
+        found = np.array(places_among(names, texts), dtype=np.intp)
+        alike = places_among(list(map(category, names)), map(category, texts))
         found = np.where(found < 0, alike, found)
     else:
         places = {name: place for place, name in enumerate(classes.tolist())}

@@ -161,14 +161,22 @@ def load_training_data(
     test: Any = None,
     test_options: ReadOptions | None = None,
     prepare: Callable[[Any], Any] | None = None,
+    *,
+    verbatim: bool = True,
 ) -> TrainingData:
     """Read `source`, which is anything that `read_splits` takes, and the test rows.
 
     Those are `test`, or else the source's own.
     `prepare` may change the training rows as soon as they are read, and give them their `labels`.
+    Unless `verbatim`, columns of numbers need not keep their spelling, which is quicker.
     """
     named = [n for n in (choices.label, *choices.tags) if n and not n.lstrip("-").isdigit()]
     hints = Hints(set(map(name_key, named)), label=choices.label)
+    if not verbatim:
+        stated = [choices.label, choices.group, *choices.tags]
+        stated += [*choices.kinds.get("categorical", ()), *choices.kinds.get("text", ())]
+        spelt = {_letters(name) for name in stated if name}
+        hints = replace(hints, may_parse=lambda names: spelt.isdisjoint(map(_letters, names)))
     rows, *others = read_splits(source, options, hints)
     rows = _spread(rows, choices) if isinstance(rows, Table) else rows
     data = _training_rows(prepare(rows) if prepare else rows, choices)
@@ -192,6 +200,10 @@ def load_training_data(
     return replace(data, test=scored)
 
 
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
 def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> TrainingData:
     # The labels come first, since the features can take long.
     places, cells = find_labels(source, choices)
@@ -202,7 +214,8 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
     else:
         rows, kept, y = source, np.ones(len(labels), dtype=bool), np.full(len(labels), -1)
         labelled = names_a_class(rows, labels, choices.unlabelled)
-        classes, y[labelled] = find_classes(rows, labels[labelled])
+        name = column_names(rows)[places[0]] if places and isinstance(rows, Table) else None
+        classes, y[labelled] = find_classes(rows, labels[labelled], rows.types.get(name))
     groups = None if choices.group is None else find_groups(rows, choices.group, places)
     opinions: list[int] = []
     featurizer: Featurizer

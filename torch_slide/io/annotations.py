@@ -54,7 +54,7 @@ _EXPORTS = (
     _Export(
         "Label Studio",
         ("annotation_id", "lead_time"),
-        "annotation_id|annotator|agreement|lead_time|created_at|updated_at",
+        "_data_.+|annotation_id|annotator|agreement|lead_time|created_at|updated_at",
     ),
     _Export(
         "Prodigy",
@@ -101,7 +101,7 @@ def unpack_annotations(table: Table, hints: Hints) -> Table:
         questions += _from_fields(columns, unused, is_open or bool(export), hints)
         questions += _from_objects(columns, unused, export, is_open, hints)
     if export:
-        questions = questions or _bare_questions(columns, unused, hints)
+        questions = questions or _bare_questions(table, columns, unused, hints)
         _apply(export, columns, unused, questions, hints)
     named = [name for name in questions if _is_label(name, hints)]
     label = next(iter(named if named or hints.label else questions), None)
@@ -145,6 +145,8 @@ def _apply(
 ) -> None:
     """Blank the rejected answers, and keep all but the inputs from becoming features."""
     unused |= dict.fromkeys(questions, "answers to another question")
+    # Label Studio keeps the labels that the tasks were imported with, under the question's name.
+    unused |= {f"data.{name}": export.reason for name in questions}
     for name in questions if export.verdict in columns else ():
         columns[name] = _without_rejected(columns[name], columns[export.verdict], hints)
     if any(map(_INPUT.fullmatch, columns)):
@@ -200,17 +202,31 @@ def _from_objects(
             del columns[name]
             columns |= found
             questions += found
+        elif export and any(isinstance(each, list) for each in values):
+            unused[name] = "spans or regions"
     return questions
 
 
-def _bare_questions(columns: Columns, unused: dict[str, str], hints: Hints) -> list[str]:
-    """In an export of bare answers: the column named like labels, or the only one that repeats."""
-    free = [name for name, cells in columns.items() if name not in unused and cells.ndim == 1]
-    if hints.label or any(_is_label(name, hints) for name in free):
-        return [name for name in free if _is_label(name, hints)][:1]
+def _bare_questions(
+    table: Table, columns: Columns, unused: dict[str, str], hints: Hints
+) -> list[str]:
+    """In an export of bare answers: the columns named like labels, or that repeat as labels do."""
+    names = list(columns)
+    free = [name for name in names if name not in unused and columns[name].ndim == 1]
     counts = {name: len({*_texts(columns[name])} - {""}) for name in free}
     repeating = [name for name in free if 1 < counts[name] <= len(columns[name]) / 4]
-    return repeating if len(repeating) == 1 else []
+    # Label Studio's JSON-MIN has the inputs, `id`, the answers and `annotator`, in that order.
+    is_ordered = "id" in names[1:] and "annotator" in names[names.index("id") :]
+    answers = [name for name in repeating if is_ordered and name in names[names.index("id") :]]
+    named = [name for name in free if _is_label(name, hints)][:1]
+    if named or answers or hints.label:
+        return list(dict.fromkeys(named + answers))
+    if repeating[1:] and not hints.names:
+        table.warnings.append(
+            f"does not say which of {listing(map(quote, repeating))} are answers; name the labels "
+            f"with {option('label')}, and other answers with {option('drop')}"
+        )
+    return [] if repeating[1:] else repeating
 
 
 def _objects(cells: NDArray[Any], *starts: str) -> list[Any]:

@@ -28,6 +28,7 @@ _QUANTITY = re.compile(
     r"(?P<digits>[.,]?[0-9](?:[0-9.,]|[ '](?=[0-9]))*+)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<trailing>-?) ?(?P<suffix>%|{_CURRENCY}|°?[^\W\d_]{{1,8}}(?:/[^\W\d_]{{1,4}})?[23]?|°|)"
 )
+_PLAIN = re.compile(r"-?[0-9]{1,99}(?:\.[0-9]{1,99})?")
 _DIGITS = {
     decimal: re.compile(
         rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?:[{group} '][0-9]{{3}})+)"
@@ -41,6 +42,10 @@ _DATE = re.compile(
     r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
     rf"|\d\d?[ -]{_MONTH}[ -]\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})(?:[t ]{_TIME})?|{_TIME}",
     re.IGNORECASE,
+)
+_DATE_NAME = re.compile(
+    r"\b(?:date|datetime|timestamp|datum|fecha|dob|birthday|birthdate|created|updated|joined|opened"
+    r"|closed)\b|ed (?:at|on)$"
 )
 # A space, but not between two digits; and a full stop after the last word.
 _SLIPS = re.compile(r"(?<![0-9]) | (?![0-9])|(?<=[^\s.]) ?[.\u3002]$")
@@ -72,12 +77,35 @@ def quantity(text: str, decimal: str) -> tuple[float, str] | None:
 
 def is_number(text: str) -> bool:
     """Whether `text` is a number, with or without a unit, under either decimal mark."""
-    return quantity(text, ".") is not None or quantity(text, ",") is not None
+    return bool(_PLAIN.fullmatch(text) or quantity(text, ".") or quantity(text, ","))
+
+
+def may_have_decimal_comma(text: str) -> bool:
+    """Whether `text` is a number like 1,5 or 1.000.000."""
+    return ("," in text or text.count(".") > 1) and is_number(text)
 
 
 def is_date(text: str) -> bool:
     """Whether `text` is a date or a time of day."""
     return _DATE.fullmatch(text) is not None
+
+
+def are_serial_dates(name: str, cells: NDArray[Any]) -> bool:
+    """Whether a column holds a spreadsheet's days or Unix times, by its name or as midnights."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower().strip()
+    is_day = _DATE_NAME.search(words)
+    is_named = is_day or re.search(r"\b(?:time|ts|epoch)\b", words)
+    if cells.ndim > 1 or cells.dtype == object or not (is_named or "00" in str(cells[0])[-5:]):
+        return False
+    texts = map(str, cells[:: 1 + len(cells) // 200].tolist())
+    read = [quantity(t, ".") or quantity(t, ",") for t in texts if t.lower() not in NO_NUMBER]
+    values = np.array([each[0] for each in read if each and not each[1]])
+    if not read or len(values) < len(read) or not np.isfinite(values).all():
+        return False
+    spans = [(1e8 * unit, 2.5e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]  # 1973 to 2049
+    spans += [(7000, 55_000)] if is_day and values.max() > 25_000 else []  # 1919 to 2050
+    is_within = any(start <= values.min() and values.max() <= end for start, end in spans)
+    return is_within and bool(is_named or not (values % 86_400).any())
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:

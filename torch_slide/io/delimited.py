@@ -19,11 +19,14 @@ from torch_slide.io import limits
 from torch_slide.io.cells import LABEL_NAMES, NO_NUMBER, TEXT, is_number
 from torch_slide.io.files import File
 from torch_slide.io.layout import HEAD_ROWS, Record, Run, find_table, usual_width
+from torch_slide.io.numeric import parsed_blocks
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, in_blocks, line_cells
 
 # How much of a file of long lines is looked at to find its layout.
 _HEAD_CHARACTERS = 2**20
+# In a smaller file, parsing the numbers at once saves no time.
+_LARGE_BYTES = 2**17
 # About how much text is split into records at once.
 _RUN_CHARACTERS = 2**15
 # In order of preference: commas also occur inside numbers and text, the others seldom do.
@@ -40,7 +43,7 @@ _WORD = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]{2}|(?<!\S)\W*[^\W
 
 
 def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
-    """The table's cells, as text."""
+    """The table's cells: as text or, in a large file and where the `hints` allow, as numbers."""
     skip, separator = options.skip, options.separator
     lines = _head_lines(file, skip)
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0], re.IGNORECASE)):
@@ -49,24 +52,44 @@ def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     marks, strays = _quote_marks(lines, separator), dict[int, bool]()
     body = _records(file.name, file.lines(skip), separator, marks, skip + 1, strays)
     if not (head := _head_records(lines, separator, skip + 1)):
-        any(
-            "".join(cells) for _, rows in body for cells in rows
-        )  # raises if the first record is malformed
+        any("".join(cells) for _, rows in body for cells in rows)  # raises if one is malformed
         raise file.error("has no rows")
-
     kind = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
-    for table in find_table(file.name, kind, head, body, options.header, hints):
-        # Semicolons are what spreadsheets write where the decimal mark is a comma.
-        table.decimal = None if separator == ";" else "."
-        if plain := listing(line for line, could_quote in strays.items() if not could_quote):
-            table.notes.append(f"read quotes as plain characters on line {plain}")
-        if doubtful := listing(line for line, could_quote in strays.items() if could_quote):
-            table.warnings.append(
-                f"a quoted cell that starts on line {doubtful} seems to hold whole rows, so they "
-                "were read as rows, and its quotes as plain characters"
-            )
-        strays.clear()
-        yield table
+
+    def tables(runs: Iterable[Run]) -> Iterator[Table]:
+        for table in find_table(file.name, kind, head, runs, options.header, hints):
+            # Semicolons are what spreadsheets write where the decimal mark is a comma.
+            table.decimal = None if separator == ";" else "."
+            yield table
+
+    done = 0  # the last line that has been read
+    is_large = file.size > _LARGE_BYTES and len(head) > 2
+    if is_large and hints.may_parse and options.decimal != "," and separator not in " '":
+        top = next(tables((line, [cells]) for line, cells in head))
+        if not top.warnings and len(top.columns) == len(head[-1].cells):
+            rest = file.lines(top.lines[0] - 1)
+            for block in parsed_blocks(top, rest, separator, marks[0], hints):
+                if block is None:
+                    break
+                done = block.lines[-1]
+                yield block
+            else:
+                return
+    for table in tables(body):
+        if table.lines[-1] > done:
+            _report_strays(table, strays)
+            yield table.take(table.lines > done) if table.lines[0] <= done else table
+
+
+def _report_strays(table: Table, strays: dict[int, bool]) -> None:
+    if plain := listing(line for line, could_quote in strays.items() if not could_quote):
+        table.notes.append(f"read quotes as plain characters on line {plain}")
+    if doubtful := listing(line for line, could_quote in strays.items() if could_quote):
+        table.warnings.append(
+            f"a quoted cell that starts on line {doubtful} seems to hold whole rows, so they "
+            "were read as rows, and its quotes as plain characters"
+        )
+    strays.clear()
 
 
 def has_columns(file: File, skip: int) -> bool:

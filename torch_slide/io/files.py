@@ -138,13 +138,15 @@ class File:
                             cause = f"is longer than the limit, {longest:,} characters"
                             raise self.error(cause, number)
                 if not chunk.isascii():
-                    if stray := re.search("[\udc80-\udcff]", chunk):
+                    try:
+                        chunk.encode()  # fails at a byte that was escaped
+                    except UnicodeEncodeError as stray:
                         raise self.error(
-                            f"byte 0x{ord(stray[0]) - 0xDC00:02x} is not valid {self.encoding}; "
-                            "save the file as UTF-8, or name its encoding, as in "
+                            f"byte 0x{ord(chunk[stray.start]) & 0xFF:02x} is not valid "
+                            f"{self.encoding}; save the file as UTF-8, or name its encoding, as in "
                             f"{option('encoding', 'cp1252')}",
-                            line + chunk.count("\n", 0, stray.start()),
-                        )
+                            line + chunk.count("\n", 0, stray.start),
+                        ) from None
                     chunk = unicodedata.normalize("NFC", chunk.replace("\ufeff", ""))
                 if line > 1:
                     self.report(text.buffer.tell() / self.size)

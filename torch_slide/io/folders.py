@@ -21,9 +21,9 @@ from torch_slide.io.arrays import are_withheld, read_arrays
 from torch_slide.io.cells import TEXT, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import ARRAYS, TEXTS, Blocks, checked, read_file
-from torch_slide.io.labels import by_file, column_text, find_labels, read_table
+from torch_slide.io.labels import by_file, find_labels, read_table
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table
+from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table, column_text
 from torch_slide.io.shards import join_arrays, join_rows, numbered_through, split_of
 from torch_slide.io.tensors import Arrays
 

@@ -4,14 +4,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from torch_slide._core.messages import OptionError, counted, file_error, listing, option, quote
 from torch_slide.io import limits
 from torch_slide.io.annotations import unpack_annotations
 from torch_slide.io.arff import looks_like_arff, read_arff
 from torch_slide.io.arrays import read_arrays
-from torch_slide.io.cells import TEXT, decimal_marks, is_number
+from torch_slide.io.cells import TEXT, are_serial_dates, decimal_marks, may_have_decimal_comma
 from torch_slide.io.delimited import has_columns, read_csv, read_sentences
 from torch_slide.io.files import File
 from torch_slide.io.frames import read_parquet
@@ -19,7 +17,7 @@ from torch_slide.io.layout import HEAD_ROWS
 from torch_slide.io.libsvm import libsvm_blocks, looks_like_libsvm
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.records import looks_like_json, read_json
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.rows import SparseRows, Table, empty_rows
 from torch_slide.io.tensors import load_arrays
 from torch_slide.io.workbook import read_workbook
 
@@ -124,6 +122,8 @@ def checked(
                 raise rows.error(None, f"has more columns than the limit, {limits.MAX_COLUMNS:,}")
             rows = unpack_annotations(rows, hints)
             rows.classes = hints.labels
+            if not hints.every_row:
+                _mark_serial_dates(rows)
             if hints.every_row and kind != MEMORY:
                 _warn_of_empty_rows(rows)
             if "decimal" in taken:
@@ -142,7 +142,7 @@ def _with_decimal(table: Table, given: str | None, is_all_text: bool) -> Table:
     sample = {cell for cells in texts for cell in cells[:HEAD_ROWS].tolist()}
     if given:
         table.decimal, table.strict_decimal = given, True
-    elif table.decimal != "." or any(is_number(c) for c in sample if "," in c or c.count(".") > 1):
+    elif table.decimal != "." or any(map(may_have_decimal_comma, sample)):
         marks = decimal_marks(sample)
         if marks == {"."} or (marks == {","} and is_all_text):  # typed numbers have a point anyway
             table.decimal = marks.pop()
@@ -153,13 +153,16 @@ def _with_decimal(table: Table, given: str | None, is_all_text: bool) -> Table:
     return table
 
 
+def _mark_serial_dates(table: Table) -> None:
+    """Dates are no features, however they were saved: later rows lie beyond all of them."""
+    for place, name in enumerate(table.header or ()):
+        if are_serial_dates(name, table.columns[place]):
+            remedy = f"name them with {option('numeric')} to use them"
+            table.unused.setdefault(place, f"dates or times as numbers; {remedy}")
+
+
 def _warn_of_empty_rows(table: Table) -> None:
-    empty = np.ones(len(table.lines), dtype=bool)
-    for cells in table.columns:
-        if cells.ndim > 1 or cells.dtype == object or not empty.any():
-            return
-        empty &= cells == "" if cells.dtype == TEXT else np.isnan(cells)
-    if empty.any():
+    if (empty := empty_rows(table.columns)).any():
         table.warnings.append(
             f"predicted {counted(int(empty.sum()), 'empty row')} from missing values alone, to "
             f"keep later rows in their places: {table.unit} {listing(table.lines[empty])}"

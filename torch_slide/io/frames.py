@@ -14,38 +14,35 @@ from torch_slide.io.arrays import matrix_rows
 from torch_slide.io.files import File
 from torch_slide.io.mapped import MappedRows
 from torch_slide.io.options import Hints
-from torch_slide.io.records import flattened, named_table
+from torch_slide.io.records import DATA, flattened, named_table
 from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table, as_column, cell_text, in_blocks
 from torch_slide.io.tensors import from_tensor
-
-# What messages call data in memory.
-_NAME = "data"
 
 
 def from_memory(data: Any, hints: Hints) -> Table | SparseRows:
     """The rows of `data`, numbered from 0."""
     if hasattr(type(data), "with_format") and hasattr(data, "num_rows"):  # Hugging Face's
         stored = data.with_format("arrow")[:]
-        return _from_arrow(_NAME, stored, data.features.arrow_schema.metadata, 0, hints)
+        return _from_arrow(DATA, stored, data.features.arrow_schema.metadata, 0, hints)
     if hasattr(type(data), "to_arrow") and hasattr(type(data), "columns"):  # Polars'
         data = data.to_arrow()
     if hasattr(type(data), "to_batches"):
-        return _from_arrow(_NAME, data, data.schema.metadata, 0, hints)
+        return _from_arrow(DATA, data, data.schema.metadata, 0, hints)
     if isinstance(data, Mapping) or (hasattr(type(data), "iloc") and data.ndim == 2):
         return _from_columns(list(data.items()))
     if sparse.issparse(data := values_of(data)):
-        return matrix_rows(_NAME, data, first=0)
+        return matrix_rows(DATA, data, first=0)
     if isinstance(data, list) or (data.ndim == 1 and data.dtype.kind not in "biufV"):
         present = next((item for item in data if item is not None), "")
         if isinstance(present, dict):
-            return named_table(_NAME, np.arange(len(data)), flattened("", data), in_file=False)
+            return named_table(DATA, np.arange(len(data)), flattened("", data), in_file=False)
         if not isinstance(present, list | tuple | int | float) and not hasattr(present, "shape"):
             columns = [as_column(data)]
-            return Table(name=_NAME, lines=np.arange(len(data)), in_file=False, columns=columns)
+            return Table(name=DATA, lines=np.arange(len(data)), in_file=False, columns=columns)
         try:
             data = np.array([values_of(row) if hasattr(row, "shape") else row for row in data])
         except ValueError as error:
-            raise DataError(f"{_NAME}: the rows differ in length; give each the same") from error
+            raise DataError(f"{DATA}: the rows differ in length; give each the same") from error
     if data.ndim == 1 and data.dtype.names:
         return _from_columns([(name, data[name]) for name in data.dtype.names])
     if data.ndim < 2:
@@ -53,7 +50,7 @@ def from_memory(data: Any, hints: Hints) -> Table | SparseRows:
     if data.dtype == bool and hints.values:  # the model knows them as the words True and False
         data = data.astype(str)
     is_mapped = isinstance(data, np.memmap) and data.mode == "r" and data.size
-    return matrix_rows(_NAME, MappedRows([data]) if is_mapped else data, first=0)
+    return matrix_rows(DATA, MappedRows([data]) if is_mapped else data, first=0)
 
 
 def values_of(data: Any) -> Any:
@@ -80,9 +77,9 @@ def _from_columns(given: list[tuple[Any, Any]]) -> Table:
     """A DataFrame's columns, or those of a dictionary. A frame's index is no column."""
     columns = [(str(name), values_of(values)) for name, values in given]
     if len(lengths := {len(values) for _, values in columns}) > 1:
-        raise DataError(f"{_NAME}: the columns differ in length; give each a value for every row")
+        raise DataError(f"{DATA}: the columns differ in length; give each a value for every row")
     fields = (field for name, values in columns for field in flattened(name, values))
-    table = named_table(_NAME, np.arange(max(lengths, default=0)), fields, in_file=False)
+    table = named_table(DATA, np.arange(max(lengths, default=0)), fields, in_file=False)
     # Words are categories anyway, unless they are texts.
     coded = {
         cell_text(name)

@@ -4,6 +4,7 @@ import json
 import os
 import posixpath
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch_slide.io.files import File
 from torch_slide.io.formats import check_is_text, read_file
 from torch_slide.io.frames import values_of
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import SparseRows, Table, cell_text
+from torch_slide.io.rows import SparseRows, Table, cell_text, column_text, given_type
 from torch_slide.io.tensors import Arrays, load_arrays
 
 
@@ -31,7 +32,9 @@ def read_labels(
     is_listing = isinstance(rows, Table) and (rows.header or [""])[0] == "file"
     is_listing = is_listing and (rows.folder is not None or os.path.isdir(rows.name))
     if not is_path:
-        labels = _in_memory(source)
+        labels, rows.types[None] = _in_memory(source)
+    elif not os.path.exists(source) and isinstance(rows, Table) and name in (rows.header or ()):
+        raise file_error(name, None, f"is a column, not a file; pass {option('label', name)}")
     elif (arrays := arrays or load_arrays(file := File(source, options.encoding))) is not None:
         labels = labels_in(name, arrays, hints.label)
     elif (lines := _lone_labels(file, count)) is not None:
@@ -77,11 +80,6 @@ def find_labels(table: Table, hints: Hints) -> int | None:
     return 0 if len(table.columns) == 1 else None if hints.label else table.label_column
 
 
-def column_text(cells: NDArray[Any]) -> NDArray[Any]:
-    """A column as text, also where its cells are lists of numbers."""
-    return np.array(list(map(cell_text, cells)) if cells.ndim > 1 else cells, dtype=TEXT)
-
-
 def by_file(files: Table, table: Table, columns: list[NDArray[Any]]) -> list[NDArray[Any]]:
     """The `columns` of a `table` that names files, for each of a folder's `files`; '' if none."""
     folder = clean(os.path.basename(os.path.abspath(files.name)))
@@ -118,17 +116,22 @@ def by_file(files: Table, table: Table, columns: list[NDArray[Any]]) -> list[NDA
     return matched
 
 
-def _in_memory(labels: Any) -> NDArray[Any]:
-    """Labels, lists of tags, one-hot rows, or a DataFrame with a column of 0 and 1 for each tag."""
+def _in_memory(labels: Any) -> tuple[NDArray[Any], type | None]:
+    """The labels as text, and their `given_type`.
+
+    They may be lists of tags, one-hot rows, or a DataFrame with a column of 0 and 1 for each tag.
+    """
+    if isinstance(labels, Mapping):
+        raise file_error("labels", None, "are a dictionary; give one label a row, in their order")
     names = [str(name) for name in getattr(labels, "columns", ())]
     values = values_of(labels.to_numpy() if names else labels)
     values = values.toarray() if sparse.issparse(values) else values
     if isinstance(values, np.ndarray):
         if names[1:] and np.isin(values, (0, 1)).all():
             tags = ([name for name, mark in zip(names, row, strict=True) if mark] for row in values)
-            return np.array([json.dumps(each, ensure_ascii=False) for each in tags], dtype=TEXT)
+            return np.array([json.dumps(each, ensure_ascii=False) for each in tags], TEXT), None
         if (found := as_labels(values, tags=True)) is not None:
-            return found
+            return found, given_type(values.ravel()) if values.size == len(found) else None
         if values.ndim != 1 and values.shape[1:] != (1,):
             cause = f"have the shape {values.shape}; give one label a row, or rows of 0 and 1"
             raise file_error("labels", None, cause)
@@ -139,7 +142,7 @@ def _in_memory(labels: Any) -> NDArray[Any]:
             return json.dumps([text(tag) for tag in label], ensure_ascii=False)
         return cell_text(label.tolist() if hasattr(label, "detach") else label)
 
-    return np.array(list(map(text, values)), dtype=TEXT)
+    return np.array(list(map(text, values)), dtype=TEXT), given_type(values)
 
 
 def _order_by_key(rows: Table, labelled: Table, label: int) -> NDArray[np.intp] | None:

@@ -24,7 +24,6 @@ _HEAD_COLUMNS = 200
 _CHANCE_RUN = 6
 # Cells are packed into an array this often, since as Python strings they take four times the room.
 _BATCH_CELLS = 2**18
-_TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 # Records that follow each other: the line of the first, and the cells of each.
@@ -80,7 +79,7 @@ def find_table(
             if (names or hints.every_row) and _holds_units(sample):
                 odd[0] = "the units under the header"
             width = _used_width(cells, names, hints)
-        if len(sample) > 2 and _TOTAL.fullmatch(cells[-1, 0]) and cells[-1, 0] not in cells[:-1, 0]:
+        if len(sample) > 2 and is_total(cells[-1, 0]) and cells[-1, 0] not in cells[:-1, 0]:
             odd[len(cells) - 1] = "the totals"
         table = Table(name=name, lines=lines, notes=notes, columns=list(cells.T[:width]))
         table.header = names and [names[0].removeprefix("# "), *names[1:width]]
@@ -88,6 +87,11 @@ def find_table(
         notes = []
     if not sample:
         raise file_error(name, None, "has a header but no rows")
+
+
+def is_total(cell: str) -> bool:
+    """Whether a row's first cell calls it the totals."""
+    return bool(re.fullmatch(r"(?i)(?:grand )?totals?:?|sum:?", cell))
 
 
 def _repeats(cells: NDArray[Any], names: list[str]) -> NDArray[np.bool_]:

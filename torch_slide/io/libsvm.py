@@ -6,7 +6,7 @@ scikit-learn's parser is not used: it gives no line numbers and refuses unsorted
 import math
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -44,27 +44,31 @@ def read_libsvm(*paths: FilePath, encoding: str | None = None) -> list[tuple[Any
         DataError: naming the file, the line and the cause.
     """
     matrices = [next(libsvm_blocks(File(path, encoding), 0, Hints())) for path in paths]
-    bases = _index_bases(matrices)
-    width = max((each.X.shape[1] - b for each, b in zip(matrices, bases, strict=True)), default=0)
+    model = next((matrix for matrix in matrices if matrix.uses_zero), None)
+    parts = [shifted(each.X, shift_between(each, model) if model else -1) for each in matrices]
     splits = []
-    for matrix, base in zip(matrices, bases, strict=True):
+    for matrix, X in zip(matrices, parts, strict=True):
         if matrix.labels is None:
             raise matrix.error(0, "has no label before its features")
-        X = matrix.X
-        X = sparse.csr_matrix((X.data, X.indices - base, X.indptr), shape=(X.shape[0], width))
+        X.resize(X.shape[0], max(each.shape[1] for each in parts))
         splits.append((X, typed_labels(matrix.labels)))
     return splits
 
 
-def _index_bases(matrices: Sequence[SparseRows]) -> list[int]:
-    """The index of each file's first feature."""
-    if (model := next((matrix for matrix in matrices if matrix.uses_zero), None)) is None:
-        return [1] * len(matrices)
+def shifted(X: Any, shift: int) -> Any:
+    """A CSR matrix with `shift` added to each column's index."""
+    shape = X.shape[0], X.shape[1] + shift
+    return sparse.csr_matrix((X.data, X.indices + shift, X.indptr), shape=shape)
+
+
+def shift_between(rows: SparseRows, model: SparseRows) -> int:
+    """What to add to the indices of `rows`, so that they count from 0 or 1 as the `model`'s do."""
+    if rows.index_base is not None and model.index_base is not None:
+        return model.index_base - rows.index_base
+    if not (shift := rows.uses_zero - model.uses_zero) or not model.X.nnz:
+        return 0
     indices, counts = np.unique(model.X.indices, return_counts=True)
-    return [
-        int(not matrix.uses_zero and shift_evidence(indices, counts, matrix.X.indices, -1) > 0)
-        for matrix in matrices
-    ]
+    return shift if shift_evidence(indices, counts, rows.X.indices, shift) > 0 else 0
 
 
 def shift_evidence(

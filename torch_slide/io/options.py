@@ -1,7 +1,7 @@
 """What the user states about a source, and what a model already knows of it."""
 
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +62,8 @@ class Hints:
     labels: Collection[str] = ()  # the classes, as text
     every_row: bool = False  # each row gets a prediction, even an empty one or one of totals
     block_cells: int = sys.maxsize  # about how many cells to read at a time
+    # Whether a column, given by its name and its numbers from 1 and from -1, may lose its spelling.
+    may_parse: Callable[[list[str]], bool] | None = None
 
     @property
     def in_blocks(self) -> bool:

@@ -14,7 +14,18 @@ from torch_slide._core.messages import listing, quote
 from torch_slide.io import limits
 from torch_slide.io.files import File
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import ROW_NUMBERS, Table, as_column, cell_text, in_blocks, line_cells
+from torch_slide.io.rows import (
+    ROW_NUMBERS,
+    Table,
+    as_column,
+    cell_text,
+    given_type,
+    in_blocks,
+    line_cells,
+)
+
+# What messages call data in memory.
+DATA = "data"
 
 # Blank lines, comments and Markdown's fences.
 _NO_DATA = re.compile(r"(?m)^[ \t]*+(?:#|//|```|$).*")
@@ -29,6 +40,7 @@ class _Number(str):
 def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_file: bool) -> Table:
     """A table of `fields`, each a name and its values: None where they cannot be a column."""
     header, columns, unused, skipped = list[str](), [], {}, []
+    types = dict[str | None, type | None]()
     for key, values in fields:
         cells = None if values is None else as_column(values)
         if cells is not None and cells.dtype == object:
@@ -40,8 +52,9 @@ def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_fil
             unused[len(header)] = ROW_NUMBERS
         header.append(cell_text(key))
         columns.append(cells)
+        types[header[-1]] = given_type(values) if name == DATA else None
     table = Table(name=name, lines=lines, in_file=in_file, columns=columns, header=header)
-    table.unused = unused
+    table.unused, table.types = unused, types
     if skipped:
         table.notes.append(f"skipped {listing(skipped)} (neither values nor lists of them)")
     return table

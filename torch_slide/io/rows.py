@@ -47,6 +47,8 @@ class Rows:
     labels: NDArray[Any] | None = None  # as text, where they are no column of a table
     no_labels: str | None = None  # why `labels` is None, if there is more to say
     declared: frozenset[str] = frozenset()  # values by the file's word, even such as 'NA'
+    # The columns, and under None the `labels`, that were given in memory as `bool` or as `str`.
+    types: dict[str | None, type | None] = field(default_factory=dict)
     identifiers: dict[str, NDArray[Any]] = field(default_factory=dict)  # that came beside arrays
     beside: dict[str, NDArray[Any]] = field(default_factory=dict)  # other arrays of a value a row
     folder: str | None = None  # if the rows are the images in one
@@ -175,6 +177,28 @@ def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
             if vectors.ndim == 2 and vectors.size and len(present) == len(values):
                 return vectors
     return np.array([cell_text(value) for value in values], dtype=TEXT)
+
+
+def column_text(cells: NDArray[Any]) -> NDArray[Any]:
+    """A column as text, also where its cells are lists of numbers."""
+    return np.array(list(map(cell_text, cells)) if cells.ndim > 1 else cells, dtype=TEXT)
+
+
+def empty_rows(columns: Sequence[NDArray[Any]]) -> NDArray[np.bool_]:
+    """Which rows have nothing in any cell."""
+    empty = np.ones(len(columns[0]), dtype=bool)
+    for cells in columns:
+        if cells.ndim > 1 or cells.dtype == object or not empty.any():
+            return np.zeros_like(empty)
+        empty &= cells == "" if cells.dtype == TEXT else np.isnan(cells)
+    return empty
+
+
+def given_type(values: NDArray[Any] | Sequence[Any]) -> type | None:
+    """`bool` or `str`, if the values that are not missing are all such. Cells do not show it."""
+    is_typed = isinstance(values, np.ndarray) and values.dtype != object
+    kinds = {*map(type, values[:1] if is_typed else values)} - {type(None), float}
+    return bool if kinds <= {bool, np.bool_} else str if kinds <= {str, np.str_} else None
 
 
 def _is_image(value: Any) -> bool:

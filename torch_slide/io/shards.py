@@ -17,6 +17,7 @@ from torch_slide._core.progress import tracked
 from torch_slide.io import mapped
 from torch_slide.io.cells import TEXT, name_key, quantity
 from torch_slide.io.files import File
+from torch_slide.io.libsvm import shift_between, shifted
 from torch_slide.io.mapped import MappedRows, narrowed
 from torch_slide.io.rows import Origin, Rows, SparseRows, Table
 from torch_slide.io.tensors import Arrays, load_arrays
@@ -40,9 +41,18 @@ def numbered_through(
     name: str, parts: Iterable[Table | SparseRows]
 ) -> Iterator[Table | SparseRows]:
     """The parts with the first one's order of columns, and with their rows numbered from 1."""
-    first, start = None, 1
+    first, start, shifts = None, 1, dict[str, int]()
     for rows in parts:
         rows = _aligned(rows, first := first or rows)
+        if isinstance(rows, SparseRows) and isinstance(first, SparseRows):
+            if rows.name not in shifts:  # a file's first block decides for all
+                shifts[rows.name] = shift_between(rows, first)
+            if shift := shifts[rows.name]:
+                if shift < 0 and rows.uses_zero:
+                    raise rows.error(None, "has the index 0 far down; renumber its features")
+                rows.notes.append(f"shifted the indices of {rows.name} by {shift:+}, to match")
+                rows.X = shifted(rows.X, shift)
+                rows.index_base = first.index_base
         source = Rows(name=rows.name, lines=rows.lines, in_file=rows.in_file, origins=rows.origins)
         lines = start + np.arange(len(rows.lines))
         yield replace(

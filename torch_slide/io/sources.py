@@ -27,6 +27,7 @@ from torch_slide.io.folders import (
 from torch_slide.io.formats import MEMORY, Blocks, checked, read_file
 from torch_slide.io.frames import from_memory
 from torch_slide.io.labels import read_labels
+from torch_slide.io.libsvm import shifted
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.shards import join_rows, numbered_through, split_of
@@ -143,6 +144,7 @@ def _read_files(paths: list[str], options: ReadOptions, hints: Hints) -> Blocks:
     if len(paths) == 1:
         return _read_path(paths[0], options, hints)
     name, tests = f"{paths[0]} and {counted(len(paths) - 1, 'other file')}", []
+    is_scattered = len({*map(os.path.dirname, paths)}) > 1 or any(map(os.path.isdir, paths))
 
     def parts(known: Hints) -> Iterator[Table | SparseRows]:
         for path in paths:
@@ -150,6 +152,9 @@ def _read_files(paths: list[str], options: ReadOptions, hints: Hints) -> Blocks:
                 if isinstance(rows, Table) and rows.folder is not None:
                     files = [os.path.join(rows.folder, file) for file in rows.columns[0].tolist()]
                     rows.columns[0], rows.folder = np.array(files, dtype=TEXT), os.curdir
+                elif isinstance(rows, Table) and is_scattered:
+                    start = path if os.path.isdir(path) else os.path.dirname(path)
+                    rows.columns = [_from_folder(start, cells) for cells in rows.columns]
                 if place and not hints.in_blocks:
                     tests.append(rows)
                     continue
@@ -163,6 +168,15 @@ def _read_files(paths: list[str], options: ReadOptions, hints: Hints) -> Blocks:
     return [train, join_rows(name, tests)] if tests else [train]
 
 
+def _from_folder(folder: str, cells: NDArray[Any]) -> NDArray[Any]:
+    """A column with its paths of images made absolute, if they start from this folder."""
+    sample = cells[:: 1 + len(cells) // 50].tolist() if cells.dtype == TEXT else []
+    if not any(is_image_name(c) and os.path.isfile(os.path.join(folder, c)) for c in sample):
+        return cells
+    start, names = os.path.abspath(folder), map(os.path.expanduser, cells.tolist())
+    return np.array([os.path.join(start, n) if is_image_name(n) else n for n in names], TEXT)
+
+
 def _with_columns_of(table: Table, hints: Hints) -> Hints:
     names = {name_key(name) for name in table.header or () if name and not name.isdigit()}
     values = {cell for cells in table.columns if cells.dtype == TEXT for cell in cells[:100]}
@@ -170,8 +184,7 @@ def _with_columns_of(table: Table, hints: Hints) -> Hints:
 
 
 def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> SparseRows:
-    X = sparse.csr_matrix(X)
     # Counted from 1 like the set's own files, so that a model of either serves for both.
-    X = sparse.csr_matrix((X.data, X.indices + 1, X.indptr), shape=(len(y), X.shape[1] + 1))
+    X = shifted(sparse.csr_matrix(X), 1)
     lines, labels = np.arange(1, len(y) + 1), y.astype(TEXT)
     return SparseRows(name=name, lines=lines, in_file=False, X=X, labels=labels, index_base=1)

@@ -93,7 +93,7 @@ def fit_model(
 
 def read_to_fit(source: Any, options: Options) -> tuple[TrainingData, Mapping[int, Any]]:
     """The encoded rows, and the true labels of those that were checked."""
-    data = read_training_data(source, options)
+    data = read_training_data(source, options, verbatim=False)
     checked = read_checked(options.checked, data, options.reading.encoding).labels
     _give_warnings(data)
     return data, checked

@@ -45,7 +45,7 @@ class Model:
     """A classifier with all that it needs to read new data. From `fit_model` or `load_model`.
 
     Attributes:
-        classes: The sorted labels `(K,)`: integers, floats or strings. Or the tags.
+        classes: The sorted labels `(K,)`: integers, floats, bools or strings. Or the tags.
         weight, bias: `(1, n)` and `(1,)` for two classes, else `(K, n)` and `(K,)`. They apply
             to the scaled features. A curved model has a weight for each basis function instead.
         scaler: The scaling of the n features.
@@ -325,7 +325,7 @@ def _from_content(content: dict[str, Any]) -> Model:
     featurizer, labels, tags = read_input(content["input"]), content["classes"], content["tags"]
     kinds, features = set(map(type, labels)), featurizer.feature_count
     check(isinstance(labels, list) and len(set(labels)) == len(labels) > 1, "classes")
-    check(kinds == {str} or kinds <= {int, float}, "classes")
+    check(kinds in ({str}, {bool}) or kinds <= {int, float}, "classes")
     check(isinstance(tags, bool), "tags")
     planes = 1 if len(labels) == 2 and not tags else len(labels)
     kernel = optional("kernel", Basis.read, features)

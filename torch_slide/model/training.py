@@ -27,14 +27,24 @@ _MOST_SPARSE = 10_000
 
 
 def read_training_data(
-    source: Any, options: Options, prepare: Callable[[Any], Any] | None = None
+    source: Any,
+    options: Options,
+    prepare: Callable[[Any], Any] | None = None,
+    *,
+    verbatim: bool = True,
 ) -> TrainingData:
     """Read and encode the training rows and any test rows. `prepare` may first change the rows."""
     check_device(options.device)
     check_sheets(options.checked)
     test = source if options.test is None and options.test_sheet is not None else options.test
     return load_training_data(
-        source, options.reading, options.columns, test, options.test_reading, prepare
+        source,
+        options.reading,
+        options.columns,
+        test,
+        options.test_reading,
+        prepare,
+        verbatim=verbatim,
     )
 
 
