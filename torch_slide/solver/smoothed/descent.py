@@ -37,7 +37,9 @@ LITTLE, MUCH, MOST_ROUND_STEPS = 2, 10, 10
 STAGE_GAP, STAGE_GAIN = 2.0, 0.01
 # Or else it is the last of this many. One plane may need long to leave a constant, and with
 # shortlists a pass is dear.
-BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 1
+BINARY_ROUNDS, JOINT_ROUNDS, SHORTLIST_ROUNDS = 12, 3, 2
+# From this many classes, a stage with shortlists is one round.
+MANY_CLASSES = 256
 # A row whose violation is this far below eps sits out a round.
 SLACK = 0.1
 # With shortlists, so many rounds at most are rough, while the gap is above this: none is the last.
@@ -75,11 +77,13 @@ def stages(
 ) -> Iterator[tuple[float, Tensor, int]]:
     """Each of the ``vs`` of a :func:`schedule`, its theta, and the steps so far."""
     steps, most_rounds = 0, BINARY_ROUNDS if problem.binary else JOINT_ROUNDS
+    if has_shortlists(problem):
+        most_rounds = SHORTLIST_ROUNDS if problem.planes < MANY_CLASSES else 1
     for v in vs:
         stage, theta = replace(problem, v=v), theta.clone()
         active = torch.arange(len(theta), device=theta.device)  # the problems that go on
         memory: Memory = ()
-        for _ in range(SHORTLIST_ROUNDS if has_shortlists(problem) else most_rounds):
+        for _ in range(most_rounds):
             working = full_pass(stage, theta[active], SLACK, True, _sample(problem))
             count = int(min(ROUND_STEPS, most_steps - steps))
             point, memory = minimise(
