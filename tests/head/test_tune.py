@@ -245,8 +245,7 @@ def test_a_tag_without_rows_warns():
     assert head(X)[:, 2].sigmoid().max() == 0
 
 
-def test_the_table_and_the_bar(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")  # as on a terminal
+def test_the_table_and_the_bar(capsys):
     X, y, _, _ = blobs()
     tuning = tuned(X, y).tuning
     assert capsys.readouterr() == ("", "")
@@ -254,7 +253,7 @@ def test_the_table_and_the_bar(capsys, monkeypatch):
     assert len(lines) == len(tuning.Cs) + 3
     assert [f"{100 * tuning.score:.1f}*" in line for line in lines].count(True) == 1
     tuned(X, y, verbose=True)
-    assert "Tuning" in capsys.readouterr().err
+    assert "100%" in capsys.readouterr().err
 
 
 def test_a_tuned_head_is_saved_scripted_and_reset_like_a_linear_layer():

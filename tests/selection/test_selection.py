@@ -147,15 +147,14 @@ def test_a_class_of_one_row_is_never_predicted_by_the_fold_that_lacks_it():
     assert scores[0].argmax() != 2
 
 
-def test_progress_goes_to_standard_error_only_when_asked(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")  # as on a terminal
+def test_progress_goes_to_standard_error_only_when_asked(capsys):
     X, y = blobs()
     out_of_fold_scores(X, y, cv=2)
     assert capsys.readouterr() == ("", "")
     cross_validate(X, y, **GRID, progress=True)
     out, err = capsys.readouterr()
     assert not out
-    assert "Cross-validating" in err
+    assert "100%" in err
 
 
 @pytest.mark.parametrize(
