@@ -147,7 +147,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, self.extremes_ = posed.classes, posed.extremes
         self.coef_, self.intercept_ = (part.cpu().numpy() for part in result.unscaled())
         self.scaler_ = scaler
-        self.kernel_features_ = None if kernel is None else kernel.cpu()
+        self.kernel_features_ = kernel.cpu() if isinstance(kernel, KernelFeatures) else None
         self.support_, self.outliers_ = (
             np.flatnonzero(torch.atleast_2d(mask).any(0).cpu().numpy())
             for mask in (solution.support_mask, solution.outlier_mask)
@@ -257,7 +257,7 @@ class SlideSVC(_SlideClassifier):
         """Fit on `X (m, n)`: an array, a DataFrame or a SciPy sparse matrix."""
         posed = self._pose(X, y, sample_weight, searched=self.C is None)
         numbers = {name: getattr(self, name) for name in ("C", "v", "eps", "smoothing")}
-        floats = {name: float(value) for name, value in numbers.items() if value is not None}
+        floats: dict[str, Any] = {name: float(x) for name, x in numbers.items() if x is not None}
         given = Given.of(self)._replace(**floats)
         self._store(X, posed, fit_or_tune(posed.task, given, cv=self._folds(X, y, None)))
         return self
@@ -385,7 +385,7 @@ class SlideSVCCV(_SlideClassifier):
             self.best_params_ |= {"smoothing": chosen.smoothing, "shrinkage": chosen.shrinkage}
         if self.scale is None and self.Cs is None and (self.scaler_ or self.extremes_):
             self.best_params_["scale"] = result.scale
-        if kernel is not None:
+        if isinstance(kernel, KernelFeatures):
             self.best_params_ |= {"kernel": kernel.kernel, "gamma": float(kernel.gamma_)}
         self.best_score_, self.temperature_ = table.score, chosen.temperature
         self.assessment_ = result.assessment

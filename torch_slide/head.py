@@ -467,7 +467,7 @@ def store_result(head: SlideADMMLinear, result: Result, *, keep_choice: bool = F
     head.solution, head.tuning = result.solution, tuning
 
 
-def _is(value: Any, default: float | str) -> bool:
+def _is(value: Any, default: object) -> bool:
     return not isinstance(value, Tensor) and value == default
 
 

@@ -83,13 +83,13 @@ def scaled(X: Matrix, scaler: Scaler) -> Matrix:
         torch.from_numpy(part).to(dtype).to(X.device) for part in (scaler.scale, scaler.offset)
     )
     if X.layout != torch.strided:
-        X = read(X)
-        if X.layout == torch.sparse_csr:
-            values = X.values() * scale[X.col_indices()]
-            return csr(X.crow_indices(), X.col_indices(), values, X.shape[1])
-        X = X.to_sparse_coo().coalesce().clone()
-        X.values().mul_(scale[X.indices()[1]])
-        return X
+        rows = read(X)
+        if rows.layout == torch.sparse_csr:
+            values = rows.values() * scale[rows.col_indices()]
+            return csr(rows.crow_indices(), rows.col_indices(), values, rows.shape[1])
+        rows = rows.to_sparse_coo().coalesce().clone()
+        rows.values().mul_(scale[rows.indices()[1]])
+        return rows
     if isinstance(X, Parts):
         return _ScaledParts(X.parts, X.device, X.index, scale=scale, offset=offset)
     if X.numel() > SMALL:

@@ -95,7 +95,9 @@ class Given(NamedTuple):
     @classmethod
     def of(cls, holder: Any) -> "Given":
         """From the attributes of these names that ``holder`` has."""
-        return cls(*(getattr(holder, name, cls._field_defaults[name]) for name in cls._fields))
+        defaults: dict[str, Any] = cls._field_defaults
+        values: list[Any] = [getattr(holder, name, defaults[name]) for name in cls._fields]
+        return cls(*values)
 
     def settings(self) -> Settings:
         """The problem to solve without a search: the paper's, but for what is given."""

@@ -74,8 +74,8 @@ def blend_with_guesses(task: Task, choice: Choice, planes: Planes, seed: int) ->
         found = features.unscaled(*guesser.planes(train, unscaled.scores(*fold)))
         own.append(fold)
         guessed.append(_with_unit_lead(unscaled, found)[0])
-    stacked = [[torch.stack(part) for part in zip(*each, strict=True)] for each in (own, guessed)]
-    blends = [FoldModels(*_mix(*stacked, trust), models.test[:, rows]) for trust in TRUSTS]
+    both = _stacked(own), _stacked(guessed)
+    blends = [FoldModels(*_mix(*both, trust), models.test[:, rows]) for trust in TRUSTS]
     scores = [each.out_of_fold(unscaled) for each in blends]
     best = _boldest(sample, scores)
 
@@ -205,6 +205,10 @@ def _times(planes: Planes, factor: float) -> Planes:
     """A class without rows keeps the bias with which it never wins."""
     weight, bias = planes
     return factor * weight, (factor * bias).where(bias.abs() != -ABSENT, bias)
+
+
+def _stacked(folds: list[Planes]) -> Planes:
+    return torch.stack([fold[0] for fold in folds]), torch.stack([fold[1] for fold in folds])
 
 
 def _mix(own: Planes, guessed: Planes, trust: float) -> Planes:
