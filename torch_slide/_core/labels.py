@@ -12,7 +12,8 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
     """``(m,)``: the rows of ``y (m,)`` that have no label.
 
     None, a blank, NaN and infinity are never labels. Nor is -1 beside classes that are numbered
-    0, 1, 2 and up. Labels of -1 and 1 are classes. So are -1, 0 and 1, with a warning.
+    0, 1, 2 and up, or beside two or more words. Labels of -1 and 1 are classes. So are -1, 0 and 1,
+    with a warning.
 
     Args:
         y: The labels, of any type.
@@ -38,6 +39,8 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
 
 
 def _marks_with_minus_one(numbers: list[float]) -> bool:
+    if len(numbers) > 2 and [each for each in numbers if not np.isnan(each)] == [-1]:
+        return True  # the only number among words
     if -1 not in numbers or not all(each >= -1 and each.is_integer() for each in numbers):
         return False
     if set(numbers) == {-1, 0, 1}:
