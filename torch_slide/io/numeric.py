@@ -35,7 +35,7 @@ def parsed_blocks(
         mark: The mark for quoting.
     """
     places, width = _numeric_places(head, hints), len(head.columns)
-    gappy = [j for j in places if any(cell.lower() in NO_LABEL for cell in head.columns[j])]
+    gappy = [j for j in places if not NO_LABEL.isdisjoint(map(str.lower, head.columns[j].tolist()))]
     name = head.header[-1] if head.header else None  # by which a repeat of the header shows
     longest = sum(np.strings.str_len(cells).max() for cells in head.columns)
     count = max(1, _RUN_CELLS // max(width, int(longest) // limits.CELL_BYTES))
@@ -56,7 +56,7 @@ def parsed_blocks(
             return
         runs.append(columns)
         if not (run := following) or len(runs) * _RUN_CELLS >= hints.block_cells:
-            columns = [np.concatenate(parts) for parts in zip(*runs, strict=True)]
+            columns = [_narrowed(np.concatenate(parts)) for parts in zip(*runs, strict=True)]
             numbers = first + np.arange(len(columns[0]))
             yield replace(
                 head, lines=numbers, columns=columns, notes=notes, warnings=[], decimal="."
@@ -77,7 +77,7 @@ def _numeric_places(head: Table, hints: Hints) -> list[int]:
         spellings = filter(None, (name, str(place + 1), str(place - width)))
         if not may_hold_labels(name, hints) and hints.may_parse and hints.may_parse([*spellings]):
             with suppress(ValueError):
-                if not np.isnan(list(map(_number, head.columns[place].tolist()))).all():
+                if not np.isnan(list(map(_number, {*head.columns[place].tolist()}))).all():
                     places.append(place)
     return places
 
@@ -102,13 +102,17 @@ def _columns(
         with suppress(ValueError):
             converters: Any = dict.fromkeys(converted, _number)
             rows = np.loadtxt(lines, fields, None, separator, converters, quotechar=mark, ndmin=1)
-            return [_column(rows[name]) for name, _ in fields]
+            return [_trimmed(rows[name]) for name, _ in fields]
     return None
 
 
-def _column(cells: NDArray[Any]) -> NDArray[Any]:
-    if cells.dtype == object:
-        return np.array([cell.strip() for cell in cells.tolist()], dtype=TEXT)
-    cells = np.ascontiguousarray(cells)
-    is_whole = (abs(cells) < 2**53).all() and (cells == cells.round()).all()
+def _trimmed(cells: NDArray[Any]) -> NDArray[Any]:
+    if cells.dtype != object:
+        return cells.copy()  # so that the rows' Python strings can go
+    return np.array(list(map(str.strip, cells.tolist())), dtype=TEXT)
+
+
+def _narrowed(cells: NDArray[Any]) -> NDArray[Any]:
+    """Whole numbers as integers, as a DataFrame has them."""
+    is_whole = cells.dtype != TEXT and (cells == cells.round()).all() and abs(cells).max() < 2**53
     return cells.astype(np.int64) if is_whole else cells
