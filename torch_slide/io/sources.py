@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import DataError, FilePath, counted, listing, quote
+from torch_slide._core.progress import report
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io.catalogue import DATASETS, load_dataset
 from torch_slide.io.cells import TEXT, name_key
@@ -136,6 +137,7 @@ def _read_path(path: str, options: ReadOptions, hints: Hints) -> Blocks:
         raise FileNotFoundError(f"{path}: no such file, and not one of the sets {sets}")
     if is_image_name(path):
         return checked(path, "an image", [read_image(path)], options, hints)
+    report(f"Reading {path}", None)
     return read_file(File(path, options.encoding), options, hints)
 
 
