@@ -196,6 +196,7 @@ def test_doccanos_comments_are_no_features(read):
     [
         ([{"label": "a, b", "score": 0.2}, {"label": "c", "score": 0.9}], ["a, b", "c"]),
         ([[{"id": 1, "name": "a"}, {"id": 2, "name": "b"}], []], ['["a", "b"]', "[]"]),
+        ([{"mood": "a", "confidence": 0.9}, {"mood": "b", "confidence": 0.1}], ["a", "b"]),
         ([{"a": True, "b": True}, {"a": 0, "b": 1}], ['["a", "b"]', '["b"]']),
         ([{"a": 0.4, "b": 0.3, "c": 0.3}, {"a": 0.1, "b": 0.9, "c": 0}], ["a", "b"]),
         ([[{"label": "a", "score": 0.3}, {"label": "b", "score": 0.7}]], ["b"]),

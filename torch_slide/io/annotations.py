@@ -193,6 +193,7 @@ def _from_objects(
             question, values = answers[answers.lastindex or 0], _answers(columns, name)
         elif _is_label(name, hints) or (export and name not in unused):
             question, values = name, _objects(columns[name], "{", "[{")
+            values = values if export else list(map(_with_usual_key, values))
         elif is_open and name in (names[0], names[-1]):
             question, values = name, _objects(columns[name], '{"choices"', "{'choices'")
         else:
@@ -235,6 +236,18 @@ def _objects(cells: NDArray[Any], *starts: str) -> list[Any]:
         return []
     values = list(map(_parsed, cells.tolist()))
     return values if any(map(_has_objects, values)) else []
+
+
+def _with_usual_key(value: Any) -> Any:
+    """An object whose only text or list is under a key of its own, with that as its `value`."""
+    if isinstance(value, list):
+        return list(map(_with_usual_key, value))
+    if not isinstance(value, dict) or any(key in value for key in _VALUE_KEYS):
+        return value
+    words = [
+        each for each in value.values() if isinstance(each, str | list) and _share(each) is None
+    ]
+    return value | {"value": words[0]} if len(words) == 1 else value
 
 
 def _answers(columns: Columns, name: str) -> list[Any]:
