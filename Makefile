@@ -18,7 +18,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint pytest
+test: lint docs pytest
 
 pytest: .venv/installed
 	$(TESTING) $(BIN)/python $(PYTEST) $(ARGS)

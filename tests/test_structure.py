@@ -13,19 +13,16 @@ ROOT = Path(__file__).resolve().parents[1]
 # A part of the package may import from itself and from the layers before its own.
 LAYERS = [
     {"_core"},
-    {"embedding"},
-    {"functional", "data"},
-    {"loss", "solver", "model_file"},
-    {"_task", "kernel"},
-    {"_solving", "_sources"},
-    {"_feature_maps"},
+    {"functional", "embedding"},
+    {"loss", "solver", "io"},
+    {"kernel"},
     {"selection"},
-    {"checks", "_refit"},
-    {"fitting"},
-    {"head", "cross_validate"},
-    {"estimator", "plot"},
-    {"audit", "lightning"},
-    {"review"},
+    {"data"},
+    {"audit"},
+    {"head"},
+    {"estimator", "plot", "lightning"},
+    {"model"},
+    {"model_file", "review"},
     {"torch_slide"},
     {"cli"},
 ]
@@ -97,8 +94,7 @@ def defined_names(tree):
 
 def test_imports_point_one_way():
     def part(name):
-        """The public functions of selection/ are a front like the head, above its other modules."""
-        return "cross_validate" if name == "torch_slide.selection" else name.split(".")[:2][-1]
+        return name.split(".")[:2][-1]
 
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     assert set(map(part, modules())) <= set(level), "give the new module its place in LAYERS"
@@ -109,6 +105,11 @@ def test_imports_point_one_way():
         if part(other) != part(name) and level[part(other)] >= level[part(name)]
     ]
     assert upward == []
+
+
+def test_only_the_command_knows_argparse():
+    users = {name for name, tree in modules().items() if "argparse" in str([*imported_names(tree)])}
+    assert {name.split(".")[1] for name in users} == {"cli"}
 
 
 def test_there_is_no_import_cycle():

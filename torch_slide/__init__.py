@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from torch_slide._core.lazy import lazy_names, stored_path
 
 if TYPE_CHECKING:
+    from torch_slide._core.messages import DataError, DataWarning, OptionError, SlideWarning
     from torch_slide.embedding import embed
     from torch_slide.estimator import SlideSVC, SlideSVCCV
     from torch_slide.head import SlideADMMLinear
@@ -16,14 +17,18 @@ if TYPE_CHECKING:
     from torch_slide.review.session import review_data
     from torch_slide.solver import Solution, solve
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
+    "DataError",
+    "DataWarning",
     "KernelFeatures",
     "Model",
+    "OptionError",
     "SlideADMMLinear",
     "SlideLoss",
     "SlideSVC",
     "SlideSVCCV",
+    "SlideWarning",
     "Solution",
     "audit_data",
     "embed",
@@ -35,6 +40,7 @@ __all__ = [
 
 # Each name loads on first use, so the command's `--help` waits for neither torch nor scikit-learn.
 _HOMES = {
+    **dict.fromkeys(["DataError", "DataWarning", "OptionError", "SlideWarning"], "_core.messages"),
     "KernelFeatures": "kernel",
     "SlideADMMLinear": "head",
     "SlideLoss": "loss",

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.scoreboard import tensors
+from benchmarks.scoreboard import pipeline, tensors
 from benchmarks.scoreboard.measure import Contest, Figures, measure
 
 
@@ -51,6 +51,16 @@ GROUPS = {
     "other-audit": Group(tensors.audit, "cleanlab", "dna jira cod-rna"),
     "head": Group(tensors.head, LOGISTIC, "music jira 8000x128:50"),
     "lightning": Group(tensors.lightning, LOGISTIC, "music ijcnn1"),
+    "checked": Group(tensors.checked, LOGISTIC, "music jira"),
+    "unlabelled": Group(tensors.unlabelled, "LabelSpreading", "labelme hwu64"),
+    "votes": Group(tensors.votes, "CROWDLAB", "music"),
+    "tables": Group(pipeline.fit_model, "boosting", "credit phoneme census"),
+    "texts": Group(pipeline.fit_model, f"TF-IDF, {LOGISTIC}", "sst2"),
+    "predict": Group(pipeline.predict, "a logistic pipeline", "credit credit-row phoneme sst2"),
+    "evaluate": Group(pipeline.evaluate, "classification_report", "credit"),
+    "novelty": Group(pipeline.novelty, "NearestNeighbors", "jira"),
+    "command": Group(pipeline.command, "a boosting script", "fit:phoneme predict:phoneme"),
+    "embed": Group(pipeline.embed, "its library", "texts texts-cached images"),
     "wide": Group(tensors.head, LOGISTIC, "50000x1024:2", large=True),
     "classes": Group(tensors.classes, "one product", "100000x768:1000", large=True),
 }

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 Call = Callable[[], Any]
+_watching: list[float] = []  # the CPU seconds of each thread that has sampled the memory
 
 
 class Contest(NamedTuple):
@@ -32,7 +33,7 @@ class Figures(NamedTuple):
 def cpu_seconds() -> float:
     """Of this process and of its finished children, so that a busy machine counts little."""
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
+    return time.process_time() + children.ru_utime + children.ru_stime - sum(_watching)
 
 
 def measure(
@@ -49,7 +50,7 @@ def measure(
             with peak_memory(contest.memory and len(times) < 2) as added:
                 start = clock()
                 result = call()
-                times.append(clock() - start)
+            times.append(clock() - start)
             if len(times) <= 2:
                 megabytes = max(added) / 1e6 if added else None
         quality = None if contest.quality is None else contest.quality(result)
@@ -70,6 +71,7 @@ def peak_memory(wanted: bool = True) -> Iterator[list[int]]:
     def watch() -> None:
         while not done.wait(0.01):
             samples.append(anonymous() - before)
+        _watching.append(time.thread_time())
 
     with suppress(OSError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed pages would serve the block unseen

@@ -9,13 +9,14 @@ import torch
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import average_precision_score
 from sklearn.model_selection import cross_val_predict
+from sklearn.semi_supervised import LabelSpreading
 from sklearn.svm import LinearSVC
 
 from benchmarks.noisy.sets import Set
 from benchmarks.scoreboard.measure import Call, Contest
-from benchmarks.scoreboard.sets import fill_with_activations, named, noisy
+from benchmarks.scoreboard.sets import data_folder, fill_with_activations, named, noisy
 from torch_slide import SlideADMMLinear, SlideLoss, SlideSVC, SlideSVCCV
-from torch_slide.audit import audit_labels
+from torch_slide.audit import audit_labels, audit_votes
 
 
 def loss(shape: str, device: str = "cpu") -> Contest:
@@ -88,6 +89,42 @@ def audit(name: str) -> Contest:
         return 100 * average_precision_score(y != truth, suspicion)
 
     return Contest(lambda: audit_labels(X, y).suspicion, cleanlab, precision)
+
+
+def checked(name: str) -> Contest:
+    """With the true labels of 200 rows, which the peer gets as corrections."""
+    data = noisy(name)
+    checks = dict(enumerate(data.y_true[:200].tolist()))
+    mended = data._replace(y=np.r_[data.y_true[:200], data.y[200:]])
+    return Contest(
+        lambda: SlideSVCCV().fit(data.X, data.y, checked=checks),
+        tuned_logistic(mended),
+        accuracy(data),
+    )
+
+
+def unlabelled(name: str) -> Contest:
+    """Five rows of each class have a label."""
+    data = named(name)
+    y = np.full_like(data.y, -1)
+    for label in np.unique(data.y_true):
+        y[np.flatnonzero(data.y_true == label)[:5]] = label
+    peer = LabelSpreading("knn", n_neighbors=10, alpha=0.8)
+    return Contest(lambda: SlideSVCCV().fit(data.X, y), lambda: peer.fit(data.X, y), accuracy(data))
+
+
+def votes(name: str) -> Contest:
+    """Its quality is the accuracy of the consensus."""
+    import cleanlab  # noqa: F401
+
+    from benchmarks.votes import crowdlab
+
+    data, cast = named(name), np.load(data_folder() / "features" / f"{name}.npz")["votes"]
+    return Contest(
+        lambda: audit_votes(data.X, cast).labels,
+        lambda: crowdlab(data.X, cast),
+        lambda found: 100 * float((np.asarray(found) == data.y_true).mean()),
+    )
 
 
 def classes(shape: str) -> Contest:
