@@ -130,6 +130,7 @@ def made_up(count):
     [
         (drawn([f"pid{k}" for k in range(9999)], ["err28", "eth0", "oom"]), "NgramColumn"),
         ([f"level={'EWI'[k % 3]};pid={k * 17}" for k in range(200)], "NgramColumn"),
+        ([f"{('disk_full', 'net_down')[k % 2]}:{k * 17}" for k in range(200)], "NgramColumn"),
         (drawn(made_up(12), made_up(12)), "NgramColumn"),
         ([text.title() for text in drawn(made_up(30), made_up(30), made_up(9))], "NgramColumn"),
         ([text.title() for text in drawn(made_up(40), made_up(5000))], None),
@@ -137,7 +138,17 @@ def made_up(count):
         ([f"order {k // 2}" for k in range(200)], None),
         (drawn([f"New {name}" for name in made_up(12)] + made_up(12)), "Column"),
     ],
-    ids=["log", "fields", "phrases", "products", "people", "customers", "orders", "towns"],
+    ids=[
+        "log",
+        "fields",
+        "events",
+        "phrases",
+        "products",
+        "people",
+        "customers",
+        "orders",
+        "towns",
+    ],
 )
 def test_short_texts_are_told_from_identifiers_and_categories(load, cells, kind):
     found = {each.name: type(each).__name__ for each in load(beside(cells)).featurizer.columns}
@@ -150,22 +161,47 @@ def test_a_column_named_like_an_identifier_is_one_although_it_repeats(load, form
     assert load(TABLE.assign(user_id=users)).featurizer.feature_names == ["a", "b"]
 
 
-@pytest.mark.parametrize("differing", [RNG.choice(list("ABCDEFGH"), 300), RNG.random(300)])
+VOTES = {"rater": RNG.choice(list("ABCDEFGH"), 300), "seconds": RNG.random(300)}
+
+
+@pytest.mark.parametrize("differing", [["rater"], ["seconds"], ["rater", "seconds"]])
 @pytest.mark.parametrize(
     "items",
     [
         {"text": drawn(*[made_up(50)] * 6)[:100]},
         {"vector": RNG.normal(size=(100, 8)).tolist()},
         {name: RNG.normal(size=100) for name in "abcd"},
+        {name: RNG.normal(size=100) for name in "ab"},
         {f"q{k}": RNG.choice(list("wxyz"), 100) for k in range(14)},
     ],
-    ids=["text", "embedding", "numbers", "categories"],
+    ids=["text", "embedding", "numbers", "two numbers", "categories"],
 )
-def test_rows_that_differ_in_one_column_are_held_out_together(load, items, differing):
+def test_rows_that_differ_in_a_few_columns_are_held_out_together(load, items, differing):
     item = RNG.permutation(300) // 3
-    table = pd.DataFrame(items).iloc[item].assign(extra=differing, label=item % 2)
+    votes = {name: VOTES[name] for name in differing}
+    table = pd.DataFrame(items).iloc[item].assign(**votes, label=item % 2)
     groups = load(table).groups
     assert ((groups[:, None] == groups) == (item[:, None] == item)).all()
+
+
+def test_votes_on_one_text_are_held_out_together_whatever_their_comments(load):
+    item, words = np.arange(200) // 4, [made_up(50)] * 6
+    texts = np.array(drawn(*words))[item]
+    groups = load(pd.DataFrame({"text": texts, "why": drawn(*words), "label": item % 2})).groups
+    assert ((groups[:, None] == groups) == (item[:, None] == item)).all()
+
+
+def test_a_few_twins_among_many_rows_are_found(load):
+    item = np.r_[0:1900, 0:100]
+    table = pd.DataFrame(RNG.normal(size=(1900, 6)).round(2)).add_prefix("x").iloc[item]
+    groups = load(table.assign(seconds=RNG.random(2000), label=item % 2)).groups
+    assert (groups[:100] == groups[1900:]).all()
+    assert len(set(groups)) == 1900
+
+
+def test_the_rows_of_a_full_design_are_no_twins(load):
+    table = pd.DataFrame(np.indices([4] * 5).reshape(5, -1).T).add_prefix("q")
+    assert load(table.assign(label=RNG.integers(2, size=len(table)))).groups is None
 
 
 def test_rows_that_agree_by_chance_are_not_held_out_together(load):

@@ -63,7 +63,7 @@ _NEW_SHARE = 0.1
 _SHARED_IN_NAMES = 0.75
 # Distinct cells that show whether a column's words recur.
 _SAMPLE = 2000
-_TOKEN = re.compile(r"[^\s,;|=]+")
+_TOKEN = re.compile(r"[^\s,;:|=]+")
 # Words a cell, on average, of phrases that are more than identifiers, and of sentences.
 _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")

@@ -17,17 +17,10 @@ from torch_slide.data.columns import (
     resolve_column,
 )
 from torch_slide.data.detection import ColumnChoices
-from torch_slide.data.diagnostics import single_columns
-from torch_slide.data.featurizers import Featurizer, TableFeaturizer, shared_units
 from torch_slide.data.labels import guess_label_column, has_label
 from torch_slide.data.tags import flags_as_cells, named_like_tags, split_joined, warn_of_unused_tags
 from torch_slide.io.cells import category, distinct, loose_key
 from torch_slide.io.rows import SparseRows, Table
-
-# More equal rows than this, and than this share of all, are a cluster and not copies of one item.
-_MOST_COPIES, _MOST_SHARE = 32, 0.01
-# Fewer copies than this share of the rows cannot flatter a score by much.
-_LEAST_SHARE = 0.02
 
 
 def find_labels(rows: Table | SparseRows, choices: ColumnChoices) -> tuple[list[int], NDArray[Any]]:
@@ -87,58 +80,6 @@ def find_groups(rows: Table | SparseRows, name: str, labels: list[int]) -> NDArr
         raise rows.error(None, cause)
     rows.notes.append(f"{len(found):,} groups by {quote(name)}, each held out whole")
     return groups
-
-
-def find_items(rows: Table | SparseRows, featurizer: Featurizer, X: Any) -> NDArray[np.intp] | None:
-    """Groups of rows that describe one item although they differ, as with a row for each vote.
-
-    A row's twin would vouch for its label when it is held out. An item is known by its texts,
-    images and embeddings or, in a table that has none, by all of its columns but one. Rows that
-    are equal throughout are left to the search, which finds them itself.
-    """
-    if not isinstance(featurizer, TableFeaturizer) or len(featurizer.columns) < 2:
-        return None
-    units, m, random = shared_units(featurizer), X.shape[0], np.random.default_rng(0)
-    codes: dict[str | None, NDArray[np.intp]] = {}
-    if units:
-        content = np.concatenate(units)
-        directions = random.normal(size=(len(content), 3))
-        sketches = np.ascontiguousarray(X[:, content] @ directions, dtype=np.float32)
-        codes[None] = _codes(sketches.view("V12")[:, 0])
-        if codes[None].max() >= (1 - _LEAST_SHARE) * m:
-            return None
-    telling = 0
-    for name, values in single_columns(featurizer, X):
-        codes[name] = _codes(values)
-        telling += codes[name].max() >= (1 - _LEAST_SHARE) * m
-        if telling > 1 and not units:  # without any one column, nearly all rows would still differ
-            return None
-    hashes = {name: random.integers(2**63, size=m, dtype=np.uint64)[c] for name, c in codes.items()}
-    whole = np.sum(list(hashes.values()), axis=0)
-    if units:
-        options = {"the columns of numbers or categories": codes[None]}
-    else:
-        # The columns that are left must be too telling for any two of the rows to agree by chance.
-        bits = {name: -np.log2(((np.bincount(c) / m) ** 2).sum()) for name, c in codes.items()}
-        spare = sum(bits.values()) - 2 * np.log2(m) - 3
-        names = [name for name in codes if bits[name] < spare]
-        options = {f"column {quote(name)}": _codes(whole - hashes[name]) for name in names}
-    if not options:
-        return None
-    where, items = min(options.items(), key=lambda option: option[1].max())
-    is_cluster = np.bincount(items)[items] > max(_MOST_COPIES, _MOST_SHARE * m)
-    variants = len(np.unique(whole[~is_cluster])) - len(np.unique(items[~is_cluster]))
-    if variants < _LEAST_SHARE * m:
-        return None
-    rows.notes.append(
-        f"held out with its twin each of {counted(variants, 'row')} that differ from another only "
-        f"in {where}"
-    )
-    return _codes(np.where(is_cluster, m + np.arange(m), items))
-
-
-def _codes(values: NDArray[Any]) -> NDArray[np.intp]:
-    return np.unique(values, return_inverse=True)[1]
 
 
 def read_probabilities(table: Table, places: Sequence[int], classes: NDArray[Any]) -> NDArray[Any]:

@@ -47,14 +47,15 @@ from torch_slide.data.tags import (
 )
 from torch_slide.data.targets import (
     find_groups,
-    find_items,
     find_labels,
     read_probabilities,
     require_labels,
 )
+from torch_slide.data.twins import find_twins
 from torch_slide.io.cells import category, name_key
 from torch_slide.io.mapped import sample_rows
 from torch_slide.io.options import Hints, ReadOptions
+from torch_slide.io.records import DATA
 from torch_slide.io.rows import SparseRows, Table
 from torch_slide.io.sources import read_splits
 from torch_slide.selection.scaling import LEAST_WIDTH, is_in_one_unit
@@ -186,7 +187,10 @@ def load_training_data(
         )
         test_options = test_options or options
         # Its own test rows if it has any, unless the labels of its first rows come apart.
-        others = read_splits(test, test_options, hints)[: 1 if test_options.labels else None]
+        others = read_splits(test, test_options, hints)
+        others = others if test_options.labels is None else others[:1]
+        if others[-1].name == DATA:
+            others[-1].name = "test"
     if not others:
         return data
     if isinstance(rows := others[-1], SparseRows):
@@ -234,7 +238,7 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
         EncodedRows(rows, X, y),
         source,
         np.flatnonzero(kept),
-        groups=find_items(rows, featurizer, X) if groups is None else groups,
+        groups=find_twins(rows, featurizer, X) if groups is None else groups,
         probability_columns=opinions,
     )
     if isinstance(rows, Table) and len(places) == 1 and choices.label is None:
