@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 from torch_slide._core.messages import DataError, DataWarning
+from torch_slide.data.detection import ColumnChoices
+from torch_slide.data.training import load_training_data
+from torch_slide.io.options import ReadOptions
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(120, 2)).round(3), columns=["a", "b"])
@@ -23,7 +26,11 @@ def named(data, rows):
 
 
 @pytest.mark.parametrize(
-    "slip", ["NOT SPAM", "Not  spam", "notspam", "not spam.", "\uff4e\uff4f\uff54\u3000spam\u3002"]
+    "slip",
+    [
+        *["NOT SPAM", "Not  spam", "notspam", "not spam.", "not spam .", "not spam\u200b"],
+        "\uff4e\uff4f\uff54\u3000spam\u3002",
+    ],
 )
 def test_spellings_of_a_label_or_a_category_are_the_commonest_one(load, slip):
     words = ["not spam", "spam", "not spam", slip]
@@ -42,12 +49,20 @@ def test_labels_that_may_mean_different_things_stay_apart(load, labels):
     assert load(labelled(labels)).classes.tolist() == labels
 
 
-@pytest.mark.parametrize("mark", ["|", ";", ", ", "#", " / ", "+", " "])
+def test_the_case_of_y_and_n_means_nothing(load):
+    data = load(labelled(["Y", "N", "y", "Y", "N", "n"]), test=labelled(["y", "n"]))
+    assert named(data, data.train)[:6] == list("YNYYNN")
+    assert named(data, data.test)[:2] == list("YN")
+
+
+@pytest.mark.parametrize(
+    "mark", ["|", ";", ", ", "#", " / ", "+", " ", "\t", "\u3001", "::", " and "]
+)
 def test_tags_joined_by_a_mark_are_tags_in_training_and_test_rows(load, mark):
-    tags = [["bug"], ["ui"], ["bug", "ui"], ["docs"], ["docs", "ui"]]
+    tags = [["bug"], ["ui"], ["bug", "ui"], ["docs"], ["docs", "ui"], ["bug", "docs"]]
     table = labelled([mark.join(each) for each in tags])
     data = load(table, test=table[2:3])
-    assert named(data, data.train)[:5] == tags
+    assert named(data, data.train)[:6] == tags
     assert named(data, data.test) == [["bug", "ui"]]
     assert not load(table, categorical=["label"]).has_tags
 
@@ -62,12 +77,36 @@ def test_tags_joined_by_a_mark_are_tags_in_training_and_test_rows(load, mark):
         ["wolf", "spider", "wolf spider"],
         ["C", "C#", "C++", "F#"],
         ["1", "1,5", "2", "2,5"],
+        ["Yes, always", "Yes, sometimes", "No, never", "No, sometimes", "Unsure"],
+        ["under $10,000", "$10,000 to $50,000", "over $50,000"],
+        ["C major", "C# major", "C# minor", "F# major", "F# minor"],
+        ["left", "centre left", "centre", "centre right", "right"],
+        ["[0, 10]", "[10, 20]", "[21, 30]"],
     ],
 )
 def test_a_mark_within_names_makes_no_tags(load, labels):
     data = load(labelled(labels))
     assert not data.has_tags
     assert len(data.classes) == len(labels)
+
+
+def test_tags_may_stand_in_angle_brackets(load):
+    data = load(table := labelled(["<c>", "<c><go>", "<go>", "<sql>"]), test=table[:2])
+    assert data.classes.tolist() == ["c", "go", "sql"]
+    assert named(data, data.test) == [["c"], ["c", "go"]]
+
+
+def test_a_test_row_of_two_numbered_tags_is_no_range(load):
+    data = load(labelled(["[1, 2]", "[3]", "[2, 3]"]), test=labelled(["[1, 2]"]))
+    assert named(data, data.test)[0] == [1, 2]
+
+
+def test_an_object_with_no_key_for_the_class_is_refused(load):
+    objects = [json.dumps({"mood": mood, "by": "ann"}) for mood in ("good", "bad")]
+    with pytest.raises(DataError, match=r"line 2: .* such as 'mood', to 'label'"):
+        load(labelled(objects))
+    renamed = [text.replace("mood", "label") for text in objects]
+    assert load(labelled(renamed)).classes.tolist() == ["bad", "good"]
 
 
 def tagged(share, several, reached):
@@ -121,6 +160,15 @@ def test_minus_one_beside_zero_and_one_is_a_class_with_a_warning(load):
         assert load(labelled([-1, 0, 1])).classes.tolist() == [-1, 0, 1]
 
 
+def test_test_labels_may_be_an_array_and_errors_name_the_test_rows():
+    y = np.arange(120) % 2
+    given = TABLE, ReadOptions(labels=y), ColumnChoices(), TABLE[:9]
+    data = load_training_data(*given, ReadOptions(labels=y[:9]))
+    np.testing.assert_array_equal(data.test.y, y[:9])
+    with pytest.raises(DataError, match=r"^test: has no labels"):
+        load_training_data(*given, ReadOptions())
+
+
 SHARES = RNG.dirichlet(np.ones(3), 120).round(4)
 
 
@@ -161,3 +209,5 @@ def test_a_refusal_names_the_likeliest_column_of_labels(load):
         load(table)
     with pytest.raises(DataError, match="'mood' comes closest"):
         load(table, label="moods")
+    with pytest.raises(DataError, match="'mood' looks most like them"):
+        load(table.assign(mood=table.mood[:12]))

@@ -64,7 +64,7 @@ def find_column(table: Table, name: str) -> int | None:
 def find_columns(table: Table, wanted: Sequence[str]) -> list[int | None]:
     """`find_column` for each of several names."""
     names = column_names(table)
-    alike, similar = defaultdict(list), defaultdict(list)
+    alike, similar = defaultdict[str, list[int]](list), defaultdict[str, list[int]](list)
     for place, name in enumerate(names):
         alike[name_key(name)].append(place)
     taken = set(map(name_key, wanted))

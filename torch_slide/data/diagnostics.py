@@ -117,7 +117,7 @@ def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:
     Rows to which no tag applies differ from the tagged ones in their features `X`. Those that
     were not reached do not, but for a slow drift, which is allowed if no row has two tags.
     """
-    is_empty = ~y.any(axis=1)
+    is_empty: NDArray[np.bool_] = y.sum(axis=1) == 0
     is_single = y.sum(axis=1).max() == 1
     if not is_empty.any() or (not is_single and is_empty.mean() < _LEAST_UNREACHED):
         return np.zeros_like(is_empty)

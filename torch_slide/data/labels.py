@@ -86,16 +86,19 @@ def _likely_labels(table: Table, label: int | None = None) -> list[str]:
     """The other columns that could be labels, the likeliest first.
 
     That goes by a name like 'sentiment', then by a place at either end, words, and few values.
+    Blanks do not count against a column, since labelling may only have begun.
     """
     last = len(table.columns) - 1
     ranked = []
     for place, (name, cells) in enumerate(zip(column_names(table), table.columns, strict=True)):
+        if place == label or place in table.unused or cells.ndim > 1 or holds_images(cells):
+            continue
         sample = cells[:: 1 + len(cells) // _SAMPLE]
-        if place != label and place not in table.unused and _likeness_to_labels(sample) == 2:
-            labels = typed_labels(sample[has_label(sample)])
+        if len(sample := sample[has_label(sample)]) and _likeness_to_labels(sample) == 2:
+            labels = typed_labels(sample)
             signs = _LIKE_A_LABEL.search(name), place in (0, last), labels.dtype == object
-            ranked.append((*(not sign for sign in signs), len(set(labels)), place, name))
-    return [name for *_, name in sorted(ranked)]
+            ranked.append(([not sign for sign in signs], len(set(labels)), place, name))
+    return [each[-1] for each in sorted(ranked)]
 
 
 def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> int:
@@ -127,7 +130,8 @@ def names_a_class(rows: Rows, cells: NDArray[Any], unlabelled: Any = None) -> ND
     is_given = has_label(np.array(texts, dtype=TEXT), rows.declared)
     if isinstance(unlabelled, str):  # in any of its spellings
         is_given &= np.array([loose_key(text) != loose_key(unlabelled) for text in texts])
-    values = np.where(is_given, np.array(texts, dtype=object), None)
+    values = np.array(texts, dtype=object)
+    values[~is_given] = None
     numbers = [quantity(text, ".") for text in values[is_given]]
     if all(number and not number[1] for number in numbers):
         values[is_given] = [number[0] for number in numbers if number]

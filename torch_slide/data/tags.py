@@ -4,7 +4,7 @@ import json
 import re
 from ast import literal_eval
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -42,10 +42,13 @@ _FLAGS = {
 _TAG_NAME = re.compile(r"(?:label|tag|target)s?(?:[ _.:-].+|[0-9]+)")
 # Rows that show whether a column holds 0 and 1.
 _SAMPLE = 500
-# The marks that may join tags. The last ones are also common within a name.
-_WORD_JOINTS = "/+& "
-_JOINTS = "|;#,\n" + _WORD_JOINTS
-_MOST_ROWS = 0.8
+# The marks that join tags. Names may hold the second kind too, and any other mark is common there.
+_JOINTS = ("|", ";", "\n", "\t", "><", "\uff1b", "\u3001")
+_NAME_JOINTS = ("#", ",", "\uff0c")
+_MARK = re.compile(r"[^\w\s.'()\[\]-]| and | - ")
+_MOST_MARKS, _MOST_ROWS = 8, 0.8
+_OBJECT = re.compile(r"\[?\{\s*(['\"])([^'\"]*)\1\s*:")
+_RANGE = re.compile(r"\[(-?[0-9]+(?:\.[0-9]+)?), ?(-?[0-9]+(?:\.[0-9]+)?)\]")
 
 
 def are_tags(cells: NDArray[Any]) -> bool:
@@ -54,9 +57,18 @@ def are_tags(cells: NDArray[Any]) -> bool:
         return cells.ndim == 2
     texts = [text for text in distinct(cells)[0] if text.lower() not in NO_LABEL]
     lists = list(filter(_LIST.fullmatch, texts))
-    if any(text[1] in "'\"" for text in lists):  # beyond doubt, also beside labels that are bare
-        return True
-    return len(lists) == len(texts) and any(len(_tags(text)) != 1 for text in lists)
+    if any(text[1:].lstrip("[").startswith(("'", '"')) for text in lists):
+        return True  # beyond doubt, also beside labels that are bare
+    is_several = (len(_tags(text)) != 1 for text in lists)
+    return len(lists) == len(texts) and any(is_several) and not _are_ranges(lists)
+
+
+def _are_ranges(texts: list[str]) -> bool:
+    """Whether the labels are bins such as '[0, 10]' and '[10, 20]', which do not overlap."""
+    found = filter(None, map(_RANGE.fullmatch, texts))
+    bins = sorted((float(each[1]), float(each[2])) for each in found)
+    are_apart = all(before[1] <= after[0] for before, after in pairwise(bins))
+    return len(bins) == len(texts) and are_apart and all(low < high for low, high in bins)
 
 
 def tag_lists(cells: NDArray[Any]) -> list[list[str] | None]:
@@ -162,7 +174,7 @@ def match_tags(rows: Rows, cells: NDArray[Any], tags: NDArray[Any]) -> NDArray[n
     if cells.dtype == TEXT and not are_tags(cells):
         known = {loose_key(str(tag)) for tag in tags}
         texts, codes = distinct(cells)
-        lists = [json.dumps(_known_parts(text, known)) for text in texts]
+        lists = [t if _RANGE.fullmatch(t) else json.dumps(_known_parts(t, known)) for t in texts]
         cells = np.array(lists, dtype=TEXT)[codes]
     owners, names = _pairs(cells)
     codes = match_classes(rows, names, tags, fate="passed over")
@@ -175,7 +187,7 @@ def _known_parts(text: str, known: set[str]) -> list[str]:
     """A label as it is, or split at the mark that gives the most of the `known` tags."""
     if loose_key(text) in known:
         return [text]
-    ways = [[text], *(_parts(text, mark) for mark in _JOINTS)]
+    ways = [[text], *(_parts(text, mark) for mark in (*_marks([text]), "><"))]
     return max(ways, key=lambda parts: sum(loose_key(part) in known for part in parts))
 
 
@@ -195,13 +207,22 @@ def split_joined(rows: Rows, cells: NDArray[Any], column: str | None = None) -> 
 
     'animal|cat' beside 'animal|dog' is a hierarchy, and 'Smith, Ann' a name: both stay classes.
     """
-    if cells.dtype != TEXT or are_tags(cells):
+    if cells.dtype != TEXT:
         return cells
     texts, codes = distinct(cells)
+    for code, text in enumerate(texts):
+        if found := _OBJECT.match(text):
+            cause = (
+                "the label is an object, and it is unclear which key holds the class; rename that "
+                f"key, such as {quote(found[2])}, to 'label', or give its values a column"
+            )
+            raise rows.error(int((codes == code).argmax()), cause)
+    if are_tags(cells) or _are_ranges(texts):
+        return cells
     sizes = zip(texts, np.bincount(codes).tolist(), strict=True)
     counts = {t: n for t, n in sizes if t.lower() not in NO_LABEL and t not in rows.declared}
-    for mark in _JOINTS:
-        if any(mark in text for text in counts) and _are_joined(counts, mark):
+    for mark in _marks(counts):
+        if _are_joined(counts, mark):
             whole = f" ({column_option('categorical', column)} keeps them whole)" if column else ""
             rows.notes.append(f"read the labels as tags joined by {mark!r}{whole}")
             lists = [json.dumps(_parts(text, mark)) if text in counts else text for text in texts]
@@ -209,31 +230,42 @@ def split_joined(rows: Rows, cells: NDArray[Any], column: str | None = None) -> 
     return cells
 
 
+def _marks(labels: Iterable[str]) -> list[str]:
+    """The marks in these labels that could join tags, the likeliest first."""
+    text = "_".join(labels)
+    others = Counter(_MARK.findall(text)).most_common(_MOST_MARKS)
+    marks = dict.fromkeys([*_JOINTS, *_NAME_JOINTS, *dict(others), " "])
+    return [mark for mark in marks if mark in text]
+
+
 def _parts(text: str, mark: str) -> list[str]:
+    text = text.strip("<>") if mark == "><" else text  # as in '<python><pandas>'
     return list(filter(None, map(str.strip, text.split(mark))))
 
 
 def _are_joined(counts: dict[str, int], mark: str) -> bool:
     """Whether labels with these counts are tags joined by `mark`."""
-    lists, sizes = Counter[tuple[str, ...]](), Counter[str]()
+    lists = Counter[tuple[str, ...]]()
     for text, count in counts.items():
         lists[tuple(map(loose_key, _parts(text, mark)))] += count
     joined = {parts: count for parts, count in lists.items() if len(parts) > 1}
-    alone = {parts[0] for parts in lists if len(parts) == 1}
-    if not joined:
-        return False
-    if mark in _WORD_JOINTS or (mark == "," and all(map(is_number, counts))):
-        # These marks stand within names too, so the parts must be labels on their own.
+    alone, total = {parts[0] for parts in lists if len(parts) == 1}, sum(joined.values())
+    in_numbers = mark == "," and not any(
+        re.search(r",(?![0-9]{3}\b)", text) and not is_number(text) for text in counts
+    )
+    if in_numbers or mark not in _JOINTS + _NAME_JOINTS:
+        # The parts must be labels on their own. 'Centre left' and 'centre right' lie on a scale.
         known = sum(count for parts, count in joined.items() if alone.issuperset(parts))
-        return len(joined) > 1 and known >= _MOST_ROWS * sum(joined.values())
+        return len(joined) > 1 + (mark == " ") and known >= _MOST_ROWS * total
     # In a hierarchy, a part always follows the same parent.
     neighbours = {pair for parts in lists for pair in pairwise(("", *parts))}
-    sizes.update(part for _, part in neighbours)
-    shared = sum(count for parts, count in joined.items() if any(sizes[p] > 1 for p in parts))
-    # Pairs of a colour and a size have as many parts each, and each part keeps its place.
+    parents = Counter(part for _, part in neighbours)
+    shared = sum(count for parts, count in joined.items() if any(parents[p] > 1 for p in parts))
+    # In 'red;small' and 'Yes, always', each part keeps its place, and the first is never alone.
     places = {(part, place) for parts in lists for place, part in enumerate(parts)}
-    are_free = len(set(map(len, lists))) > 1 or len(places) > len(sizes)
-    return are_free and 2 * shared > sum(joined.values())
+    vary = len(set(map(len, lists))) > 1
+    are_optional = vary if mark in _JOINTS else any(parts[0] in alone for parts in joined)
+    return (are_optional or len(places) > len(parents)) and 2 * shared > total
 
 
 def _key(text: str) -> str:

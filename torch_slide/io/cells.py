@@ -47,8 +47,10 @@ _DATE_NAME = re.compile(
     r"\b(?:date|datetime|timestamp|datum|fecha|dob|birthday|birthdate|created|updated|joined|opened"
     r"|closed)\b|ed (?:at|on)$"
 )
-# A space, but not between two digits; and a full stop after the last word.
-_SLIPS = re.compile(r"(?<![0-9]) | (?![0-9])|(?<=[^\s.]) ?[.\u3002]$")
+# A full stop after the last word; a space, but not between two digits; and a space of no width.
+_SLIPS = re.compile(r"(?<=[^\s.]) ?[.\u3002]$|(?<![0-9]) | (?![0-9])|[\u200b\u2060\ufeff\xad]")
+# Where these are all that a column holds, their case means nothing.
+_INITIALS = ({"y", "n"}, {"t", "f"}, {"m", "f"})
 _WHOLE = re.compile(r"\+?(-?[0-9]+)\.0*")
 
 
@@ -162,9 +164,10 @@ def usual_spellings(counts: Mapping[str, int], declared: Collection[str] = ()) -
     `declared` stay as they are.
     """
     usual, found = dict[str, str](), {}
+    are_initials = set(map(loose_key, counts)) in _INITIALS
     for text in sorted(counts, key=lambda text: (text not in declared, -counts[text], text)):
         key = _without_slips(text)
-        key = key.casefold() if len(set(key.casefold())) > 1 else key
+        key = key.casefold() if are_initials or len(set(key.casefold())) > 1 else key
         first = usual.setdefault(key, text)
         found[text] = text if text in declared else first
     return found
