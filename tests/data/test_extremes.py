@@ -34,7 +34,7 @@ def test_ordinary_columns_are_left_alone(form):
 
 @pytest.mark.parametrize("form", [np.asarray, np.float32, sparse.csr_matrix])
 @pytest.mark.parametrize("column", range(4))
-@pytest.mark.parametrize("far", [[-7777], [1e30], [-7777, 88888, 1e9]])
+@pytest.mark.parametrize("far", [[-7654], [1e30], [-7654, 87654, 1e9]])
 def test_outliers_end_one_range_from_the_others(form, column, far):
     X = ordinary_columns()
     X[: len(far), column] = far
@@ -95,3 +95,11 @@ def test_a_code_and_a_blank_give_the_same_features_and_are_marked(load, beside):
 def test_a_code_that_training_never_saw_is_missing_and_a_large_number_is_not(load):
     data = load(TABLE, test=TABLE[:4].assign(age=[-9999, 999, 200, 40]))
     np.testing.assert_array_equal(data.test.X[:, 1], [np.nan, np.nan, 200, 40])
+
+
+def test_a_survey_may_have_several_codes_in_one_column():
+    X, codes = ordinary_columns(), np.resize([777, 888, 997, 998, 999, -7777, -8888], 100)
+    X[:100, 1] = codes
+    treated = Extremes.fit(X).transform(X, fill=False)
+    assert np.isnan(treated[:100, 1]).all()
+    np.testing.assert_array_equal(treated[100:], X[100:])

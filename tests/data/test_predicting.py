@@ -184,6 +184,12 @@ def test_columns_that_cannot_be_the_training_ones_are_refused(predict, train, ne
         predict(train, new.to_csv(index=False, header=False))
 
 
+def test_a_few_rows_with_swapped_columns_get_a_warning(predict):
+    new = PEOPLE[["income", "age", "town", "plan"]][:2].to_csv(index=False, header=False)
+    (block,), _ = predict(PEOPLE, new)
+    assert "which 'income' could hold" in block.warnings[0]
+
+
 def test_a_name_is_matched_whatever_parts_its_words(predict):
     train = FRAME.set_axis(["amount_eur", "x_1", "x1", "label"], axis=1)
     new = FRAME.set_axis(["Amount Eur", "X 1", "x1", "label"], axis=1).iloc[:, ::-1]

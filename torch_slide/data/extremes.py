@@ -27,7 +27,10 @@ _MOST_EXTREME = 0.05
 # Rows that are enough to find a column's quartiles, for ruling it out quickly.
 _SAMPLE = 512
 # The usual codes, such as 99, 9999 and 999.9, with either sign. These need no such wide gap.
-NINES = np.array([10.0**k - last for k in range(2, 8) for last in (1, 0.1, 0.01)], np.float32)
+_NINES = [10.0**k - last for k in range(2, 8) for last in (1, 0.1, 0.01)]
+# Surveys tell "refused" from "unknown" by further ones: 997 and 998, or 777 and 888.
+_REASONS = [int(digit * k + last) for k in range(2, 7) for digit, last in ("97", "98", "77", "88")]
+NINES = np.array(_NINES + _REASONS, np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +124,7 @@ def _is_nines(cells: Any) -> NDArray[np.bool_]:
 
 
 def _is_usual_code(cells: Any, low: Any, high: Any) -> NDArray[np.bool_]:
-    """Which cells are all nines, and well outside the ordinary range or its only negative value."""
+    """Which cells are usual codes, well outside the ordinary range or its only negative value."""
     margin = high / 2 - low / 2
     is_apart = (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
     return is_apart & _is_nines(cells)

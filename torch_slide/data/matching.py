@@ -142,7 +142,8 @@ def _check_shift(training: TrainingColumns, rows: Table, cells: Cells) -> None:
         if is_key:
             cause = f"{sign}, and the first column looks like an index"
             raise rows.error(None, f"{cause}; remove that column, or {_ADD_HEADER}")
-        is_measured = (found := _numbers(rows, cells[label])) is not None and (found % 1 > 0).any()
+        found = _numbers(rows, cells[label])
+        is_measured = found is not None and bool((found % 1 > 0).any())
         if is_measured or any(_holds_classes(rows, other) for other in rows.columns):
             raise rows.error(None, f"{sign}; {_REORDER}")
     elif values is not None and first_name in used and numbers_rows(values, is_named_key=False):
@@ -159,7 +160,8 @@ def _check_shift(training: TrainingColumns, rows: Table, cells: Cells) -> None:
 
 def _check_values(training: TrainingColumns, rows: Table, cells: Cells) -> None:
     """Refuse a file in which a column cannot be the training file's, but could be another one."""
-    if not rows.classes or len(rows.lines) < _LEAST_ROWS:
+    is_short = len(rows.lines) < _LEAST_ROWS
+    if not rows.classes or (is_short and not rows.in_file):
         return
     columns = [each for each in training.columns if isinstance(each, Column)][:_MOST_COMPARED]
     ranges, sample = training.ranges, slice(_SAMPLE)
@@ -185,7 +187,7 @@ def _check_values(training: TrainingColumns, rows: Table, cells: Cells) -> None:
         if likelier or 2 * len(misfits) > max(len(columns), 2):
             cause = f"the place of {quote(column.name)} holds other values than in training"
             cause += f", which {quote(likelier[0].name)} could hold" if likelier else ""
-            if rows.in_file:
+            if rows.in_file and not is_short:
                 raise rows.error(None, f"{cause}; {_REORDER}")
             if likelier:
                 _warn(rows, f"{cause}; {_REORDER}")
