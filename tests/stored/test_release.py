@@ -22,11 +22,16 @@ from torch_slide.selection import cross_validate, out_of_fold_scores
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 INTERFACE = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
-# Their `cv` was 5. It now defaults to the folds of `tune`, so that all fronts give one model.
-FOLDS_OF_TUNE = {
-    "torch_slide:SlideSVCCV",
-    "torch_slide.selection:cross_validate",
-    "torch_slide.audit:audit_labels",
+# The defaults that have changed on purpose, as they are now. The changelog has their upgrade steps.
+NEW_DEFAULTS = {
+    "torch_slide:SlideLoss": {"warmup_steps": "auto"},
+    "torch_slide:SlideADMMLinear": {"C": None, "v": None},
+    "torch_slide:SlideSVC": {"C": None, "v": None, "scale": None},
+    "torch_slide:SlideSVCCV": {"cv": None, "scale": None},
+    "torch_slide.selection:cross_validate": {"cv": None, "scale": None},
+    "torch_slide.audit:audit_labels": {"cv": "auto", "scale": None},
+    "torch_slide.lightning:SlideClassifier": {"C": None, "v": None, "warmup": "auto"},
+    "torch_slide.lightning:SlideDataModule": {"scale": None},
 }
 IRIS = load_iris(return_X_y=True)
 
@@ -57,9 +62,8 @@ def broken_calls(released, function):
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_a_name_takes_its_arguments_with_their_defaults(name):
     found, signature = pkgutil.resolve_name(name), INTERFACE["signatures"][name]
-    if name in FOLDS_OF_TUNE:
-        default = inspect.signature(found).parameters["cv"].default
-        signature = signature.replace("cv=5", f"cv={default!r}")
+    for argument, default in NEW_DEFAULTS.get(name, {}).items():
+        signature = re.sub(rf"\b{argument}=[^,)]+", f"{argument}={default!r}", signature)
     assert signature is None or broken_calls(signature, found) == []
 
 
@@ -130,15 +134,15 @@ def test_a_command_keeps_its_flags(command, capsys):
 @pytest.mark.parametrize(
     "line",
     [
-        "train --config ijcnn1.yaml --model.cv=5 --model.Cs=[1,2] --model.vs=[1]",
-        "train --config ijcnn1-mlp.yaml --data.flip_rate=0.3 --repeats=3",
-        "train --config ijcnn1-end-to-end.yaml --trainer.precision=64-true",
-        "digits --config digits.yaml",
-        "digits --config mnist.yaml --data.folder=FOLDER --repeats=3",
-        "text --config text.yaml",
-        "few_shot --config few-shot.yaml",
-        "qpth_benchmark --config qpth-benchmark.yaml",
-        "audit_benchmark --config audit-benchmark.yaml",
+        "recipes.train --config ijcnn1.yaml --model.cv=5 --model.Cs=[1,2] --model.vs=[1]",
+        "recipes.train --config ijcnn1-mlp.yaml --data.flip_rate=0.3 --repeats=3",
+        "recipes.train --config ijcnn1-end-to-end.yaml --trainer.precision=64-true",
+        "recipes.digits --config digits.yaml",
+        "recipes.digits --config mnist.yaml --data.folder=FOLDER --repeats=3",
+        "recipes.text --config text.yaml",
+        "recipes.few_shot --config few-shot.yaml",
+        "benchmarks.qpth_benchmark --config qpth-benchmark.yaml",
+        "benchmarks.audit_benchmark --config audit-benchmark.yaml",
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
@@ -147,4 +151,4 @@ def test_a_script_reads_its_released_config(line, monkeypatch):
     monkeypatch.chdir(FIXTURES / "configs-0.1.0")
     monkeypatch.setattr(sys, "argv", [script, *arguments, "--print_config"])
     with pytest.raises(SystemExit, match=r"^0$"):
-        runpy.run_module(f"recipes.{script}", run_name="__main__")
+        runpy.run_module(script, run_name="__main__")

@@ -33,6 +33,9 @@ from torch_slide.model_file import load_model
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 each_release = pytest.mark.parametrize("release", ARCHIVES)
 LATEST = EXPECTED["0.3.0"]
+# The release stored its defaults as values. What its user did not give is now None.
+NOT_GIVEN = dict.fromkeys(["C", "v", "multi_class", "smoothing", "temperature"])
+LATEST["files"]["default-head.pickle"]["attributes"] |= NOT_GIVEN
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +170,7 @@ def test_training_resumes_from_a_checkpoint(folder, name, tmp_path):
     ("name", "options", "share"),
     [
         ("default-loss", {}, None),
-        ("loss", {"v": 1.5, "weight": [1.0] * 3}, 1),
+        ("loss", {"v": 1.5, "weight": [1.0] * 3}, 13 / 15),
         ("loss", {"v": 1.5, "weight": [1.0] * 3, "warmup_steps": "auto", "total_steps": 40}, 1),
         ("counted-loss", {"warmup_steps": 50}, 28 / 50),
     ],
