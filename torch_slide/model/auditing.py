@@ -73,13 +73,12 @@ def audit_data(
     Raises:
         DataError, OptionError: As in `fit_model`.
     """
-    names, numbers = (pred_probs, None) if _are_names(pred_probs) else (None, pred_probs)
-    settled = Options.of(label=label, labels=labels, encoder=encoder, pred_probs=names, **options)
+    settled = Options.of(
+        label=label, labels=labels, encoder=encoder, pred_probs=pred_probs, **options
+    )
     check_sheets(checked)
     with showing_progress(progress):
         auditor = Auditor.read(data, settled, votes)
-        if numbers is not None:
-            auditor = auditor.with_opinions(numbers)
         answers = read_checked(checked, auditor.data, settled.reading.encoding)
         return _in_users_rows(auditor.audit(answers), auditor.data, answers)
 
@@ -101,6 +100,9 @@ class Auditor:
     @classmethod
     def read(cls, source: Any, options: Options, votes: Columns = None) -> "Auditor":
         _check_options(options, bool(votes))
+        numbers = None if _are_names(options.pred_probs) else options.pred_probs
+        if numbers is not None:
+            options = replace(options, pred_probs=None)
         found: list[Votes] = []
 
         def take_votes(rows: Any) -> Any:
@@ -112,25 +114,8 @@ class Auditor:
             data, table = found[0].put_in(data)
         check_folds(data, "add rows")
         check_kernel(data, options.kernel)
-        return cls(data, options, table, data.pred_probs)
-
-    def with_opinions(self, pred_probs: Any) -> "Auditor":
-        """With another model's probabilities for all rows of the source."""
-        data = self.data
-        _check_options(replace(self.options, pred_probs="given"), self.votes is not None)
-        if hasattr(pred_probs, "columns") and list(pred_probs) != list(range(len(data.classes))):
-            named, names = pred_probs.rename(columns=str), list(map(str, data.classes))
-            if lacking := [quote(name) for name in names if name not in named]:
-                raise OptionError(f"{option('pred_probs')} has no column {listing(lacking)}")
-            pred_probs = named[names]
-        elif hasattr(pred_probs, "detach"):
-            pred_probs = pred_probs.detach().cpu().double()
-        if (given := np.shape(pred_probs)) != (
-            shape := (len(data.source.lines), len(data.classes))
-        ):
-            cause = f"must have a row for each row and a column for each class, {shape}"
-            raise OptionError(f"{option('pred_probs')} {cause}; it has {tuple(given)}")
-        return replace(self, pred_probs=np.asarray(pred_probs)[data.positions])
+        pred_probs = data.pred_probs if numbers is None else _training_probabilities(numbers, data)
+        return cls(data, options, table, pred_probs)
 
     def audit(self, answers: Answers) -> "LabelAudit":
         data, options, y = self.data, self.options, self.data.train.y
@@ -178,6 +163,22 @@ def by_position(answers: Answers, data: TrainingData) -> dict[int, Any]:
     return {int(data.positions[row]): named(answer) for row, answer in answers.items()}
 
 
+def _training_probabilities(pred_probs: Any, data: TrainingData) -> NDArray[Any]:
+    """Of another model's probabilities for all rows of the source, those of the training rows."""
+    if hasattr(pred_probs, "columns") and list(pred_probs) != list(range(len(data.classes))):
+        named, names = pred_probs.rename(columns=str), list(map(str, data.classes))
+        if lacking := [quote(name) for name in names if name not in named]:
+            raise OptionError(f"{option('pred_probs')} has no column {listing(lacking)}")
+        pred_probs = named[names]
+    elif hasattr(pred_probs, "detach"):
+        pred_probs = pred_probs.detach().cpu().double()
+    given, shape = tuple(np.shape(pred_probs)), (len(data.source.lines), len(data.classes))
+    if given != shape:
+        cause = f"must have a row for each row and a column for each class, {shape}"
+        raise OptionError(f"{option('pred_probs')} {cause}; it has {given}")
+    return np.asarray(pred_probs)[data.positions]
+
+
 def _are_right(y: NDArray[np.intp], margins: NDArray[Any]) -> NDArray[np.bool_]:
     """Which held-out rows the model names rightly.
 
@@ -207,7 +208,7 @@ def _check_options(options: Options, has_votes: bool) -> None:
     if options.C or options.v:
         both = f"{option('C')} and {option('v')}"
         raise OptionError(f"with {votes}, C and v are always searched for; leave out {both}")
-    if options.pred_probs:
+    if _is_given(options.pred_probs):
         cause = f"{votes} and {option('pred_probs')} do not go together"
         raise OptionError(f"{cause}; add the other model's predictions as one more column of votes")
 
