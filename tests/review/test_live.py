@@ -17,9 +17,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from torch_slide import load_model
-from torch_slide.model.fitting import fit_model
-from torch_slide.review.session import review_data
+from torch_slide import audit_data, fit_model, load_model, review_data
 
 pytestmark = pytest.mark.slow
 
@@ -134,6 +132,60 @@ def test_a_frame_is_reviewed_and_its_answers_train_a_model(trees, reviewing):
         review_data(trees.assign(x0=trees.x0 + 1), progress=False)
 
 
+def test_a_review_goes_on_beside_its_own_files(trees, reviewing):
+    def review(data):
+        with reviewing(data) as client:
+            assert client.content["counts"][0] == ["Rows", 150]
+            assert client.answer(client.content["to_check"][0], "elm") == 200
+            assert client.request("POST", "save-table")[0] == 200
+        return client.result
+
+    Path("months").mkdir()
+    trees[:70].to_csv("months/june.csv", index=False)
+    trees[70:].to_csv("months/may.csv", index=False)
+    first = review(sorted(Path("months").glob("*.csv")))
+    everything = sorted(Path("months").glob("*.csv"))
+    assert len(everything) == 4
+    assert review(everything).items() > first.items()
+    for data in "months", everything:
+        assert len(audit_data(data, checked="months/june.checked.csv", C=1).labels) == 150
+    assert len(audit_data("months/june.corrected.csv", label="best_label", C=1).labels) == 150
+
+
+def test_other_labels_of_the_same_rows_have_their_own_sheet(trees, reviewing):
+    for name in "kind", "neighbour":
+        with reviewing(trees.rename(columns={"label": name}), label=name) as client:
+            assert client.content["answers"] == []
+            assert client.answer(client.content["to_check"][0], "elm") == 200
+        assert len(pd.read_csv(f"data.{name}.checked.csv")) == 1
+
+
+def test_a_review_goes_on_from_a_sheet_with_no_answer_left(trees, reviewing):
+    trees.to_csv("trees.csv", index=False, encoding="utf-16-le")
+    for answer, left in ("", 0), ("oak", 1), ("oak", 2):
+        with reviewing("trees.csv", encoding="utf-16-le") as client:
+            row = client.content["to_check"][0]
+            assert (client.answer(row, "elm"), client.answer(row, answer)) == (200, 200)
+        assert len(client.result) == left
+
+
+def test_a_later_round_repeats_no_cells_that_the_page_has(trees, reviewing):
+    with reviewing("trees.csv") as client:
+        known = {row for row, card in client.content["cards"].items() if "cells" in card}
+        assert client.answer(client.content["to_check"][0], "elm") == 200
+        client.request("POST", "save-table")  # which learns first
+        news = json.loads(client.request("POST", "answers", {"answers": [], "round": 0})[1])
+        reloaded = Client(client.address).content["cards"]
+    needed = {row for row, card in reloaded.items() if "cells" in card}
+    assert {r for r, card in news["findings"]["cards"].items() if "cells" in card} == needed - known
+    assert len(needed & known) > 100
+
+
+def test_another_models_probabilities_are_not_ignored(trees):
+    with pytest.raises(ValueError, match=r"pred_probs=.*\(150, 3\)"):
+        review_data(trees, pred_probs=np.ones((150, 2)), progress=False, browser=False)
+
+
 def test_pictures_in_memory_are_served_by_their_row(trees, reviewing, encoder):
     pictures = [Image.new("RGB", (28, 28), (250 * (k % 2), k, 0)) for k in range(30)]
     with reviewing(pictures, labels=["dark", "red"] * 15, encoder=encoder) as client:
@@ -149,6 +201,23 @@ def test_a_model_is_saved_from_votes(trees, reviewing):
         assert client.answer(client.content["to_check"][0], "no class") == 200
         assert client.request("POST", "save-model")[0] == 200
     assert (load_model("data.model.json").predict(votes) == NAMES[TRUE]).mean() > 0.97
+
+
+def test_the_next_row_waits_for_no_server_nor_for_rows_that_another_answered(
+    trees, browser, reviewing
+):
+    with reviewing("trees.csv") as client, browser.new_context() as context:
+        page = context.new_page()
+        page.goto(client.address)
+        asked = client.content["to_check"][: page.locator(".card").count()]
+        assert {client.answer(row, NAMES[TRUE[row]]) for row in asked[1:]} == {200}
+        page.get_by_text(f"{len(asked) - 1} answers saved").wait_for()
+        page.evaluate("() => { window.fetch = () => new Promise(() => {}); }")  # no reply, ever
+        for _ in range(15):
+            page.keyboard.press("c")
+            row = int(page.get_attribute(".card.current", "data-row"))
+            assert row not in asked
+            asked.append(row)
 
 
 def test_a_killed_command_loses_no_answer_and_goes_on(trees, browser, reviewing):

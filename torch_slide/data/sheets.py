@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from torch_slide._core.messages import (
+    DataError,
     FilePath,
     OptionError,
     counted,
@@ -126,7 +127,14 @@ def refuse_to_overwrite(path: FilePath) -> None:
 def read_sheet(path: str, encoding: str | None = None) -> list[SheetRow]:
     """The rows of a table of any format, with its columns in any order."""
     os.stat(path)  # or the reader would look among the benchmark sets too
-    table = read_rows(path, ReadOptions(header=True, encoding=encoding), Hints(set(_COLUMNS)))
+    if encoding is not None and "line".encode(encoding) != b"line":
+        encoding = None  # the data's UTF-16 does not fit the sheets that we write
+    try:
+        table = read_rows(path, ReadOptions(header=True, encoding=encoding), Hints(set(_COLUMNS)))
+    except DataError as error:
+        if str(error).endswith("a header but no rows"):  # every answer was taken back
+            return []
+        raise
     places = find_columns(table, _COLUMNS) if isinstance(table, Table) else [None] * len(_COLUMNS)
     ours = {place: name for name, place in zip(_COLUMNS, places, strict=True) if place is not None}
     if "checked" not in ours.values() or not {"line", "fingerprint"} & set(ours.values()):

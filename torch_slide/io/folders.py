@@ -19,6 +19,7 @@ from torch_slide.embedding.images import is_image_name
 from torch_slide.io import limits
 from torch_slide.io.arrays import are_withheld, read_arrays
 from torch_slide.io.cells import TEXT, clean, name_key
+from torch_slide.io.companions import without_companions
 from torch_slide.io.files import File
 from torch_slide.io.formats import ARRAYS, TEXTS, Blocks, checked, read_file
 from torch_slide.io.labels import by_file, find_labels, read_table
@@ -82,9 +83,10 @@ def folder_arrays(folder: str) -> Arrays:
 
 def survey(folder: str) -> tuple[str, list[str], list[str]]:
     """What most of the folder's files are, those files in order, and the others."""
-    kinds = defaultdict(list)
-    for file in sorted(_walk(folder, "", ()), key=_natural):
-        kinds[_kind(file)].append(file)
+    kinds, found = defaultdict(list), sorted(_walk(folder, "", ()), key=_natural)
+    data = set(without_companions(found, folder))
+    for file in found:
+        kinds[_kind(file) if file in data else ""].append(file)
     others = kinds.pop("", [])
     if not kinds:
         has = f"; it has {listing(map(quote, others), 3)}, so name one of those" * bool(others)

@@ -17,6 +17,7 @@ from torch_slide._core.progress import report
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io.catalogue import DATASETS, load_dataset
 from torch_slide.io.cells import TEXT, name_key
+from torch_slide.io.companions import without_companions
 from torch_slide.io.files import File
 from torch_slide.io.folders import (
     folder_arrays,
@@ -106,7 +107,7 @@ def _read(data: Any, options: ReadOptions, hints: Hints) -> Blocks:
     if _is_path(data):
         return _read_path(os.fspath(data), options, hints)
     if _are_files(data, options, hints):
-        return _read_files(list(map(os.fspath, data)), options, hints)
+        return _read_files(without_companions(list(map(os.fspath, data))), options, hints)
     if isinstance(data, Mapping) and data and all(hasattr(v, "num_rows") for v in data.values()):
         readers = {split_of(k): partial(_read_memory, v, options, hints) for k, v in data.items()}
         if hints.every_row or "train" not in readers:

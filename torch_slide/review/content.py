@@ -45,6 +45,8 @@ _ON_A_CARD, IN_THE_SHEET = 10_000, 200
 _THUMBNAIL = 320
 # The columns of the sheet by which a row is found again.
 _IDENTITY = ("line", "given", "fingerprint")
+# The fields of a card that are the same in every round.
+_CONTENT = ("pictures", "texts", "cells")
 
 
 @contextmanager
@@ -162,6 +164,25 @@ def describe_findings(
         "repeats": {"sets": sets, "count": len(audit.repeats)},
         "annotators": findings.annotators(),
     }
+
+
+def next_round(shown: Json, before: Json) -> Json:
+    """The findings with their `round`, and for each row with content, `since` which it has it."""
+    current, earlier = before["round"] + 1, before.get("since", {})
+    rows = (row for row, card in shown["cards"].items() if "cells" in card)
+    return shown | {"round": current, "since": {row: earlier.get(row, current) for row in rows}}
+
+
+def news(shown: Json, known_round: int) -> Json | None:
+    """What a page lacks. Megabytes of texts and cells in each round would hold up its next row."""
+    if shown["round"] == known_round:
+        return None
+    lean = {
+        row: {name: value for name, value in shown["cards"][row].items() if name not in _CONTENT}
+        for row, since in shown["since"].items()
+        if since <= known_round
+    }
+    return shown | {"cards": shown["cards"] | lean}
 
 
 def describe_answers(data: TrainingData, answers: Answers) -> list[tuple[int, Any]]:

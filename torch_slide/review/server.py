@@ -37,7 +37,7 @@ class Backend(Protocol):
 
     def page(self) -> bytes: ...
     def picture(self, row: int) -> tuple[bytes, str] | None: ...
-    def exchange(self, entries: Sequence[dict[str, str]], known_round: Any) -> bytes: ...
+    def exchange(self, entries: Sequence[dict[str, str]], known_round: int) -> bytes: ...
     def command(self, name: str) -> "Future[str]": ...
 
 
@@ -103,7 +103,7 @@ def _application(backend: Backend, token: str) -> web.Application:
 
     async def answers(request: web.Request) -> web.Response:
         match await request.json():
-            case {"answers": list(entries), "round": known} if all(map(_is_entry, entries)):
+            case {"answers": list(entries), "round": int(known)} if all(map(_is_entry, entries)):
                 entries = [{name: each[name] for name in _ENTRY} for each in entries]
                 body = await asyncio.to_thread(backend.exchange, entries, known)
                 return web.Response(body=body, content_type="application/json")

@@ -6,6 +6,7 @@ The caller's thread does all that takes long: it learns, and saves the model or 
 
 import json
 import os
+import re
 import time
 import warnings
 import webbrowser
@@ -20,10 +21,13 @@ from queue import Empty, SimpleQueue
 from threading import Event, Lock, Thread
 from typing import Any
 
+from pandas import Series
+
 from torch_slide._core.messages import DataError, FilePath, OptionError, counted, option
 from torch_slide._core.output import printable, say
 from torch_slide._core.progress import showing_progress
 from torch_slide.data.sheets import Answers, check_sheets, read_checked, sheet_paths
+from torch_slide.io.companions import without_companions
 from torch_slide.model.auditing import Auditor, by_position
 from torch_slide.model.fitting import train
 from torch_slide.model.options import Columns, Options
@@ -68,7 +72,8 @@ def review_data(
             copied to the sheet, unless it has its own for their rows.
         answers: The sheet, a CSV file, to which each answer is saved at once. If it exists, the
             review goes on from it. By default it lies beside the data, as `tickets.checked.csv`
-            for `tickets.csv`. For data in memory it is `data.checked.csv`.
+            for `tickets.csv`. For data in memory it is `data.checked.csv`, or with
+            `label="intent"`, `data.intent.checked.csv`.
         port: Of the server, which listens on 127.0.0.1 only. By default a free one.
         browser: Open the page in the default browser.
         progress: Show on standard error what was read, and the progress of the first audit.
@@ -79,7 +84,7 @@ def review_data(
     """
     settled = Options.of(label=label, labels=labels, **options)
     paths = _source_paths(data, labels)
-    path = _default_sheet(paths) if answers is None else os.fspath(answers)
+    path = _default_sheet(paths, settled) if answers is None else os.fspath(answers)
     if not path.lower().endswith(".csv"):
         raise OptionError(f"{option('answers', path)}: the sheet is CSV, so end its name in .csv")
     check_output(path, *paths, may_hold_answers=True)
@@ -111,9 +116,10 @@ class Review:
         self._commands: SimpleQueue[tuple[str, Future[str]]] = SimpleQueue()
         self._outputs: dict[str, str] = {}
         self._activity = self._trouble = ""
+        self._shown: content.Json = {"round": -1, "cards": {}}
         # The answers that learning was last tried on, and those behind the accuracy.
         self._learned = self._assessed = findings.answers
-        self._accuracy, self._last_answer, self._rounds = findings.audit.accuracy, 0.0, count()
+        self._accuracy, self._last_answer = findings.audit.accuracy, 0.0
         self._publish(findings)
 
     @classmethod
@@ -151,7 +157,7 @@ class Review:
             return None
         return content.thumbnail(self._images[row], _PICTURE_SIDE)
 
-    def exchange(self, entries: Sequence[dict[str, str]], known_round: Any) -> bytes:
+    def exchange(self, entries: Sequence[dict[str, str]], known_round: int) -> bytes:
         """Save the page's answers. The reply has all answers, and any findings that are newer."""
         with self._lock:
             before = self.sheet.answers
@@ -162,7 +168,7 @@ class Review:
         shown = self._shown
         reply = {
             "answers": content.describe_answers(self.auditor.data, answers),
-            "findings": None if shown["round"] == known_round else shown,
+            "findings": content.news(shown, known_round),
             "activity": self._activity,
             "trouble": self._trouble,
         }
@@ -217,7 +223,7 @@ class Review:
         shown = content.describe_findings(
             findings, findings.to_check(_QUEUE), picture, self._accuracy
         )
-        self._findings, self._shown = findings, shown | {"round": next(self._rounds)}
+        self._findings, self._shown = findings, content.next_round(shown, self._shown)
 
     def _save_model(self) -> str:
         data, answers = self.auditor.data, self.sheet.answers
@@ -263,18 +269,37 @@ def _source_paths(data: Any, labels: Any) -> list[str]:
     is_list = isinstance(data, list | tuple) and (
         labels is None or isinstance(labels, str | os.PathLike)
     )
-    return [os.fspath(p) for p in (data if is_list else [data]) if isinstance(p, str | os.PathLike)]
+    paths = [p for p in (data if is_list else [data]) if isinstance(p, str | os.PathLike)]
+    return without_companions(list(map(os.fspath, paths)))
 
 
-def _default_sheet(paths: list[str]) -> str:
-    """Named after the first path, and beside it if that folder can be written to."""
-    if not paths or paths[0].startswith("/dev/"):  # standard input, or a pipe
-        return "data.checked.csv"
-    first = Path(os.path.abspath(paths[0]))
-    sheet = first.parent / f"{first.stem if first.is_file() else first.name}.checked.csv"
-    if not os.access(first.parent, os.W_OK):
-        return sheet.name
-    return str(sheet) if os.path.isabs(paths[0]) else os.path.relpath(sheet)
+def _default_sheet(paths: list[str], options: Options) -> str:
+    """Of several files, that of the first which has a sheet, so that more files may be added.
+
+    The same rows can have other labels, which their fingerprints do not show. So whatever else
+    tells where the labels are from is part of the name.
+    """
+    paths = [path for path in paths if not path.startswith("/dev/")]  # standard input, or a pipe
+    labels = options.reading.labels
+    origins = (
+        options.reading.sheet,
+        Path(labels).stem if isinstance(labels, str | os.PathLike) else None,
+        labels.name if isinstance(labels, Series) else None,
+        None if paths else options.label,
+    )
+    words = re.findall(r"\w+", " ".join(str(each) for each in origins if each is not None))
+    ending = f".{'-'.join(words)[:50]}" * bool(words) + ".checked.csv"
+    sheets = [_beside(path, ending) for path in paths] or [f"data{ending}"]
+    return next(filter(os.path.exists, sheets), sheets[0])
+
+
+def _beside(path: str, ending: str) -> str:
+    """A file named after `path`: beside it, or here if that folder cannot be written to."""
+    source = Path(os.path.abspath(path))
+    named = source.parent / f"{source.stem if source.is_file() else source.name}{ending}"
+    if not os.access(source.parent, os.W_OK):
+        return named.name
+    return str(named) if os.path.isabs(path) else os.path.relpath(named)
 
 
 def _has_content(path: str) -> bool:

@@ -30,9 +30,10 @@ async function exchange() {
     Object.assign(review, reply.findings, { cards });
     showFacts();
   }
-  if (changed.length || reply.findings) announce(changed);
+  const hasNews = changed.length || reply.findings;
+  if (hasNews) announce(changed);
   // A person who has outrun the learning goes on as soon as there are rows again.
-  if (reply.findings && wantedView()[0] === "check") {
+  if (hasNews && wantedView()[0] === "check") {
     topUp();
     const [first] = visibleCards();
     if (first && !currentCard() && !byId("picker").open) goOn(cursor ?? first, { scroll: true });

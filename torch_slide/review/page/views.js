@@ -32,7 +32,12 @@ function growingList(rows, step = PAGE) {
 
 /** Adds cards when few are left: at once if none is, else after the current one has been painted. */
 function topUp() {
-  const ahead = () => visibleCards().length - 1 - visibleCards().indexOf(cursor);
+  // Someone who shares the sheet may have answered the next rows to check.
+  const counts = (card) => wantedView()[0] !== "check" || isOpen(card);
+  const ahead = () => {
+    const cards = visibleCards();
+    return cards.slice(cards.indexOf(cursor) + 1).filter(counts).length;
+  };
   if (!ahead()) addCards();
   else requestAnimationFrame(() => setTimeout(() => ahead() <= AHEAD && addCards()));
 }
