@@ -125,4 +125,4 @@ def test_the_bar_is_shown_on_request_and_not_in_a_log(dino, photos, capsys):
     embed(photos, dino, cache=False)
     assert capsys.readouterr() == ("", "")
     embed(photos, dino, progress=True)
-    assert "10/10" in capsys.readouterr().err
+    assert "Embedding: 100%" in capsys.readouterr().err

@@ -46,7 +46,7 @@ def test_the_labels_may_be_anywhere(model, frames):
     expected = model.evaluate(test).accuracy
     assert model.evaluate(bare, labels=test.kind).accuracy == expected
     assert model.evaluate(renamed.iloc[:, ::-1], label="truth").accuracy == expected
-    with pytest.raises(DataError, match="has no labels"):
+    with pytest.raises(DataError, match=r"has no labels.*'kind'.*label=.*labels="):
         model.evaluate(bare)
 
 
@@ -78,7 +78,8 @@ def test_two_models_are_compared_on_the_rows_where_they_differ(model, frames):
     assert (found.wins, found.losses) == ((first & ~second).sum(), (second & ~first).sum())
     assert found.p_value == pytest.approx(binomtest(found.wins, found.wins + found.losses).pvalue)
     assert (found.better, poor.evaluate(test, against=model).comparison.better) == (1, -1)
-    assert "neither model is better" in str(model.evaluate(test, against=model))
+    model.save("model.json")
+    assert "neither model is better" in str(model.evaluate(test, against="model.json"))
 
 
 def test_equal_models_are_seldom_told_apart_and_the_interval_holds():

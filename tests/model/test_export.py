@@ -85,7 +85,9 @@ def test_words_are_served(serve, tickets):
 
 
 @pytest.mark.slow
-def test_texts_are_served_with_their_encoder_or_from_embeddings(serve, tickets, tmp_path):
+def test_texts_are_served_with_their_encoder_or_from_embeddings(
+    serve, tickets, tmp_path, monkeypatch
+):
     transformers = pytest.importorskip("transformers", reason="needs the text extra")
     pytest.importorskip("sentence_transformers", reason="needs the text extra")
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", *sorted(set(" ".join(tickets.text).split()))]
@@ -97,7 +99,10 @@ def test_texts_are_served_with_their_encoder_or_from_embeddings(serve, tickets, 
     transformers.BertModel(config).save_pretrained(folder)
     model, frame = fit_model(tickets, label="topic", encoder=folder), tickets[:9].copy()
     frame.loc[2, "text"] = " ".join(tickets.text[:12])
+    monkeypatch.setenv("TORCH_SLIDE_CACHE", str(tmp_path / "serving"))
     wanted = model.predict_proba(frame)
+    model.evaluate(frame)
+    assert not (tmp_path / "serving").exists()
     np.testing.assert_allclose(serve(model, frame), wanted, atol=1e-5)
     ready = frame.assign(text=model.transform(frame)[:, :16].tolist())
     np.testing.assert_allclose(model.predict_proba(ready), wanted, atol=1e-6)
@@ -128,6 +133,9 @@ def test_images_are_served_with_their_encoder(serve, tmp_path):
 def test_what_cannot_be_exported_says_why_and_writes_nothing(monkeypatch):
     with pytest.raises(OptionError, match=r"no probabilities.*fit it again"):
         load_model(FIXTURES / "plants-format-1.json").to_torch()
+    Path("rows.csv").write_text("a,b\n")
+    with pytest.raises(OptionError, match=r"must end in \.onnx"):
+        load_model(FIXTURES / "rbf-format-2.json").export("rows.csv")
     monkeypatch.setitem(sys.modules, "onnx", None)
     with pytest.raises(ImportError, match=r'pip install ".\[onnx\]"'):
         load_model(FIXTURES / "rbf-format-2.json").export("model.onnx")

@@ -30,6 +30,10 @@ def test_a_frame_a_file_and_the_command_give_one_model_and_one_report(tickets, c
 def test_texts_with_their_labels_apart(tickets):
     model = fit_model(list(tickets.text), labels=tickets.topic)
     assert model.predict(["a late parcel", "refund the fee"]).tolist() == ["delivery", "billing"]
+    with pytest.raises(FileNotFoundError, match=r"pass \[text\]"):
+        model.predict("a late parcel")
+    with pytest.raises(OptionError, match="must be a share"):
+        model.predict(["a late parcel"], off_topic=True)
     assert model.predict([]).shape == (0,)
     assert model.predict_proba([]).shape == (0, 2)
     assert model.evaluate(["a late parcel"], labels=["delivery"]).accuracy.estimate == 1
@@ -45,6 +49,7 @@ def test_texts_with_their_labels_apart(tickets):
         ({"gamma": 1}, OptionError, 'add kernel="rbf"'),
         ({"test_labels": [1]}, OptionError, "needs test="),
         ({"plot": "picture"}, OptionError, "must end in .png"),
+        ({"label": pd.Series(["a", "b"] * 60)}, OptionError, "label as labels="),
         ({"label": "colour"}, DataError, "no column 'colour'"),
     ],
 )

@@ -82,8 +82,13 @@ def progress_bar(activity: str, shown: bool | Report) -> Iterator[Report]:
     say(f"{activity}: 100%")
 
 
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, where a bar can be drawn."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def _on_standard_error() -> AbstractContextManager[Display]:
-    return _bar() if sys.stderr.isatty() or "ipykernel" in sys.modules else nullcontext(_Log())
+    return _bar() if is_watched() else nullcontext(_Log())
 
 
 @contextmanager

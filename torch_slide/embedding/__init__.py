@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from torch_slide._core.messages import DataWarning, warn
+from torch_slide._core.progress import is_watched, progress_bar
 from torch_slide.embedding.batches import embed_in_batches
 from torch_slide.embedding.cache import cache_folder
 from torch_slide.embedding.encoder import BATCH_SIZE, load_encoder
@@ -37,7 +38,8 @@ def embed(
         batch_size: How many items go through the model at once.
         device: Where the model runs. The default is the CPU. A GPU works in half precision.
         cache: Whether to keep the embeddings on disk, or the folder to keep them in.
-        progress: Whether to show a bar. The default shows it on a terminal or in a notebook.
+        progress: Whether to show progress. By default several batches do, on a terminal or in a
+            notebook.
 
     Returns:
         A float32 tensor `(len(items), width)` on the CPU, with rows of unit length. An image that
@@ -57,16 +59,12 @@ def embed(
     model = load_encoder(kind, kind.default if encoder is None else encoder, device)
 
     import torch
-    from tqdm.auto import tqdm
 
-    hidden = None if progress is None else not progress
-    with tqdm(desc="Embedding", total=len(items), disable=hidden) as bar:
-
-        def show(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        embedded = embed_in_batches(model, items, cache_folder(cache), show, batch_size)
+    shown = is_watched() and len(items) > batch_size if progress is None else progress
+    with progress_bar("Embedding", shown) as report:
+        embedded = embed_in_batches(
+            model, items, cache_folder(cache), lambda done, total: report(done / total), batch_size
+        )
     for warning in embedded.warnings:
         warn(warning, DataWarning)
     return torch.from_numpy(embedded.vectors)

@@ -47,7 +47,8 @@ class Limits(NamedTuple):
         """From the options of `predict`, and the quantiles of the held-out rows' confidence."""
         asked = {"off_topic": off_topic, "abstain": abstain, "min_accuracy": min_accuracy}
         for name, share in asked.items():
-            if share is not None and not (isinstance(share, numbers.Real) and 0 <= share <= 1):
+            is_number = isinstance(share, numbers.Real) and not isinstance(share, bool)
+            if share is not None and not (is_number and 0 <= share <= 1):
                 raise OptionError(f"{option(name)} must be a share from 0 to 1, got {share!r}")
         least = [] if min_accuracy is None else [_confidence_for(min_accuracy, thresholds)]
         if abstain:

@@ -274,6 +274,10 @@ def _read_labelled(
         if name is not None and rows.labels is None:
             place = resolve_column(rows, name)
             rows.labels, own = rows.columns[place], replace(own, label=own.names[place])
+    rows.no_labels = rows.no_labels or (
+        f"has no labels{f' in a column {quote(hints.label)}' if hints.label else ''}; name their "
+        f"column with {option('label')}, or give them apart with {option('labels')}"
+    )
     test = encode_test_rows(rows, featurizer, model.classes, model.has_tags)
     positions = np.flatnonzero(np.isin(rows.lines, test.rows.lines))
     return TrainingData(own, model.classes, test, rows, positions)

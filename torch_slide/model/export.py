@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 _MOST_OFFSET = 100
 # Protocol buffers hold no more in one file.
 _MOST_BYTES = 2**31 - 2**24
+# The exporter's own, so that it converts nothing, and older runtimes read the file.
+_OPSET = 18
 # The sizes of each input that may vary.
 _DYNAMIC = {
     "features": ["rows"],
@@ -123,6 +125,7 @@ class _Treatment(nn.Module):
     """What the featurizer does last: codes become NaN, outliers are pulled in, gaps are marked."""
 
     columns: Tensor
+    sources: Tensor  # each feature's place among all features followed by the treated `columns`
     low: Tensor
     high: Tensor
     reach: Tensor
@@ -134,7 +137,9 @@ class _Treatment(nn.Module):
         self.marked, self.has_extremes = list(featurizer.marked), bool(featurizer.extremes)
         if found := featurizer.extremes:
             reach = np.where(found.clipped, found.high - found.low, np.inf)
-            _register(self, torch.int64, columns=found.columns)
+            sources = np.arange(featurizer.feature_count - len(self.marked))
+            sources[found.columns] = len(sources) + np.arange(len(found.columns))
+            _register(self, torch.int64, columns=found.columns, sources=sources)
             _register(self, torch.float64, low=found.low, high=found.high, reach=reach)
             _register(
                 self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=NINES
@@ -150,7 +155,7 @@ class _Treatment(nn.Module):
             )
             inside = cells.maximum(low - self.reach).minimum(high + self.reach)
             cells = inside.masked_fill(is_code | single[..., 0].isnan(), torch.nan)
-            X = X.scatter(1, self.columns.expand(X.shape[0], -1), cells.to(X))
+            X = torch.cat([X, cells.to(X)], 1).index_select(1, self.sources)
         return torch.cat([X, X[:, self.marked].isnan().to(X)], 1) if self.marked else X
 
 
@@ -231,11 +236,13 @@ def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
             program = _exported(graph)
     except OptionError:
         raise
-    except (ValueError, torch.onnx.OnnxExporterError) as error:
-        raise OptionError(
-            f"this model cannot be exported: {gist(error.__cause__ or error)}. If its encoder is "
-            f"the cause, export the classifier alone with {option('embeddings', True)}"
-        ) from error
+    except (ValueError, RuntimeError) as error:  # the exporter's errors are RuntimeErrors
+        columns = getattr(model._encoder, "columns", ())
+        remedy = "use `to_torch` in Python, or upgrade torch and onnxscript"
+        if not embeddings and any(isinstance(each, PretrainedColumn) for each in columns):
+            remedy = f"export it without its encoder, with {option('embeddings', True)}"
+        cause = gist(error.__cause__ or error)
+        raise OptionError(f"this model cannot be exported: {cause}; {remedy}") from error
     for node in program.model.graph.all_nodes():  # stack traces, with the paths of this machine
         node.metadata_props.clear()
     metadata = {"classes": model.classes.tolist(), "tags": model.has_tags, "columns": graph.columns}
@@ -256,6 +263,7 @@ def _exported(graph: _Graph) -> Any:
         input_names=list(graph.examples),
         output_names=["probabilities"],
         dynamic_shapes={"inputs": shapes},
+        opset_version=_OPSET,
         dynamo=True,
         verbose=False,
     )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import DataError, FilePath
+from torch_slide._core.messages import DataError, FilePath, quote
 from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data.extremes import filled
@@ -29,6 +29,7 @@ from torch_slide.model.input import describe_input, read_input, with_pretrained
 from torch_slide.model.kernel import Basis
 from torch_slide.model.novelty import LEVELS, Novelty
 from torch_slide.model.options import read_options
+from torch_slide.model.outputs import check_export
 from torch_slide.model.report import Report
 from torch_slide.model.storage import VERSION, check, read_array, read_json, to_json
 from torch_slide.model.training import warn_about
@@ -147,7 +148,7 @@ class Model:
         label: str | int | None = None,
         labels: Any = None,
         checked: Any = None,
-        against: "Model | None" = None,
+        against: "Model | FilePath | None" = None,
         **options: Any,
     ) -> Evaluation:
         """Score the model on labelled data. The result prints as a report.
@@ -158,9 +159,11 @@ class Model:
             labels: The labels, or the path of a file of them, if they come apart.
             checked: True labels of some of these rows, as for `fit_model`. The result then has the
                 accuracy on true labels too.
-            against: A second model, to tell whether one is really better on these rows.
+            against: A second model or its file, to tell whether one is really better on these rows.
             options: For reading a file, as for `predict`.
         """
+        if isinstance(against, str | os.PathLike):
+            against = load_model(against)
         return evaluate(self, data, read_options(labels=labels, **options), label, checked, against)
 
     def to_torch(self) -> "nn.Module":
@@ -177,11 +180,12 @@ class Model:
         """Write the model as ONNX, with the output "probabilities" and the classes as metadata.
 
         Args:
+            path: Its name ends in .onnx.
             embeddings: Leave a pretrained encoder's network out, and take its embeddings.
         """
+        check_export(path)
         from torch_slide.model.export import export_onnx
 
-        refuse_to_overwrite(path)
         export_onnx(self, path, embeddings)
 
     def save(self, path: FilePath) -> None:
@@ -211,6 +215,8 @@ class Model:
         return Blocks(read_blocks(data, read_options(**options), hints), self._encoder, width)
 
     def _gather(self, data: Any, options: dict[str, Any], answer: Callable[[Block], Any]) -> Any:
+        if isinstance(data, str) and self._encoder.hints.only_text and not os.path.exists(data):
+            raise FileNotFoundError(f"{quote(data)}: no such file; for one text, pass [text]")
         blocks, none = self._blocks(data, options), np.arange(0)
         parts = list(map(answer, blocks))
         parts = parts or [answer(Block(none, {}, np.empty((0, len(self._fill))), none > 0))]

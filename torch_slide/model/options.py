@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
 from torch_slide._core.messages import OptionError, gist, option
 from torch_slide.data.detection import ColumnChoices
 from torch_slide.io.options import ReadOptions
@@ -69,6 +71,11 @@ class Options:
             value = getattr(self, name)
             is_valid = isinstance(value, numbers.Integral) and int(value) >= least
             self._require(name, is_valid, f"a whole number from {least} up")
+        # Names of columns do not repeat, as labels do.
+        if np.array(self.label, dtype=object).size > 2 * len(_listed(self.label)) > 0:
+            raise OptionError(
+                f"{option('label')} names a column; pass each row's label as {option('labels')}"
+            )
         if self.gamma is not None and self.kernel in (None, "linear"):
             raise OptionError(
                 f"{option('gamma')} belongs to a kernel; add {option('kernel', 'rbf')}"

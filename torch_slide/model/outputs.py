@@ -37,3 +37,10 @@ def check_plot(path: FilePath | None, *others: FilePath | None) -> None:
                 f"{option('plot', os.fspath(path))}: the name must end in {', '.join(_PICTURES)}"
             )
         check_output(path, *others)
+
+
+def check_export(path: FilePath) -> None:
+    """By its ending, a slip in the name cannot replace a model or the data."""
+    check_output(path)
+    if not os.fspath(path).lower().endswith(".onnx"):
+        raise OptionError(f"{os.fspath(path)}: the name of an ONNX file must end in .onnx")
