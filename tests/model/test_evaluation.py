@@ -82,6 +82,14 @@ def test_two_models_are_compared_on_the_rows_where_they_differ(model, frames):
     assert "neither model is better" in str(model.evaluate(test, against="model.json"))
 
 
+def test_rows_that_belong_together_count_as_one_in_the_interval(frames):
+    items = frames[0][:100].assign(item=range(100))
+    model = fit_model(items.loc[items.index.repeat(4)], label="kind", group="item", kernel="linear")
+    found = model.report.held_out.accuracy
+    interval = binomtest(round(100 * found.estimate), 100).proportion_ci(method="wilson")
+    assert (found.low, found.high) == pytest.approx(interval, abs=0.006)
+
+
 def test_equal_models_are_seldom_told_apart_and_the_interval_holds():
     right = np.random.default_rng(0).random((400, 2, 200)) < 0.8
     found = [Comparison.of(*pair) for pair in right]

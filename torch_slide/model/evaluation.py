@@ -1,7 +1,7 @@
 """How well predictions match labels, and whether one model's match them better than another's."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -10,23 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.estimate import Estimate
-from torch_slide._core.messages import FilePath, OptionError, counted, option, quote
+from torch_slide._core.messages import FilePath, counted, option, quote
 from torch_slide._core.output import Line, titled
 from torch_slide.data.columns import column_names, resolve_column
-from torch_slide.data.featurizers import TableFeaturizer
-from torch_slide.data.sheets import check_sheets, read_checked
+from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.training import TrainingData, encode_test_rows
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_splits
 from torch_slide.model.outputs import check_plot
-from torch_slide.model.training import warn_about
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from torch_slide.audit.estimates import Assessment
-    from torch_slide.model.model import Model
 
 _Z = NormalDist().inv_cdf(0.975)
 # A report lists so many classes, the worst first, and so many confusions.
@@ -84,6 +81,8 @@ class Evaluation:
         given, predicted: Each row's index among `names` `(m,)`, or its tags `(m, K)` as 0 and 1.
             A given label that the model does not know is -1.
         excess: What is taken off the accuracy, since a search chose its model on these rows.
+        groups: Each row's group `(m,)`, if some belong together. Where those are right or wrong
+            together, the accuracy's interval is wider.
         assessment: With checked rows: the `noise_rate` of the labels, and the `accuracy` on true
             labels, with 90% intervals.
         comparison: With a second model, the `Comparison` of the two.
@@ -95,6 +94,7 @@ class Evaluation:
     excess: float = 0.0
     assessment: "Assessment | None" = None
     comparison: Comparison | None = None
+    groups: NDArray[np.intp] | None = None
 
     @property
     def right(self) -> NDArray[np.bool_]:
@@ -104,7 +104,10 @@ class Evaluation:
     @property
     def accuracy(self) -> Estimate:
         """Its `estimate`, and the `low` and `high` end of Wilson's 95% interval."""
-        share, rows = max(0.0, float(self.right.mean()) - self.excess), len(self.given)
+        share, rows = max(0.0, float(self.right.mean()) - self.excess), float(len(self.given))
+        if self.groups is not None and (residuals := self.right - self.right.mean()).any():
+            sums = np.bincount(np.unique(self.groups, return_inverse=True)[1], residuals)
+            rows /= max(1.0, float(sums @ sums / (residuals @ residuals)))  # the design effect
         centre = (rows * share + _Z**2 / 2) / (rows + _Z**2)
         radius = _Z * (rows * share * (1 - share) + _Z**2 / 4) ** 0.5 / (rows + _Z**2)
         return Estimate(share, max(0.0, centre - radius), min(1.0, centre + radius))
@@ -139,7 +142,7 @@ class Evaluation:
         check_plot(path)
         from torch_slide.model.pictures import draw_evaluation
 
-        draw_evaluation(path, self)
+        draw_evaluation(path, self.classes, self.confusions)
 
     def __repr__(self) -> str:
         return "\n".join(titled(self.lines()))
@@ -173,10 +176,7 @@ class Evaluation:
             yield "", f"F1 {micro:.1%} over all tags, and {macro:.1%} as the mean of each tag's"
         yield "", f"on {rows}"
         if self.assessment is None and share < 1:
-            yield (
-                "",
-                "wrong labels count against it: with 10% wrong, a perfect model gets 90%",
-            )
+            yield "", "wrong labels count against it: with 10% wrong, a perfect model gets 90%"
             yield "", f"for the score on true labels, check some rows and pass {option('checked')}"
 
     def _by_class(self) -> dict[str, NDArray[Any]]:
@@ -218,36 +218,10 @@ class Evaluation:
             yield "", f"and {len(order) - _MOST_CLASSES:,} more, each with a higher F1"
 
 
-def evaluate(
-    model: "Model",
-    source: Any,
-    reading: ReadOptions,
-    label: str | int | None,
-    checked: Any,
-    against: "Model | None",
-) -> Evaluation:
-    """See `Model.evaluate`."""
-    if model.has_tags and checked is not None:
-        raise OptionError(f"{option('checked')} cannot judge a model of tags; leave it out")
-    check_sheets(checked)
-    data = _read_labelled(model, source, reading, label)
-    test, answers = data.train, read_checked(checked, data, reading.encoding).labels
-    warn_about(test.rows)
-    scores = model._all_scores(test.X)
-    found = Evaluation(model.classes, test.y, model._places(scores))
-    if any(answer is not None for answer in answers.values()):
-        found = replace(found, assessment=_assess(test.y, model._probabilities(scores), answers))
-    if against is not None:
-        other = _read_labelled(against, source, reading, label).train
-        second = Evaluation(against.classes, other.y, against._places(against._all_scores(other.X)))
-        _, own, theirs = np.intersect1d(test.rows.lines, other.rows.lines, return_indices=True)
-        found = replace(found, comparison=Comparison.of(found.right[own], second.right[theirs]))
-    return found
-
-
-def _assess(
-    y: NDArray[np.intp], probabilities: NDArray[Any], answers: dict[int, Any]
+def assess(
+    y: NDArray[np.intp], probabilities: NDArray[Any], answers: Mapping[int, Any]
 ) -> "Assessment":
+    """The scores on true labels, from the `answers` for some of the rows."""
     import torch
 
     from torch_slide.audit.checked_fit import assess_predictions
@@ -257,15 +231,20 @@ def _assess(
     return assess_predictions(torch.tensor(y), torch.tensor(probabilities), answers)
 
 
-def _read_labelled(
-    model: "Model", source: Any, reading: ReadOptions, label: str | int | None
+def read_labelled(
+    source: Any,
+    reading: ReadOptions,
+    label: str | int | None,
+    featurizer: Featurizer,
+    classes: NDArray[Any],
+    has_tags: bool,
 ) -> TrainingData:
     """The labelled rows of the source, or of its own test split, as a sheet of checks sees them."""
-    featurizer, name = model._encoder, None if label is None else str(label)
+    name = None if label is None else str(label)
     hints = replace(
         featurizer.hints,
         label=name or getattr(featurizer, "label", None),
-        labels=set(map(str, model.classes)),
+        labels=set(map(str, classes)),
     )
     rows = read_splits(source, reading, hints)[-1 if reading.labels is None else 0]
     own = featurizer
@@ -278,9 +257,9 @@ def _read_labelled(
         f"has no labels{f' in a column {quote(hints.label)}' if hints.label else ''}; name their "
         f"column with {option('label')}, or give them apart with {option('labels')}"
     )
-    test = encode_test_rows(rows, featurizer, model.classes, model.has_tags)
+    test = encode_test_rows(rows, featurizer, classes, has_tags)
     positions = np.flatnonzero(np.isin(rows.lines, test.rows.lines))
-    return TrainingData(own, model.classes, test, rows, positions)
+    return TrainingData(own, classes, test, rows, positions)
 
 
 def describe_assessment(assessment: "Assessment", names: NDArray[Any]) -> Iterator[Line]:

@@ -5,11 +5,12 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torch_slide._core.curve import Curve
@@ -22,11 +23,8 @@ from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.ngrams import STEM, TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
-from torch_slide.model.abstention import lacking
-from torch_slide.model.kernel import CurveBasis
-
-if TYPE_CHECKING:
-    from torch_slide.model.model import Model
+from torch_slide.model.kernel import Basis, CurveBasis
+from torch_slide.selection.scaling import Scaler
 
 # Single precision loses a column whose centre is more than this many times its spread.
 _MOST_OFFSET = 100
@@ -55,24 +53,25 @@ class Classifier(nn.Module):
     scale: Tensor
     offset: Tensor
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(
+        self,
+        fill: NDArray[Any],
+        scaler: Scaler,
+        kernel: Basis | None,
+        weight: NDArray[Any],
+        bias: NDArray[Any],
+    ) -> None:
         super().__init__()
-        if (calibration := model._calibration) is None:
-            raise lacking("probabilities")
-        weight, bias, kernel = calibration * model.weight, calibration * model.bias, model._kernel
         if len(weight) == 1:
             weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
         offset = kernel.offset if kernel else 0
-        is_far = max(np.abs(model.scaler.offset).max(), offset) > _MOST_OFFSET
+        is_far = max(np.abs(scaler.offset).max(), offset) > _MOST_OFFSET
         self.input_dtype = torch.float64 if is_far else torch.float32
         dtype = torch.float64 if kernel else self.input_dtype
         self.weight, self.bias = (
             nn.Parameter(torch.tensor(a, dtype=dtype)) for a in (weight, bias)
         )
-
-        _register(
-            self, dtype, fill=model._fill, scale=model.scaler.scale, offset=model.scaler.offset
-        )
+        _register(self, dtype, fill=fill, scale=scaler.scale, offset=scaler.offset)
         kind = _Curve if isinstance(kernel, CurveBasis) else _Kernel
         self.kernel = kind(kernel) if kernel else nn.Identity()
 
@@ -171,10 +170,12 @@ class _Graph(nn.Module):
     these has its network's inputs, with `_1`, `_2`, ... added to the names after the first.
     """
 
-    def __init__(self, model: "Model", embeddings: bool) -> None:
+    def __init__(
+        self, classifier: Classifier, featurizer: Featurizer, has_tags: bool, embeddings: bool
+    ) -> None:
         super().__init__()
-        self.classifier, self.has_tags = Classifier(model), model.has_tags
-        self.treatment, self.networks = _Treatment(featurizer := model._encoder), nn.ModuleList()
+        self.classifier, self.has_tags = classifier, has_tags
+        self.treatment, self.networks = _Treatment(featurizer), nn.ModuleList()
         self.examples: dict[str, Tensor] = {}
         self.parts: list[tuple[slice, list[str]]] = []  # each network's features, and its inputs
         self.columns: list[dict[str, Any]] = []  # what a server must do with each
@@ -223,13 +224,20 @@ def _steps_of(column: Any) -> dict[str, Any]:
     return {"kind": "numbers"}
 
 
-def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
+def export_onnx(
+    path: FilePath,
+    classifier: Classifier,
+    featurizer: Featurizer,
+    classes: NDArray[Any],
+    has_tags: bool,
+    embeddings: bool,
+) -> None:
     """Write one file, with all that a server needs in its metadata."""
     for module in "onnx", "onnxscript":
         import_extra(module, "onnx", "exporting to ONNX")
     report("Exporting", None)
     try:
-        graph = _Graph(model, embeddings).eval()
+        graph = _Graph(classifier, featurizer, has_tags, embeddings).eval()
         if sum(each.nbytes for each in graph.state_dict().values()) > _MOST_BYTES:
             raise ValueError("it is larger than the 2 GB of one ONNX file")
         with _quiet_exporter():
@@ -237,7 +245,7 @@ def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
     except OptionError:
         raise
     except (ValueError, RuntimeError) as error:  # the exporter's errors are RuntimeErrors
-        columns = getattr(model._encoder, "columns", ())
+        columns = getattr(featurizer, "columns", ())
         remedy = "use `to_torch` in Python, or upgrade torch and onnxscript"
         if not embeddings and any(isinstance(each, PretrainedColumn) for each in columns):
             remedy = f"export it without its encoder, with {option('embeddings', True)}"
@@ -245,7 +253,7 @@ def export_onnx(model: "Model", path: FilePath, embeddings: bool) -> None:
         raise OptionError(f"this model cannot be exported: {cause}; {remedy}") from error
     for node in program.model.graph.all_nodes():  # stack traces, with the paths of this machine
         node.metadata_props.clear()
-    metadata = {"classes": model.classes.tolist(), "tags": model.has_tags, "columns": graph.columns}
+    metadata = {"classes": classes.tolist(), "tags": has_tags, "columns": graph.columns}
     for key, value in metadata.items():
         program.model.metadata_props[key] = json.dumps(value)
     write_atomically(path, program.model_proto.SerializeToString())

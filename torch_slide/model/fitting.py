@@ -146,10 +146,11 @@ def train(data: TrainingData, options: Options, checked: Mapping[int, Any]) -> F
     if score is not None and not data.has_tags:
         warn_of_chance(data, score.given, score.right)
     _give_warnings(data)
+    was_open = training.plan.kernel in ("auto", "curve")
     lines = (
         *describe_data(data),
-        *describe_repeats(data, repeats),
-        *describe_fit(model, result, options, training.plan.kernel in ("auto", "curve")),
+        *describe_repeats(data, repeats.copies, repeats.originals),
+        *describe_fit(data, model.parameters, result, options, was_open),
         *(describe_score(data, score) if score or not result.assessment else ()),
         *describe_checks(data, checked, result),
     )

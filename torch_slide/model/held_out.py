@@ -74,7 +74,8 @@ class HeldOut:
         )
         # A model does no better on new rows than on its own, so a saved one that failed shows here.
         shortfall = float(score.right.mean() - on_own.right.mean())
-        return replace(score, excess=max(_selection_bias(self.choice), shortfall))
+        groups = None if self.data.groups is None else self.data.groups[rows]
+        return replace(score, excess=max(_selection_bias(self.choice), shortfall), groups=groups)
 
     def completed(self, model: Model) -> Model:
         """The model with what `abstain`, `min_accuracy` and `off_topic` need."""

@@ -14,17 +14,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import DataError, FilePath, quote
+from torch_slide._core.messages import DataError, FilePath, OptionError, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data.extremes import filled
 from torch_slide.data.featurizers import Featurizer
-from torch_slide.data.sheets import refuse_to_overwrite
+from torch_slide.data.sheets import check_sheets, read_checked, refuse_to_overwrite
+from torch_slide.data.training import TrainingData
 from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
 from torch_slide.model.abstention import Limits, Thresholds, lacking
 from torch_slide.model.blocks import LEAST_ROWS, Block, Blocks
-from torch_slide.model.evaluation import Evaluation, evaluate
+from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_labelled
 from torch_slide.model.input import describe_input, read_input, with_pretrained
 from torch_slide.model.kernel import Basis
 from torch_slide.model.novelty import LEVELS, Novelty
@@ -36,7 +37,7 @@ from torch_slide.model.training import warn_about
 from torch_slide.selection.scaling import Scaler
 
 if TYPE_CHECKING:
-    from torch import nn
+    from torch_slide.model.export import Classifier
 
 __all__ = ["Model", "load_model"]
 
@@ -162,11 +163,30 @@ class Model:
             against: A second model or its file, to tell whether one is really better on these rows.
             options: For reading a file, as for `predict`.
         """
-        if isinstance(against, str | os.PathLike):
-            against = load_model(against)
-        return evaluate(self, data, read_options(labels=labels, **options), label, checked, against)
+        if self._tags and checked is not None:
+            raise OptionError(f"{option('checked')} cannot judge a model of tags; leave it out")
+        check_sheets(checked)
+        second = load_model(against) if isinstance(against, str | os.PathLike) else against
+        reading = read_options(labels=labels, **options)
 
-    def to_torch(self) -> "nn.Module":
+        def scored(model: Model) -> tuple[TrainingData, NDArray[np.float64], Evaluation]:
+            rows = read_labelled(data, reading, label, model._encoder, model.classes, model._tags)
+            scores = model._all_scores(rows.train.X)
+            return rows, scores, Evaluation(model.classes, rows.train.y, model._places(scores))
+
+        rows, scores, found = scored(self)
+        answers = read_checked(checked, rows, reading.encoding).labels
+        warn_about(rows.train.rows)
+        if any(answer is not None for answer in answers.values()):
+            assessment = assess(found.given, self._probabilities(scores), answers)
+            found = replace(found, assessment=assessment)
+        if second is not None:
+            others, _, rival = scored(second)
+            _, own, theirs = np.intersect1d(rows.positions, others.positions, return_indices=True)
+            found = replace(found, comparison=Comparison.of(found.right[own], rival.right[theirs]))
+        return found
+
+    def to_torch(self) -> "Classifier":
         """A module from the features `(m, n)` of `transform` to calibrated logits `(m, K)`.
 
         Their softmax is `predict_proba`, or for tags their sigmoid. The module fills in missing
@@ -174,7 +194,10 @@ class Model:
         """
         from torch_slide.model.export import Classifier
 
-        return Classifier(self).eval()
+        if self._calibration is None:
+            raise lacking("probabilities")
+        weight, bias = self._calibration * self.weight, self._calibration * self.bias
+        return Classifier(self._fill, self.scaler, self._kernel, weight, bias).eval()
 
     def export(self, path: FilePath, *, embeddings: bool = False) -> None:
         """Write the model as ONNX, with the output "probabilities" and the classes as metadata.
@@ -186,7 +209,7 @@ class Model:
         check_export(path)
         from torch_slide.model.export import export_onnx
 
-        export_onnx(self, path, embeddings)
+        export_onnx(path, self.to_torch(), self._encoder, self.classes, self._tags, embeddings)
 
     def save(self, path: FilePath) -> None:
         """Write the model. If that is interrupted, an earlier file at `path` stays whole."""

@@ -26,8 +26,9 @@ from torch_slide.solver.matrix.blocks import read
 from torch_slide.solver.smoothed.method import solve_all
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from torch_slide.audit import LabelAudit
-    from torch_slide.model.evaluation import Evaluation
 
 _PANEL_INCHES = 6.4, 4.4
 _BLUE, _ORANGE = "#0072B2", "#E69F00"
@@ -65,13 +66,13 @@ def draw_fit(path: FilePath, classes: NDArray[Any], result: Result) -> None:
     _save(path, panels)
 
 
-def draw_evaluation(path: FilePath, scores: "Evaluation") -> None:
+def draw_evaluation(path: FilePath, classes: "DataFrame", confusions: "DataFrame") -> None:
     """Precision and recall of the classes with the lowest F1, and the commonest mistakes."""
-    _save(path, [partial(_plot_classes, scores), partial(_plot_mistakes, scores)])
+    _save(path, [partial(_plot_classes, classes), partial(_plot_mistakes, confusions)])
 
 
-def _plot_classes(scores: "Evaluation", ax: Axes) -> None:
-    table = scores.classes.dropna(subset="f1").sort_values("f1", kind="stable")
+def _plot_classes(classes: "DataFrame", ax: Axes) -> None:
+    table = classes.dropna(subset="f1").sort_values("f1", kind="stable")
     worst = table[:_MOST_BARS]
     places = np.arange(len(worst))
     ax.barh(places - 0.2, worst.precision, 0.4, color=_BLUE, label="precision")
@@ -83,8 +84,8 @@ def _plot_classes(scores: "Evaluation", ax: Axes) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
 
 
-def _plot_mistakes(scores: "Evaluation", ax: Axes) -> None:
-    mistakes = scores.confusions[:_MOST_BARS]
+def _plot_mistakes(confusions: "DataFrame", ax: Axes) -> None:
+    mistakes = confusions[:_MOST_BARS]
     sides = (_names(mistakes[side].fillna("(none)")) for side in ("given", "predicted"))
     names = [
         f"{given} \N{RIGHTWARDS ARROW} {predicted}" for given, predicted in zip(*sides, strict=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.estimate import Estimate
@@ -15,8 +16,6 @@ from torch_slide.model.evaluation import Evaluation, describe_assessment
 from torch_slide.model.options import Options
 
 if TYPE_CHECKING:
-    from torch_slide.model.model import Model
-    from torch_slide.model.solving import Repeats
     from torch_slide.selection.fitting import Result
 
 
@@ -51,22 +50,27 @@ def describe_data(data: TrainingData) -> Iterator[Line]:
     yield "Tags" if data.has_tags else "Classes", listing(f"{name} ({n:,})" for name, n in sizes)
 
 
-def describe_repeats(data: TrainingData, repeats: "Repeats") -> Iterator[Line]:
-    if not len(copies := repeats.copies):
+def describe_repeats(
+    data: TrainingData, copies: NDArray[np.intp], originals: NDArray[np.intp]
+) -> Iterator[Line]:
+    if not len(copies):
         return
     rows, y = data.train.rows, data.train.y
-    first = f"{rows.unit} {rows.lines[copies[0]]} repeats {rows.lines[repeats.originals[0]]}"
+    first = f"{rows.unit} {rows.lines[copies[0]]} repeats {rows.lines[originals[0]]}"
     found = counted(len(copies), "row is an exact or near copy", "rows are exact or near copies")
     yield "Repeats", f"{found} ({first}); copies are held out together"
-    if differing := (y[copies] != y[repeats.originals]).reshape(len(copies), -1).any(1).sum():
+    if differing := (y[copies] != y[originals]).reshape(len(copies), -1).any(1).sum():
         yield "", f"{differing:,} with another label than the row repeated"
 
 
 def describe_fit(
-    model: "Model", result: "Result", options: Options, was_open: bool
+    data: TrainingData,
+    parameters: Mapping[str, Any],
+    result: "Result",
+    options: Options,
+    was_open: bool,
 ) -> Iterator[Line]:
     """`was_open` says whether the search chose between a plane and a curve."""
-    parameters = model.parameters
     how = "chosen by cross-validation" if None in (options.C, options.v) else "as given"
     names = [name for name in ("C", "v", "smoothing", "shrinkage") if parameters.get(name)]
     yield "Fit", ", ".join([*(f"{name} = {parameters[name]:.4g}" for name in names), how])
@@ -78,7 +82,7 @@ def describe_fit(
     elif was_open and result.choice is not None and len(result.choice.tables) > 1:
         yield "", "a plane: on held-out rows, a curve was no better"
     if parameters["multi_class"] == "joint":
-        what = "a problem for each tag" if model.has_tags else "all classes in one problem"
+        what = "a problem for each tag" if data.has_tags else "all classes in one problem"
         yield "", f"{what} ({option('multi_class', 'joint')})"
     given_up = result.solution.outlier_mask.reshape(-1, result.task.X.shape[0]).any(0)
     outliers = counted(int(given_up.sum()), "training row")
