@@ -18,10 +18,17 @@ LABELS = ["billing", "fault"] * 30
 
 
 def test_the_features_are_scikit_learns_tf_idf_of_the_same_terms():
-    column, new = NgramColumn.fit("text", TEXTS), ["Please HELP help", "unheard", ""]
+    column, new = NgramColumn.fit("text", TEXTS), [TEXTS[0].upper(), "help", "unheard", ""]
     peer = TfidfVectorizer(analyzer=terms_of, sublinear_tf=True).fit(TEXTS)
     assert list(column.terms) == peer.get_feature_names_out().tolist()
     np.testing.assert_allclose(column.features(new).toarray(), peer.transform(new).toarray())
+
+
+def test_unknown_words_dilute_a_new_text_as_rare_ones_do_a_training_text():
+    texts = [f"{('inv', 'crn')[k % 2]} {k}" for k in range(60)]
+    column = NgramColumn.fit("text", texts)
+    old, new = column.features(["inv 58", "inv 60"]).toarray()[:, column.terms.index("inv")]
+    assert new == pytest.approx(old)
 
 
 def test_terms_are_words_pairs_and_beginnings_in_any_script():

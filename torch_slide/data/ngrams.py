@@ -59,6 +59,9 @@ class NgramColumn:
     terms: tuple[str, ...]
     idf: NDArray[np.float64]
     plain_quotes: bool = False  # whether curly ones count as straight, as they do from format 4
+    # An unknown term has no feature, but counts with this idf in the length of its row. Without
+    # that, the known terms of a new text would weigh more than those of a held-out one.
+    unknown_idf: float = 0.0
 
     @classmethod
     def fit(cls, name: str, texts: Sequence[str]) -> "NgramColumn":
@@ -71,7 +74,8 @@ class NgramColumn:
             terms = [term for term in terms if rows_with[term] > 1 or " " not in term]
         terms = sorted(sorted(terms, key=rows_with.__getitem__, reverse=True)[:_MOST_TERMS])
         counts = np.array([rows_with[term] for term in terms])
-        return cls(name, tuple(terms), 1 + np.log((1 + len(texts)) / (1 + counts)), True)
+        idf = 1 + np.log((1 + len(texts)) / (1 + np.append(counts, 1)))
+        return cls(name, tuple(terms), idf[:-1], True, float(idf[-1]))
 
     @property
     def width(self) -> int:
@@ -82,15 +86,18 @@ class NgramColumn:
         return [f"{self.name}:{term}" for term in self.terms]
 
     def features(self, texts: Sequence[str]) -> Any:
-        """CSR rows of unit length, or of zeros where a text has no known term."""
+        """CSR rows, of unit length if all terms of the text are known."""
         places = {term: place for place, term in enumerate(self.terms)}
         found, ends = array("i"), array("q", [0])
+        unknown = array("i")
         for text in tracked(f"Counting the words of {self.name}", texts):
             terms = terms_of(text, plain_quotes=self.plain_quotes)
             found.extend([places[term] for term in terms if term in places])
+            unknown.append(len(terms) - (len(found) - ends[-1]))
             ends.append(len(found))
         X = sparse.csr_matrix((np.ones(len(found)), found, ends), shape=(len(texts), self.width))
         X.sum_duplicates()
         X.data = (1 + np.log(X.data)) * self.idf[X.indices]
-        X.data /= np.sqrt(X.power(2) @ np.ones(self.width)).repeat(np.diff(X.indptr))
+        squares = X.power(2) @ np.ones(self.width) + self.unknown_idf**2 * np.asarray(unknown)
+        X.data /= np.sqrt(squares).repeat(np.diff(X.indptr))
         return X

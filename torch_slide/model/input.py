@@ -98,7 +98,9 @@ def _read_column(stored: dict[str, Any]) -> AnyColumn:
         case "ngrams":
             terms = _texts(stored["terms"])
             idf = read_array(stored, "idf", len(terms))
-            return NgramColumn(name, terms, idf, bool(stored.get("plain_quotes")))
+            unknown = float(stored.get("unknown_idf", 0))
+            check(0 <= unknown <= 100, "unknown_idf")
+            return NgramColumn(name, terms, idf, bool(stored.get("plain_quotes")), unknown)
         case "sentences" | "images":
             (encoder,), probe = _texts([stored["encoder"]]), read_array(stored, "probe", None)
             library, version = stored.get("library", "transformers"), stored.get("format", 3)
