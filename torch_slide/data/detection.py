@@ -63,7 +63,7 @@ _NEW_SHARE = 0.1
 _SHARED_IN_NAMES = 0.75
 # Distinct cells that show whether a column's words recur.
 _SAMPLE = 2000
-_TOKEN = re.compile(r"[^\s,;:|=]+")
+_BREAK = re.compile(r"[\s,;|=]+|(?<=[^\W\d_]{3}):")  # not the colons of a time or a MAC address
 # Words a cell, on average, of phrases that are more than identifiers, and of sentences.
 _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
@@ -295,7 +295,7 @@ def _recurrence(texts: list[str]) -> tuple[float, float]:
     A word that all cells have, as in 'case 17', tells nothing. Nor does a number.
     """
     cells = [
-        {token for token in _TOKEN.findall(text) if any(map(str.isalpha, token))}
+        {token for token in _BREAK.split(text) if any(map(str.isalpha, token))}
         for text in {text[:200].casefold() for text in texts}
     ]
     counts = Counter(token for tokens in cells for token in tokens)
