@@ -81,10 +81,13 @@ def words(column: dict[str, Any]) -> Step:
             plain = unicodedata.normalize("NFKC", (text or "").translate(quotes))
             found = token.findall(plain.casefold())
             stems = [word[:stem] + "*" for word in found if len(word) >= stem]
+            unknown = 0
             for term, count in Counter([*found, *map(" ".join, pairwise(found)), *stems]).items():
                 if term in places:
                     row[places[term]] = (1 + np.log(count)) * idf[places[term]]
-            row /= np.linalg.norm(row) or 1
+                else:
+                    unknown += count
+            row /= np.sqrt(row @ row + unknown * column["unknown_idf"] ** 2) or 1
         return X
 
     return features

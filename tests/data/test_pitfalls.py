@@ -193,6 +193,14 @@ def test_votes_on_one_text_are_held_out_together_whatever_their_comments(load):
     assert ((groups[:, None] == groups) == (item[:, None] == item)).all()
 
 
+def test_copies_of_rows_do_not_make_every_column_a_leak(load):
+    table = pd.DataFrame(RNG.normal(size=(100, 3))).add_prefix("x").assign(label=[0, 1] * 50)
+    copies = pd.concat([table] * 5)
+    assert not load(copies).train.rows.warnings
+    (warning,) = load(copies.assign(later=copies.label * 3)).train.rows.warnings
+    assert warning.startswith("column 'later' alone")
+
+
 def test_a_few_twins_among_many_rows_are_found(load):
     item = np.r_[0:1900, 0:100]
     table = pd.DataFrame(RNG.normal(size=(1900, 6)).round(2)).add_prefix("x").iloc[item]

@@ -1,5 +1,7 @@
 """Columns of text."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 
 from benchmarks.ngrams import predict_by_default, predict_by_peer
 from recipes.sst2 import read_sst2
+from torch_slide import fit_model
 from torch_slide.data.ngrams import NgramColumn, terms_of
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.sources import read_rows
@@ -54,6 +57,25 @@ def test_few_short_texts_with_wrong_labels_do_not_make_a_constant_model(data_dir
         for predict in (predict_by_default, predict_by_peer)
     )
     assert ours > peer - 0.01 > 0.58
+
+
+@pytest.mark.slow
+def test_a_column_of_idle_notes_does_not_drown_the_numbers():
+    random = np.random.default_rng(0)
+    y, words = random.integers(2, size=900), list(map("".join, product("abcdefghij", repeat=3)))
+    table = pd.DataFrame({"size": 2 * y + random.normal(size=900)})
+    table["note"] = [" ".join(random.choice(words, 8)) for _ in y]
+    model = fit_model(table[:300], labels=y[:300])
+    best = np.mean((table["size"] > 1)[300:] == y[300:])
+    assert np.mean(model.predict(table[300:]) == y[300:]) > best - 0.02
+
+
+def test_a_code_is_found_among_numbers_after_a_text_and_not_among_its_words(load):
+    sizes = np.where(np.arange(60) < 3, -9999, np.arange(60) % 7)
+    texts = ["note", *(f"note: {text}" for text in TEXTS[1:])]
+    data = load(pd.DataFrame({"body": texts, "size": sizes, "label": LABELS}))
+    assert data.featurizer.extremes.columns.tolist() == [data.train.X.shape[1] - 1]
+    assert np.isnan(data.train.X[:, -1].toarray()[:, 0]).tolist() == (sizes < 0).tolist()
 
 
 def test_text_is_learned_from_and_identifiers_are_not(load):

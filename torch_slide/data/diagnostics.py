@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import listing, option, quote
-from torch_slide.data.columns import Column, column_option
+from torch_slide.data.columns import Column, EmbeddingColumn, column_option
 from torch_slide.data.extremes import dense, filled, medians
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.io.rows import Rows
@@ -18,6 +18,8 @@ from torch_slide.io.rows import Rows
 _LEAK = 0.06
 # Unless chance would make this many pairs differ, one column among many may get there by luck.
 _LEAST_CHANGES = 15
+# Fewer different rows or groups than this are kinds of row, not items that were copied.
+_LEAST_ITEMS = 50
 # Rows that are enough to tell, if they come from few enough classes that each has several.
 _SAMPLE, _MOST_CLASSES = 2000, 100
 # A model's skill runs from 0, for chance, to 1. Below the first of these nothing was learned, and
@@ -35,7 +37,9 @@ _LEAST_UNREACHED = 0.2
 _SHUFFLES, _SEPARATED = 20, 4
 
 
-def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp]) -> None:
+def warn_of_leaks(
+    rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp], groups: NDArray[np.intp] | None
+) -> None:
     """Warn of each column from which the labels can be read off."""
     labelled = np.flatnonzero(y >= 0)
     # Shuffled, or a file that is sorted by class would keep equal values in that order. Each class
@@ -47,13 +51,19 @@ def warn_of_leaks(rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp
         classes
     )
     order = order[is_drawn & np.isin(y[order], classes)]
+    # Copies of a row, or the rows of one group, share their label whatever the column.
+    X = X[order]
+    items = sketches(filled(X, np.zeros(X.shape[1]))) if groups is None else groups[order]
+    firsts = np.sort(np.unique(items, return_index=True)[1])
+    if len(firsts) >= _LEAST_ITEMS:
+        order, X = order[firsts], X[firsts]
     labels = np.unique(y[order], return_inverse=True)[1]
     chance = 1 - ((np.bincount(labels) / len(labels)) ** 2).sum()
     if chance * len(labels) < _LEAST_CHANGES:
         return
     leaks = [
         name
-        for name, values in single_columns(featurizer, X[order], np.bincount(labels).min())
+        for name, values in single_columns(featurizer, X, np.bincount(labels).min())
         if _change_rate(values, labels, len(classes)) < _LEAK * chance
     ]
     if leaks:
@@ -157,17 +167,23 @@ def single_columns(
     """
     X = X.tocsc() if sparse.issparse(X) else X
     if isinstance(featurizer, TableFeaturizer):
+        is_array = not featurizer.has_header and len(featurizer.names) == 1
         for column, span in featurizer.spans():
             if isinstance(column, Column):
                 yield column.name, X[:, span] @ np.arange(1.0, column.width + 1)
-            elif (
-                not featurizer.has_header and len(featurizer.names) == 1
-            ):  # the columns of an array
+            elif isinstance(column, EmbeddingColumn) and is_array:
                 yield from ((str(j), values) for j, values in enumerate(dense(X[:, span]).T, 1))
     else:
         counts = np.diff(X.indptr) if sparse.issparse(X) else np.count_nonzero(X, axis=0)
         for j in np.flatnonzero(counts >= max(least, X.shape[0] / 4) / 2):
             yield str(featurizer.indices[j]), dense(X[:, [j]])[:, 0]
+
+
+def sketches(X: Any) -> NDArray[np.uint64]:
+    """One value a row, which equal rows share: two random projections of their features."""
+    directions = np.random.default_rng(0).normal(size=(X.shape[1], 2))
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(X @ directions, dtype=np.float32).view(np.uint64)[:, 0]
 
 
 def _change_rate(values: NDArray[Any], labels: NDArray[np.intp], classes: int) -> float:

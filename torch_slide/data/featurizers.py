@@ -383,7 +383,14 @@ Featurizer = TableFeaturizer | MatrixFeaturizer
 def fit_treatment(featurizer: Featurizer, rows: Rows, X: Any) -> tuple[Featurizer, Any]:
     """Settle how the far and the missing cells of the training features `X` are treated."""
     numeric = list(featurizer.numeric.values()) if isinstance(featurizer, TableFeaturizer) else []
-    extremes = Extremes.fit(X, numeric)
+    if isinstance(featurizer, TableFeaturizer) and NgramColumn in map(type, featurizer.columns):
+        # The weights of words are neither codes nor outliers.
+        spans = (span for column, span in featurizer.spans() if not isinstance(column, NgramColumn))
+        others = np.array([j for span in spans for j in range(span.start, span.stop)], np.intp)
+        extremes = Extremes.fit(X[:, others], others.searchsorted(numeric).tolist())
+        extremes = replace(extremes, columns=others[extremes.columns])
+    else:
+        extremes = Extremes.fit(X, numeric)
     result = extremes.transform(X, fill=False)
     if result is not X:
         _note_extremes(rows, featurizer.feature_names, extremes, X)

@@ -94,9 +94,7 @@ class TrainingData:
     source: Table | SparseRows  # the rows as they were read, before any were dropped
     positions: NDArray[np.intp]  # (m,): each training row's place in the source
     test: EncodedRows | None = None
-    rival_labels: Sequence[
-        str
-    ] = ()  # other columns that could be the labels, if those were guessed
+    rival_labels: Sequence[str] = ()  # what else could be the labels, if those were guessed
     groups: NDArray[np.intp] | None = None  # (m,): rows to hold out together
     probability_columns: Sequence[int] = ()
 
@@ -251,7 +249,7 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
         if (y < 0).any():
             where = f"{rows.unit} {listing(rows.lines[y < 0])}"
             rows.notes.append(f"{counted(int((y < 0).sum()), 'row')} with no label: {where}")
-        warn_of_leaks(rows, featurizer, data.train.X, y)
+        warn_of_leaks(rows, featurizer, data.train.X, y, data.groups)
     return data
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from torch_slide._core.messages import counted, listing, quote
 from torch_slide.data.columns import Column
-from torch_slide.data.diagnostics import single_columns
+from torch_slide.data.diagnostics import single_columns, sketches
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.io.rows import Rows
 
@@ -48,7 +48,7 @@ def find_twins(rows: Rows, featurizer: Featurizer, X: Any) -> NDArray[np.intp] |
         return None
     m = X.shape[0]
     spans = {c.name: span for c, span in featurizer.spans() if not isinstance(c, Column)}
-    codes = {name: _codes(_sketches(X[:, span])) for name, span in spans.items()}
+    codes = {name: _codes(sketches(X[:, span])) for name, span in spans.items()}
     if spans and all(_are_distinct(each) for each in codes.values()):
         return None
     distinct = 0
@@ -127,12 +127,6 @@ def _are_distinct(codes: NDArray[np.intp]) -> bool:
 def _is_long(features: Any) -> bool:
     filled = features.nnz if sparse.issparse(features) else features.size
     return filled >= _LEAST_TERMS * features.shape[0]
-
-
-def _sketches(features: Any) -> NDArray[np.uint64]:
-    """One value a row, from two random projections of its features."""
-    directions = np.random.default_rng(0).normal(size=(features.shape[1], 2))
-    return np.ascontiguousarray(features @ directions, dtype=np.float32).view(np.uint64)[:, 0]
 
 
 def _codes(values: NDArray[Any]) -> NDArray[np.intp]:

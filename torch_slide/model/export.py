@@ -217,6 +217,7 @@ def _steps_of(column: Any) -> dict[str, Any]:
             "terms": column.terms,
             "idf": column.idf.tolist(),
             "plain_quotes": column.plain_quotes,
+            "unknown_idf": column.unknown_idf,
         }
         return {"kind": "words", "token_pattern": TOKEN.pattern, "stem": STEM, **terms}
     if isinstance(column, Column) and column.categories:

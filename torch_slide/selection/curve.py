@@ -8,6 +8,7 @@ value and its rank, so that a long tail does not flatten the rest.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,7 +97,7 @@ class CurveFeatures:
         spreads = (bumps(points[: 4 * count], landmarks, torch) @ whitening).std(0)
         factors = spreads.clamp(min=LEAST_AXIS * spreads.max()) ** -FLATTENING
         whitening *= factors / (spreads * factors).norm()
-        own = {"device": task.X.device, "dtype": task.sample_weight.dtype}
+        own: dict[str, Any] = {"device": task.X.device, "dtype": task.sample_weight.dtype}
         parts = (part.to(**own) for part in (curve.starts, curve.widths, projection, landmarks))
         curve = Curve(curve.columns.to(task.X.device), *parts)
         return cls(task.X.shape[1], curve, 1 / _spread(ramps), whitening.to(**own))
@@ -138,7 +139,7 @@ def _ramps(X: np.ndarray) -> Curve | None:
     starts, widths = np.concatenate([e[:-1] for e in knots]), np.concatenate([*map(np.diff, knots)])
     if not len(columns) or not np.isfinite(widths).all():
         return None
-    return Curve(*map(torch.from_numpy, (columns, starts, widths)), projection=None, landmarks=None)
+    return Curve._make([*map(torch.from_numpy, (columns, starts, widths)), None, None])
 
 
 def _coordinates(curve: Curve, ramps: Tensor) -> Tensor:

@@ -31,6 +31,8 @@ WIDER, NARROWER = 10, (1e-5, 0.02)
 FAR_OFFSET = 1e3
 # A column that cannot be centred keeps a mean of at most this, for the same reason.
 LARGEST_MEAN = 30
+# However few columns stand beside them, sparse words and a dense embedding may have this variance.
+WORDS_VARIANCE, EMBEDDING_VARIANCE = 4, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +136,7 @@ def standardiser(
 
     A column of two values is taken to -1 and 1, since a rare category's small standard deviation
     would blow it up. Beside an embedding, a column gets the spread of the embedding's widest tenth.
+    The total variance of each of the ``units`` is capped, or it would drown the other columns.
     """
     radius, deviation = ranges.radius, np.sqrt(variance)
     # By the Bhatia-Davis inequality, the variance reaches this bound only with two values.
@@ -149,6 +152,10 @@ def standardiser(
     for columns in (*units, found):
         if len(columns := columns[radius[columns] > 0]):
             scale[columns] = 1 / np.quantile(np.maximum(deviation, least)[columns], 0.9)
+    shares = variance * scale**2
+    most = max(shares[free].sum(), EMBEDDING_VARIANCE if centre else WORDS_VARIANCE)
+    for columns in units:
+        scale[columns] *= np.sqrt(most / max(shares[columns].sum(), most))
     return Scaler(scale, 0.0 - mean * scale * centre)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from torch_slide._core.progress import between
+from torch_slide.kernel import KernelFeatures
 from torch_slide.selection.calibration import calibrate
 from torch_slide.selection.choice import Choice, ScoreTable
 from torch_slide.selection.curve import CurveFeatures
@@ -107,6 +108,6 @@ def _feature_maps(task: Task, plan: Plan) -> Iterator[FeatureMap]:
             return
     kernel = "rbf" if plan.kernel == "auto" else plan.kernel
     yield (first := FeatureMap.fit(task, False, kernel, plan.gamma))
-    assert first.kernel is not None
+    assert isinstance(first.kernel, KernelFeatures)
     for factor in GAMMAS if plan.gamma is None else ():
         yield FeatureMap.fit(task, False, kernel, factor * float(first.kernel.gamma_))
