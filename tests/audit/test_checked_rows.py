@@ -188,6 +188,38 @@ def test_rows_that_the_audit_named_are_taken_as_they_come(make):
     assert found.low < 0.8 < found.high
 
 
+def test_the_corrections_alone_among_named_rows_are_no_random_sample(make):
+    """Here each of the rows that to_check drew at random has a wrong label, by chance."""
+    data, rng = make(), np.random.default_rng(0)
+    wrong = rng.random(600) < 0.3
+    wrong[audit_labels(data.X, data.truth).to_check(32)[3::4]] = True
+    y = (data.truth.numpy() + wrong * rng.integers(1, 3, 600)) % 3
+    audit = audit_labels(data.X, y)
+    named = audit.to_check(32)
+    found = audit.with_checks(answers(data, named[wrong[named]])).noise_rate
+    assert found.low < wrong.mean() < found.high
+
+
+@pytest.mark.slow
+def test_checks_still_help_after_the_rows_have_shifted(patterned):
+    checked = {row - 1: label for row, label in patterned.checked.items() if row > 0}
+    head = SlideADMMLinear(6, 3).tune(patterned.X[1:], patterned.y[1:], checked=checked)
+    assert accuracy(head, patterned) > 0.96
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["yoruba", "music"])
+def test_a_few_corrections_alone_do_no_harm_on_real_mistakes(data_dir, name):
+    data = np.load(data_dir / "features" / f"{name}.npz")
+    X, y, truth = data["X"], data["y"], data["y_true"]
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(y != truth))[:20]
+    plain, mended = (
+        SlideSVCCV().fit(X, y, checked=checked).score(data["X_test"], data["y_test"])
+        for checked in (None, dict(zip(rows, truth[rows], strict=True)))
+    )
+    assert mended > plain - 0.015
+
+
 @pytest.mark.slow
 def test_the_interval_allows_for_a_checker_who_errs(flipped):
     held, noise = [], (flipped.y != flipped.truth).float().mean()

@@ -16,7 +16,7 @@ from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import FOLDS, bounded, discriminant, neighbours
 from torch_slide.audit.posterior import Logits, Posterior, in_blocks, one_hot, sample
 from torch_slide.audit.regression import Regression, regress
-from torch_slide.audit.sampling import Sampling
+from torch_slide.audit.sampling import Sampling, share_chosen
 
 # The share of the new neighbours' votes that is spread over all classes.
 _BLANK = 0.1
@@ -55,7 +55,7 @@ class LabelModel:
         geometry, classes, experts = evidence.geometry, evidence.classes, dict(evidence.experts)
         places = geometry.rows[: len(checks.rows)]
         fitted = checks.at(sample(places, classes, min(_MOST, _MOST_SCORES // classes)))
-        sampling = Sampling.of(evidence, fitted, torch.cat([checks.rows, no_class]))
+        sampling = Sampling.of(evidence, fitted, share_chosen(evidence, checks, no_class))
         offsets = sampling.offsets(evidence.given[fitted.rows])
         # A consensus of votes stands without checks, so there is no falling back to the majority.
         trust = float(evidence.prediction is None)
@@ -93,18 +93,29 @@ class LabelModel:
         given, classes = self.evidence.given, self.evidence.classes
         first = given.where(given >= 0, self.posterior.labels)
         named, shares = self.posterior.with_first(first, classes)
-        # Confirmations are no reason to doubt a label: only corrections show how labels go wrong.
-        # A rare class's true members look doubtful, so it needs more of them, or checks of its own.
-        checked = given[self.checks.rows]
-        corrected = ((checked != self.checks.labels) & (checked >= 0)).float()
-        telling = one_hot(checked, classes).maximum(corrected[:, None]).sum(0) / _ENOUGH
-        common = (corrected.sum() / _CORRECTIONS).clamp(max=1) if self.evidence.prediction else 1
-        backing = common * telling.clamp(max=1).where(self.evidence.rare, 1)
-        trust = self.trust * backing[given].where(given >= 0, 1)
+        trust = self.trust * self._backing()[given].where(given >= 0, 1)
         shares = trust[:, None] * shares
         shares[:, 0] += (1 - trust) * (given >= 0)
         shares, order = shares.sort(descending=True, stable=True)
         return Posterior(named.gather(1, order), shares).knowing(*self.checks)
+
+    def _backing(self) -> Tensor:
+        """``(classes,)``, from 0 to 1: how far the answers warrant changing each given label."""
+        evidence, sampling = self.evidence, self.sampling
+        given = evidence.given[self.checks.rows]
+        confirmed = given == self.checks.labels
+        corrected = (~confirmed & (given >= 0)).float()
+        # A rare class's true members look doubtful, so it needs corrections, or checks of its own.
+        telling = one_hot(given, evidence.classes).maximum(corrected[:, None]).sum(0) / _ENOUGH
+        backing = telling.clamp(max=1).where(evidence.rare, 1)
+        if evidence.prediction is None:  # a consensus of votes stands without checks
+            return backing
+        # Only corrections show how labels go wrong. If they were picked, only confirmations show
+        # how often. At a half, doubtful rows lose their weight but keep their label.
+        how = (corrected.sum() / _CORRECTIONS).clamp(max=1)
+        picked = float(sampling.chances[sampling.betas > 0].sum())
+        how_often = 1 - picked / 2 * max(0.0, 1 - int(confirmed.sum()) / _ENOUGH)
+        return backing * how * how_often
 
 
 def _new_experts(

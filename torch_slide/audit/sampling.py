@@ -55,8 +55,8 @@ class Sampling(NamedTuple):
     coverage: float  # what a check counts for: 1, or less if they miss most of the doubtful rows
 
     @classmethod
-    def of(cls, evidence: Evidence, checks: Checks, answered: Tensor) -> "Sampling":
-        """``answered`` are all rows with an answer, of which ``checks`` may be a sample."""
+    def of(cls, evidence: Evidence, checks: Checks, chosen: float) -> "Sampling":
+        """At most the share ``chosen`` of the ``checks`` were picked by their answers."""
         given, classes, reference = evidence.given, evidence.classes, evidence.geometry.reference
         checks = checks.at(given[checks.rows] >= 0)  # an unlabelled row cannot be a correction
         rows = sample(reference[given[reference] >= 0], classes)
@@ -68,7 +68,6 @@ class Sampling(NamedTuple):
             for at in (rows, checks.rows)
         )
         labels, answers = given[checks.rows].cpu(), checks.labels.cpu()
-        chosen = _share_chosen(evidence.geometry.weights.cpu(), answered.cpu())
         beta = _preference_for_corrections(odds, checked, labels != answers, chosen)
         gamma = _preference_for_classes(evidence.sizes.cpu(), labels, answers)
         return cls(*beta, chosen * gamma, _coverage(odds, checked))
@@ -89,13 +88,21 @@ def blind_order(rows: Tensor, m: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(2403_16654).random(m)[rows.numpy()].argsort())
 
 
-def _share_chosen(weights: Tensor, answered: Tensor) -> float:
-    """The share of the ``answered`` rows that ``to_check`` cannot have named."""
+def share_chosen(evidence: Evidence, checks: Checks, no_class: Tensor) -> float:
+    """The share of the answered rows that ``to_check`` cannot have named, or 1 if it is large."""
+    weights, given = evidence.geometry.weights.cpu(), evidence.given[checks.rows]
+    answered = torch.cat([checks.rows, no_class]).cpu()
     rows = weights.nonzero()[:, 0]
-    found = torch.isin(rows[blind_order(rows, len(weights))], answered).float()
+    rows = rows[blind_order(rows, len(weights))]
+    found = torch.isin(rows, answered).float()
     last = int(F.pad(found - _ANSWERED, (1, 0)).cumsum(0).argmax())
+    # A short run may be chance. So may one without a confirmation: where many labels are wrong,
+    # someone who writes down only corrections leaves few gaps in it.
+    uncorrected = checks.rows[(given == checks.labels) | (given < 0)].cpu()
+    if last < 2 or not torch.isin(rows[:last], uncorrected).any():
+        return 1.0
     share = 1 - BLIND * float(found[:last].sum() + 1) / len(answered)
-    return max(0.0, share) if last > 1 and share < 0.5 else 1.0  # a short run may be chance
+    return max(0.0, share) if share < 0.5 else 1.0
 
 
 def _preference_for_corrections(
