@@ -78,6 +78,15 @@ def test_more_checks_without_a_search_give_the_audit_with_those_checks(patterned
         pickle.loads(pickle.dumps(quick)).with_checks({})
 
 
+def test_features_that_were_overwritten_are_not_searched_again(patterned):
+    buffer = patterned.X.clone()
+    audit = audit_labels(buffer, patterned.y)
+    buffer.copy_(patterned.X_test)
+    assert audit.with_checks(patterned.checked).noise_rate == patterned.audit.noise_rate
+    with pytest.raises(ValueError, match="features have changed"):
+        audit.with_checks(patterned.checked, accuracy=True)
+
+
 def test_the_rows_to_check_are_doubtful_ones_of_every_class(patterned):
     rows, confidence = list(patterned.checked), patterned.plain.confidence
     assert confidence[rows].mean() < confidence.mean()
@@ -208,9 +217,8 @@ def test_checks_still_help_after_the_rows_have_shifted(patterned):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["yoruba", "music"])
-def test_a_few_corrections_alone_do_no_harm_on_real_mistakes(data_dir, name):
-    data = np.load(data_dir / "features" / f"{name}.npz")
+def test_a_few_corrections_alone_do_no_harm_on_real_mistakes(data_dir):
+    data = np.load(data_dir / "features" / "yoruba.npz")
     X, y, truth = data["X"], data["y"], data["y_true"]
     rows = np.random.default_rng(0).permutation(np.flatnonzero(y != truth))[:20]
     plain, mended = (

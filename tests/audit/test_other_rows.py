@@ -42,7 +42,7 @@ def test_unlabelled_rows_get_a_label_and_are_never_suspects(rows, classes, mark,
     assert len(audit) > 0
     assert not blank[audit.rows].any()
     assert (audit.labels == classes[rows.truth])[blank].mean() > 0.93
-    assert blank[audit.to_check(20)].mean() > 0.6
+    assert blank[audit.to_check(100)].mean() > 0.6
 
 
 @pytest.mark.slow
@@ -89,6 +89,11 @@ def test_marking_only_rows_of_no_class_does_not_turn_away_the_others(strangers):
     assert audit.noise_rate is None
 
 
+def test_a_series_that_lost_its_none_is_told_the_remedy(strangers):
+    with pytest.raises(ValueError, match="None for no class in a dict"):
+        strangers.audit.with_checks(pd.Series({0: 0, 460: None}))
+
+
 @pytest.mark.slow
 def test_rows_of_no_class_leave_the_training(strangers):
     X, y = torch.tensor(strangers.X).float(), torch.tensor(strangers.y)
@@ -108,6 +113,13 @@ def test_another_model_finds_what_the_features_cannot(rows, features):
     audit = audit_labels(X, NAMES[rows.y], pred_probs=table)
     assert average_precision_score(rows.y != rows.truth, audit.suspicion) > 0.95
     assert (audit.labels == NAMES[rows.truth]).mean() > 0.97
+
+
+def test_probabilities_may_be_a_reversed_view_or_named_by_whole_numbers(rows):
+    y = np.where(np.arange(450) < 9, np.nan, 3 - rows.y)
+    forms = rows.shares[:, ::-1], pd.DataFrame(rows.shares, columns=[3, 2, 1])
+    for shares in forms:
+        assert (audit_labels(None, y, pred_probs=shares).labels == 3 - rows.truth).mean() > 0.97
 
 
 def test_random_probabilities_change_little(rows):

@@ -99,12 +99,8 @@ class CheckedTask:
 
         Rows that seem to have no class leave it. Unlabelled ones stay so, unless checked.
         """
-        task, in_scope, labels, leads = (
-            self.answers.filled_into(self.task),
-            self.off_topic <= 0.5,
-            [],
-            [],
-        )
+        task, in_scope = self.answers.filled_into(self.task), self.off_topic <= 0.5
+        labels, leads = [], []
         weights = task.sample_weight * in_scope
         unlabelled = None if task.unlabelled is None else task.unlabelled * in_scope
         for model, counted in zip(self.models, weights > 0, strict=True):

@@ -111,9 +111,10 @@ def encoded(checked: Checked | None, classes: np.ndarray) -> dict[Any, int | Non
         label = answer.item() if isinstance(answer, Tensor) and answer.numel() == 1 else answer
         if not isinstance(label, Hashable) or label not in codes:
             known = ", ".join(map(repr, classes[:10].tolist())) + ", ..." * (len(classes) > 10)
+            where = " in a dict (a Series makes NaN of it)" if hasattr(checked, "iloc") else ""
             raise ValueError(
                 f"checked gives row {row} the label {answer!r}, which is none of the classes "
-                f"({known}); correct it, give None for no class, or leave the row out"
+                f"({known}); correct it, give None for no class{where}, or leave the row out"
             )
         require(
             found.setdefault(row, codes[label]) == codes[label],

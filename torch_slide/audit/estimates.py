@@ -7,7 +7,7 @@ row of some probability was checked, the correction stays uncertain and the inte
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -89,7 +89,7 @@ class Assessment:
 
     noise_rate: Estimate
     accuracy: Estimate
-    curve: AccuracyCurve
+    curve: AccuracyCurve = field(repr=False)
     temperature: float
     classes: tuple[tuple[Estimate | None, Estimate | None], ...] = ()
 

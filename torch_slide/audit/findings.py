@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_slide._core.messages import warn
 from torch_slide._core.progress import Report, silent
 from torch_slide._core.terms import ChanceWarning
-from torch_slide._core.validation import resolve_eps
+from torch_slide._core.validation import require, resolve_eps
 from torch_slide.audit.checked_fit import CheckedTask
 from torch_slide.audit.checks import Checked, read_checks
 from torch_slide.audit.evidence import Evidence
@@ -75,6 +75,7 @@ class Auditor:
     extras: Callable[[LabelModel], dict[str, Any]] = lambda _: {}
 
     def __post_init__(self) -> None:
+        _ = self._fingerprint  # taken before the caller can reuse the features' memory
         if not any(map(_beats_guessing, self.evidence)):
             warn(
                 "the features do not tell the classes apart: the model names the labels no more "
@@ -99,6 +100,23 @@ class Auditor:
         return replace(
             audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve
         )
+
+    def with_checks(self, checked: Checked | None, accuracy: bool) -> LabelAudit:
+        """A later round. A search reads the caller's features again."""
+        if accuracy or self.again:
+            with no_autocast(self.task.X.device):
+                now, before = self.task.fingerprint(), self._fingerprint
+            require(
+                torch.allclose(now, before, atol=1e-5 * float(before.abs().max())),
+                "the features have changed in place since the audit; run it again, with checked= "
+                "the answers",
+            )
+        return (self.again or self.audit)(checked, accuracy)
+
+    @cached_property
+    def _fingerprint(self) -> Tensor:
+        with no_autocast(self.task.X.device):
+            return self.task.fingerprint()
 
     def _findings(self, learned: CheckedTask) -> LabelAudit:
         classes, tags, settings = self.names.classes, self.names.tags, self.choice.settings
@@ -136,7 +154,7 @@ class Auditor:
             "tags": None if tags is None else tags[suspects[1]],
             "off_topic": off_topic[in_scope[off_topic].argsort(stable=True)].cpu().numpy(),
             "_queue": Queue.of(learned.models, learned.off_topic, self.plan.seed),
-            "_again": self.again or self.audit,
+            "_again": self.with_checks,
         }
         return LabelAudit(**fields | self.extras(learned.models[0]))
 

@@ -7,6 +7,7 @@ the variance. The neighbours and the discriminants need these coordinates anyway
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 from torch import Tensor
 
@@ -78,7 +79,7 @@ class FirstSearch:
         task, geometry = self.task, self.geometry(choice)
         given = task.labels.masked_fill(task.sample_weight == 0, -1)
         heads = held_out_logits(task, choice)
-        parts = zip(given, heads, others or [None] * len(heads), strict=True)
+        parts = zip_longest(given, heads, others)
         return [Evidence.of(geometry, g, task.classes, head, other) for g, head, other in parts]
 
 

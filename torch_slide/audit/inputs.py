@@ -89,7 +89,9 @@ def log_probabilities_of(pred_probs: Any, names: Names, rows: int) -> Tensor:
     if isinstance(pred_probs, pd.DataFrame):
         columns = pred_probs.rename(columns=str)
         in_order = list(pred_probs.columns) == list(range(len(wanted)))
-        if set(map(str, wanted)) <= set(columns):
+        if set(wanted) <= set(pred_probs.columns):  # a NaN in y makes 1.0 of the class 1
+            pred_probs = pred_probs.reindex(columns=wanted)
+        elif set(map(str, wanted)) <= set(columns):
             pred_probs = columns[list(map(str, wanted))]
         else:
             rule = f"the columns of pred_probs must be named {listing(wanted)}"
@@ -108,7 +110,7 @@ def log_probabilities_of(pred_probs: Any, names: Names, rows: int) -> Tensor:
         "pred_probs must be probabilities from 0 to 1; take the softmax of logits first",
     )
     shares = shares[None] if names.tags is None else np.stack([1 - shares.T, shares.T], 2)
-    return log_of(torch.tensor(shares, dtype=torch.float32, device="cpu"))
+    return log_of(torch.from_numpy(shares.astype(np.float32, order="C")))
 
 
 def require_classes(name: str, classes: int, rows: int) -> None:

@@ -94,7 +94,9 @@ def audit_labels(
         X = inputs.features_of(X, bool(scale) or kernel != "linear", device)
     rows = len(pred_probs) if X is None else X.shape[0]
     names, codes = inputs.labels_of(y, rows, unlabelled)
-    others = [] if pred_probs is None else inputs.log_probabilities_of(pred_probs, names, rows)
+    others: list[torch.Tensor] = []
+    if pred_probs is not None:
+        others = list(inputs.log_probabilities_of(pred_probs, names, rows))
     if featureless := X is None:  # the other model's logits stand in
         X, scale = torch.cat([logs - logs.mean(1, True) for logs in others], 1).to(device), False
     labels, weights = torch.as_tensor(codes, device=X.device), inputs.weights_of(sample_weight, X)

@@ -97,11 +97,11 @@ def audit_votes(
             "accuracy": cast.accuracies(model.posterior).cpu().double(),
             "weight": cast.independence(model.posterior).cpu().double(),
         }
-        columns = {name: values.cpu().numpy() for name, values in columns.items()}
+        table = {name: values.cpu().numpy() for name, values in columns.items()}
         named = np.array([*names.classes, None], dtype=object)
         return {
             "majority": named[model.evidence.given.cpu().numpy()],
-            "annotators": pd.DataFrame(columns, annotators.rename("annotator")),
+            "annotators": pd.DataFrame(table, annotators.rename("annotator")),
         }
 
     with progress_bar("Auditing", progress) as report, no_autocast(task.X.device):
