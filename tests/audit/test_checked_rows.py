@@ -200,10 +200,10 @@ def test_rows_that_the_audit_named_are_taken_as_they_come(make):
 def test_the_corrections_alone_among_named_rows_are_no_random_sample(make):
     """Here each of the rows that to_check drew at random has a wrong label, by chance."""
     data, rng = make(), np.random.default_rng(0)
-    wrong = rng.random(600) < 0.3
-    wrong[audit_labels(data.X, data.truth).to_check(32)[3::4]] = True
+    X, wrong = data.X.numpy() + 2 * rng.normal(size=(600, 6)), rng.random(600) < 0.3
+    wrong[audit_labels(X, data.truth).to_check(32)[3::4]] = True
     y = (data.truth.numpy() + wrong * rng.integers(1, 3, 600)) % 3
-    audit = audit_labels(data.X, y)
+    audit = audit_labels(X, y)
     named = audit.to_check(32)
     found = audit.with_checks(answers(data, named[wrong[named]])).noise_rate
     assert found.low < wrong.mean() < found.high
