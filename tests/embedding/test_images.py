@@ -132,9 +132,10 @@ def test_a_column_shares_the_cache_and_knows_its_encoder(
 ):
     expected = embed(photos[:6], dino)
     column = ImageColumn.fit("photo", str(dino), None)
-    found = column.embed([*map(str, photos), "gone.png"])
+    found = column.embed([*map(str, photos), "gone.png"], cached=True)
     assert (found.computed, found.unreadable) == (4, {10: "no such file"})
     assert (found.vectors[:6] == expected.numpy()).all()
+    assert column.embed(photos).computed == 10  # a serving model leaves the cache alone
     other = save_vision(transformers.Dinov2Model(transformers.Dinov2Config(**sizes)))
     with pytest.raises(ValueError, match="not the one that the model was fitted with"):
         ImageColumn("photo", str(other), column.probe).features(photos)

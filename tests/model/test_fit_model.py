@@ -19,6 +19,8 @@ def test_a_frame_a_file_and_the_command_give_one_model_and_one_report(tickets, c
         np.testing.assert_allclose(
             model.predict_proba(tickets), load_model("model").predict_proba(tickets)
         )
+    with pytest.raises(OptionError, match='cannot use device="abacus"'):
+        load_model("model", device="abacus")
     own = str(models[1].report).splitlines()
     assert [line for line in own if "=" not in line] == [
         line for line in printed[:-1] if "=" not in line and "--" not in line

@@ -32,6 +32,14 @@ def test_rows_on_topic_spread_evenly_and_others_lie_near_1(model, clouds):
     assert 0.03 < pd.isna(predicted[y < 3]).mean() < 0.08
 
 
+@pytest.mark.filterwarnings("ignore:.*gives the label away")
+def test_with_two_classes_unrelated_rows_are_novel_though_they_get_sure_answers():
+    X = np.random.default_rng(0).normal(size=(1500, 40))
+    X[:1000, 12:] = 0
+    model = fit_model(X[:500], labels=X[:500, 0] > 0, kernel="linear", scale=False)
+    assert roc_auc_score(np.arange(1000) >= 500, model.novelty(X[500:])) > 0.83
+
+
 def test_abstaining_leaves_out_that_share_and_most_mistakes(model, clouds):
     X, y = clouds(3000, 1)
     predicted, wrong = model.predict(X, abstain=0.1), model.predict(X) != y

@@ -126,7 +126,7 @@ class _Data(argparse.Action):
 
 
 def source_of(paths: list[str]) -> str | list[Path]:
-    """Several are `Path`s, since a list of strings could be texts."""
+    """Several become `Path` objects, since a list of strings could be texts."""
     return list(map(Path, paths)) if len(paths) > 1 else paths[0]
 
 

@@ -20,7 +20,7 @@ from torch_slide.model.abstention import lacking
 from torch_slide.model.blocks import Block
 from torch_slide.model.fitting import read_to_fit, train
 from torch_slide.model.model import Model, load_model
-from torch_slide.model.options import READING, Options, check_device
+from torch_slide.model.options import READING, Options
 from torch_slide.model.outputs import check_output, check_plot
 from torch_slide.model.report import describe_data
 from torch_slide.model.storage import is_model
@@ -49,7 +49,7 @@ def fit(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    model = _load(arguments.model, arguments)
+    model = load_model(arguments.model, encoder=arguments.encoder, device=arguments.device)
     shares = {name: getattr(arguments, name) for name in ("off_topic", "abstain", "min_accuracy")}
     limits = model._limits(**shares)
     if arguments.min_accuracy and limits.confidence != np.inf and not arguments.abstain:
@@ -85,10 +85,8 @@ def evaluate(arguments: Namespace) -> None:
         second, *paths = paths
     inputs = arguments.model, second, *paths, arguments.labels, *arguments.checked
     check_plot(arguments.plot, *inputs)
-    model, other = (
-        _load(arguments.model, arguments),
-        second and load_model(second, device=arguments.device),
-    )
+    model = load_model(arguments.model, encoder=arguments.encoder, device=arguments.device)
+    other = second and load_model(second, device=arguments.device)
     with showing_progress(not arguments.quiet):
         scores = model.evaluate(
             source_of(paths),
@@ -109,12 +107,6 @@ def export(arguments: Namespace) -> None:
     with showing_progress(not arguments.quiet):
         model.export(arguments.output, embeddings=arguments.embeddings)
     show([("Saved", arguments.output)])
-
-
-def _load(path: str, arguments: Namespace) -> Model:
-    model = load_model(path, encoder=arguments.encoder, device=arguments.device)
-    check_device(arguments.device)
-    return model
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:

@@ -46,11 +46,11 @@ class Cache:
 
     def __init__(self, folder: Path | None, fingerprint: bytes) -> None:
         self.warnings: list[str] = []
-        self._prefix, self._limit = fingerprint[:16], _limit_in_bytes()
+        self._prefix = fingerprint[:16]
         self._database: sqlite3.Connection | None = None
         if folder is None:
             return
-        self._path = folder / "embeddings.sqlite"
+        self._path, self._limit = folder / "embeddings.sqlite", _limit_in_bytes()
         with self._tolerating_faults():
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # embeddings reveal their texts
             self._database = sqlite3.connect(self._path, timeout=_SECONDS_TO_WAIT)

@@ -29,7 +29,7 @@ from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_la
 from torch_slide.model.input import describe_input, read_input, with_pretrained
 from torch_slide.model.kernel import Basis
 from torch_slide.model.novelty import LEVELS, Novelty
-from torch_slide.model.options import read_options
+from torch_slide.model.options import check_device, read_options
 from torch_slide.model.outputs import check_export
 from torch_slide.model.report import Report
 from torch_slide.model.storage import VERSION, check, read_array, read_json, to_json
@@ -73,7 +73,10 @@ class Model:
 
     @property
     def feature_names(self) -> list[str]:
-        """The n features: a column, `column=category`, `column:word`, `column[j]` or an index."""
+        """The names of the n features.
+
+        Each is a column, `column=category`, `column:word`, `column[j]` or an index.
+        """
         return self._encoder.feature_names
 
     @property
@@ -332,6 +335,7 @@ def load_model(path: FilePath, *, encoder: str | None = None, device: str | None
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise DataError(f"{os.fspath(path)} is damaged ({cause}); copy or fit it again") from error
+    check_device(device)
     return replace(model, _encoder=with_pretrained(model._encoder, encoder, device))
 
 

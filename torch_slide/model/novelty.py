@@ -115,7 +115,9 @@ def fit_novelty(sample: Sample) -> Novelty | None:
         return None
     prototypes, cosines = _prototypes(rows, clusters)
     signs = novelty._signs(cosines, logits, lengths)
-    weights = np.array([1, _NEAR_WEIGHT, 0]) / _spread(signs[trusted])
+    # Between two classes, unrelated input often gets a confident answer.
+    near = 1.0 if logits.shape[1] == 2 else _NEAR_WEIGHT
+    weights = np.array([1, near, 0]) / _spread(signs[trusted])
 
     suspects, weight = _off_topic_rows(sample, signs @ weights)
     most = min(_OFF_TOPIC, 2 * most)
