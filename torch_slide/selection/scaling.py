@@ -31,8 +31,9 @@ WIDER, NARROWER = 10, (1e-5, 0.02)
 FAR_OFFSET = 1e3
 # A column that cannot be centred keeps a mean of at most this, for the same reason.
 LARGEST_MEAN = 30
-# However few columns stand beside them, sparse words and a dense embedding may have this variance.
-WORDS_VARIANCE, EMBEDDING_VARIANCE = 4, 64
+# However few columns stand beside it, a text or an embedding may have this total variance. Less
+# suits one that tells nothing, and more one that tells all.
+UNIT_VARIANCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +154,7 @@ def standardiser(
         if len(columns := columns[radius[columns] > 0]):
             scale[columns] = 1 / np.quantile(np.maximum(deviation, least)[columns], 0.9)
     shares = variance * scale**2
-    most = max(shares[free].sum(), EMBEDDING_VARIANCE if centre else WORDS_VARIANCE)
+    most = max(shares[free].sum(), UNIT_VARIANCE)
     for columns in units:
         scale[columns] *= np.sqrt(most / max(shares[columns].sum(), most))
     return Scaler(scale, 0.0 - mean * scale * centre)
