@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_slide import SlideADMMLinear, solve
 from torch_slide.solver import driver, gradient, inputs
-from torch_slide.solver.matrix import precision
+from torch_slide.solver.matrix import blocks, precision
 from torch_slide.solver.matrix.shards import Shards
 
 SHAPES = [(300, 5), (30, 80), (20_000, 4)]
@@ -42,6 +42,18 @@ def test_cuda_gives_a_certified_solution_on_the_device(blobs, duality_gap, dtype
     assert all(getattr(solution, field.name).is_cuda for field in fields(solution))
     assert duality_gap(X.cuda(), y.cuda(), solution) < 2e-3
     assert float(solution.objective) == pytest.approx(float(solve(X, y).objective), rel=0.01)
+
+
+@cuda
+def test_blocks_arrive_whole_while_the_card_is_busy():
+    X = torch.randn(64, 20_000).T  # column-major, as a DataFrame's values are
+    parts, busy = blocks.Parts([X], torch.device("cuda")), torch.randn(4096, 4096, device="cuda")
+    copies = []
+    for first in range(0, len(X), 1000):
+        block = parts.read(slice(first, first + 1000))
+        torch.mm(busy, busy)
+        copies.append(block.clone())
+    assert torch.equal(torch.cat(copies).cpu(), X)
 
 
 @cuda

@@ -63,7 +63,7 @@ class Parts:
                 if start < last and first < start + len(part)
             ]
         else:
-            cuts = torch.searchsorted(rows, rows.new_tensor(self.starts)).tolist()
+            cuts = torch.searchsorted(rows.contiguous(), rows.new_tensor(self.starts)).tolist()
             pieces = [
                 part.index_select(0, (rows[first:last] - start).to(part.device))
                 for part, start, first, last in zip(
@@ -112,14 +112,21 @@ def resident(X: Parts) -> Matrix:
 
 
 def _upload(rows: Tensor, device: torch.device) -> Tensor:
-    """``rows.to(device)``. On CUDA the copy overlaps the work on the block before."""
-    if not (device.type == "cuda" and rows.is_cpu and torch.cuda.is_available()):
+    """``rows.to(device)``. On CUDA the copy of a block overlaps the work on the block before.
+
+    More than a block is not pinned: torch rounds pinned memory up to a power of two, and keeps it.
+    """
+    overlaps = device.type == "cuda" and rows.is_cpu and torch.cuda.is_available()
+    if not overlaps or rows.numel() > block_size(device):
         return rows.to(device)
-    copying, working = _copy_stream(device), torch.cuda.current_stream(device)
+    working = torch.cuda.current_stream(device)
+    copying = _copy_stream(working.device)  # "cuda" alone may name another card next time
     # The host waits for the block before last, or it would run ahead and fill the memory.
     copying.synchronize()
+    # `pin_memory()` keeps the strides, so rows of a column-major matrix would pin its whole size.
+    pinned = torch.empty(rows.shape, dtype=rows.dtype, device="cpu", pin_memory=True).copy_(rows)
     with torch.cuda.stream(copying):
-        rows = rows.pin_memory().to(device, non_blocking=True)
+        rows = pinned.to(working.device, non_blocking=True)
     before = working.record_event()
     working.wait_stream(copying)
     copying.wait_event(before)
