@@ -99,12 +99,11 @@ def test_shortlists_reach_the_dense_objective_and_a_gap_over_all_classes(
     objective, gap = objective_and_gap(*digits, short, 0.1, 1.5)
     assert 0 < len(seen[-1].by_row.places) < 600 * (rivals + 1)
     assert short.objective.item() == pytest.approx(objective)
-    # The stages differ, and so may the local minimum. The dense solve must accept this one.
-    monkeypatch.undo()
+    monkeypatch.undo()  # the dense solve must certify this result as it is
     again = solve(*digits, init=short, **options)
     assert again.iterations == 0
     assert objective == pytest.approx(again.objective.item())
-    assert objective == pytest.approx(dense.objective.item(), rel=0.01)
+    assert objective == pytest.approx(dense.objective.item(), rel=1e-3)
     assert short.converged
     assert gap == pytest.approx(short.gap.item(), rel=0.01)
 
@@ -122,6 +121,35 @@ def test_folds_and_values_of_c_in_one_batch_end_where_each_does_alone(classes):
         single = replace(problem.select(slice(fold, fold + 1)), C=C)
         *_, (_, alone, _) = stages(single, single.origin, [2.0, 1.5])
         assert_close(together[place], alone[0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("smoothing", [0.3, MU])
+def test_one_plane_keeps_the_rows_that_lie_at_exactly_v(dtype, smoothing):
+    X, y = blobs(2)
+    zeros = torch.zeros(4, dtype=dtype), 0.0  # where every violation is 1
+    solution = solve(X.to(dtype), y, v=1.0, smoothing=smoothing, init=zeros)
+    assert solution.converged
+    assert solution.outlier_mask.sum() < 45 < (y == 0).sum()
+    assert solution.weight[1] > 0 > solution.weight[0]
+
+
+ODD_COLUMNS = {
+    "constant": lambda X: torch.cat([X, 0 * X[:, :2] + torch.tensor([0, 7])], 1),
+    "repeated": lambda X: X.repeat(1, 3),
+    "of one row": lambda X: torch.cat([X, 5 * torch.eye(len(X))[:, :1]], 1),
+    "unscaled": lambda X: X * torch.tensor([1e3, 1, 1e-3, 50]),
+}
+
+
+@pytest.mark.parametrize("columns", ODD_COLUMNS)
+def test_odd_columns_end_at_a_gap_that_the_definition_confirms(columns):
+    X, y = blobs(3)
+    X = ODD_COLUMNS[columns](X)
+    solution = solve(X, y, 1.0, 1.5, smoothing=MU, method="joint")
+    objective, gap = objective_and_gap(X, y, solution, 1.0, 1.5)
+    assert solution.objective.item() == pytest.approx(objective)
+    assert gap < 1.1e-3
 
 
 def test_a_tiny_c_gives_scikit_learns_discriminant(digits):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import huber_loss
 
 from torch_slide.solver.lbfgs import dot
 
@@ -51,14 +52,13 @@ def huber(
     the simplex is a clamp.
     """
     width = 2 * smoothing
-    middle, cap = scores.new_full((), (1 - eps) / width), (v - eps) / width
-    excess = torch.addcmul(middle, signs, scores, value=-1 / width)
-    kept = torch.le(excess, cap, out=scores)
-    shares = excess.clamp_(0, cap).clamp(max=1)
-    curvature = shares.frac().sign_().mul_(kept).mul_(bounds).mul_(0.5) if curved else None
-    excess.sub_(shares, alpha=0.5)
-    value = dot(shares.mul_(bounds), excess).mul_(width)
-    return value, shares.mul_(kept).mul_(signs).neg_(), curvature
+    middle, cap = scores.new_full((), (eps - 1) / width), (v - eps) / width
+    room = torch.addcmul(middle, signs, scores, value=1 / width, out=scores)  # (eps - t) / width
+    losses = huber_loss(room.clamp(-cap, 0), room.new_zeros(()).expand_as(room), reduction="none")
+    # A row at exactly the cap is kept, as all are at W = 0 if v is 1.
+    slopes = torch.threshold_(room, -cap * (1 + torch.finfo(room.dtype).eps), 0).clamp_(-1, 0)
+    curvature = slopes.frac().sign_().mul_(bounds).mul_(-0.5) if curved else None
+    return dot(losses, bounds).mul_(width), slopes.mul_(bounds).mul_(signs), curvature
 
 
 def huber_at(t: float, eps: float, smoothing: float) -> float:

@@ -72,6 +72,7 @@ def schedule(problem: SmoothedProblem, vs: Sequence[float]) -> list[float]:
     return sorted({*vs, *wider}, reverse=True)
 
 
+@torch.inference_mode()
 def stages(
     problem: SmoothedProblem, theta: Tensor, vs: Sequence[float], most_steps: float = math.inf
 ) -> Iterator[tuple[float, Tensor, int]]:
@@ -101,6 +102,7 @@ def stages(
         yield v, theta, steps
 
 
+@torch.inference_mode()
 def rounds(
     problem: SmoothedProblem, theta: Tensor, steps: int, most_steps: int, tol: float
 ) -> Iterator[tuple[Round, float]]:
