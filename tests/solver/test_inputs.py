@@ -72,7 +72,7 @@ def test_an_unconverged_batch_warns_once(blobs):
 
 def test_a_constant_classifier_warns_once(blobs):
     X, _ = blobs()
-    with pytest.warns(SlideWarning, match="constant classifier.*Raise C.*tune") as caught:
+    with pytest.warns(SlideWarning, match="constant classifier.*Raise C.*leave C out") as caught:
         solve(X, torch.arange(len(X)) < 10, 0.01)
     assert len(caught) == 1
 
