@@ -93,6 +93,13 @@ def test_the_rows_to_check_are_doubtful_ones_of_every_class(patterned):
     assert patterned.truth[rows].bincount().min() >= 5
 
 
+def test_a_dozen_hits_do_not_prove_a_perfect_model():
+    y = np.arange(12) % 2
+    X = 10.0 * y[:, None] + np.random.default_rng(0).normal(size=(12, 2))
+    found = audit_labels(X, y, checked=dict(enumerate(y))).accuracy
+    assert found.low < 0.9 < found.estimate
+
+
 def test_without_checks_nothing_is_invented(patterned):
     plain = patterned.plain
     assert plain.noise_rate is plain.accuracy is plain.curve is None

@@ -151,7 +151,10 @@ def on_new_rows(accuracies: Tensor, weights: Tensor, labels: float) -> Tensor:
     """
     gain = max(_REFIT_GAIN, _FEW_GAIN / (labels + _FEW_LABELS))
     unit = (accuracies * (1 - accuracies)).sqrt()
-    sampling = unit * weights.square().sum().sqrt() / weights.sum()
+    # With two hits and two misses added, after Agresti and Coull: a few hits prove no perfection.
+    rows = weights.sum().square() / weights.square().sum()
+    shrunk = (accuracies * rows + 2) / (rows + 4)
+    sampling = (shrunk * (1 - shrunk) / rows).sqrt()
     scatter = sampling.hypot((_REFIT_SCATTER * unit).clamp(max=_MOST_SCATTER))
     return (accuracies + gain * unit + scatter * _normal(1, 2)[0]).clamp(0, 1)
 
