@@ -101,7 +101,7 @@ def _solves(
     """
     steps, chains, _ = points.shape
     tests, targets, settings = split.held_out(), task.targets, plan.settings
-    fold_slices, chain_slices = _batches(task, plan.scale, len(tests), chains)
+    fold_slices, chain_slices = _batches(task, bool(plan.scale), len(tests), chains)
     done, total = 0, len(tests) * len(starts) * steps * chains
     for some in fold_slices:
         weights = split.train[some, None].to(task.sample_weight) * task.sample_weight

@@ -105,7 +105,8 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
 
     good = [place for place in models if behind[place] <= precision] or models
     place = min(good, key=lambda place: (place // len(vs), behind[place]))
-    if ample:
+    # At the anchor nothing drifts, and v only says which rows are reported as outliers.
+    if ample and Cs[place // len(vs)] > COSTS[0] / unit:
         same_C = (other for other in models if other // len(vs) == place // len(vs))
         place = max(other for other in same_C if behind[other] <= behind[place] + WIDER_ERRORS)
     (c, v), theta = divmod(place, len(vs)), models[place]

@@ -72,5 +72,6 @@ def largest(scores: Tensor, k: int, rows: Tensor | None = None) -> tuple[Tensor,
 def _has_bfloat16(A: Tensor, B: Tensor) -> bool:
     if A.dtype != torch.float32 or min(B.shape) < LEAST_DRAFTED:
         return False
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)  # an older torch does not tell
+    # An older torch does not tell.
+    capabilities = getattr(torch.cpu, "get_capabilities", dict[str, bool])
     return A.is_cpu and bool(torch.backends.mkldnn.enabled and capabilities().get("avx512_bf16"))
