@@ -78,7 +78,9 @@ def main(
     images, labels = read_images(folder, size)
     if flip_rate is None:
         flip_rate = DIGITS_FLIPPED if folder is None else 0
-    data = SlideDataModule.from_tensors(images, labels, flip_rate=flip_rate, batch_size=64)
+    data = SlideDataModule.from_tensors(
+        images, labels, test_fraction=0.2, flip_rate=flip_rate, batch_size=64
+    )
     backbone = Backbone(model)
     width = backbone(torch.from_numpy(images[:1])).shape[1]
     classifier = SlideClassifier(width, int(labels.max()) + 1, backbone, mode="frozen")

@@ -308,13 +308,13 @@ class SlideLoss(nn.Module):
             saved = destination[f"{prefix}tallies"] = self.tallies.clone()
             warmup.record(self._state()._replace(tallies=saved), counts, sync=False)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **named: Any) -> None:
         # The state of CrossEntropyLoss, or of a loss with no warm-up, starts the warm-up afresh.
         for name in _PROGRESS:
             if (buffer := getattr(self, name)) is not None and self.warmup_steps:
                 device = "cpu" if buffer.is_meta else buffer.device
-                state.setdefault(prefix + name, torch.zeros_like(buffer, device=device))
-        super()._load_from_state_dict(state, prefix, *args, **options)
+                state_dict.setdefault(prefix + name, torch.zeros_like(buffer, device=device))
+        super()._load_from_state_dict(state_dict, prefix, *args, **named)
         self._pending, self._mirror = warmup.Pending(), warmup.new_mirror()
 
     def _apply(self, *args: Any, **options: Any) -> Self:
@@ -328,7 +328,7 @@ class SlideLoss(nn.Module):
             self._reset(left_by_from_pretrained(self, name))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"task": None, "label_smoothing": 0.0, "sync_warmup": True}
+        added: dict[str, Any] = {"task": None, "label_smoothing": 0.0, "sync_warmup": True}
         added |= {"_pending": warmup.Pending(), "_mirror": warmup.new_mirror()}
         super().__setstate__({"_deferred": {}, "total_steps": None, **added, **state})
         if "_checked" not in state:  # pickled by release 0.1

@@ -91,7 +91,9 @@ def test_training_learns_rings_that_the_frozen_backbone_cannot(
     X = nn.functional.normalize(torch.randn(600, 4)) * (1 + y[:, None]) + torch.randn(600, 4) / 20
     # The loss needs more steps to learn the middle ring, and an episode needs more rows.
     batch_size = 60 if mode == "loss" else 120
-    data = SlideDataModule.from_tensors(X, y, flip_rate=0.1, batch_size=batch_size)
+    data = SlideDataModule.from_tensors(
+        X, y, flip_rate=0.1, test_fraction=0.2, batch_size=batch_size
+    )
     backbone = nn.Sequential(MLP(4, [32]), nn.Linear(32, 4))
     accuracy = {}
     for way in "frozen", mode:
@@ -132,7 +134,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(make_trainer, blobs, tmp_
     def run(resume=None, **options):
         model = SlideClassifier(8, backbone=MLP(4, [8]), warmup=0.75, lr=0.02)
         trainer = make_trainer(max_epochs=4, accumulate_grad_batches=2, **options)
-        data = SlideDataModule.from_tensors(*blobs(), batch_size=32)
+        data = SlideDataModule.from_tensors(*blobs(), test_fraction=0.2, batch_size=32)
         trainer.fit(model, data, ckpt_path=resume)
         return model
 
@@ -148,7 +150,7 @@ def test_cross_validation_chooses_and_the_checkpoint_remembers(make_trainer, blo
     y[::5] = 0
     grid = {"Cs": [1e-4, 4.0], "vs": [0.5, 2.0], "cv": 3}
     model, trainer = SlideClassifier(4, **grid), make_trainer(enable_checkpointing=True)
-    trainer.fit(model, SlideDataModule.from_tensors(X, y, test_fraction=0))
+    trainer.fit(model, SlideDataModule.from_tensors(X, y))
     best = cross_validate(X, y, scale=True, **grid)
     loaded = SlideClassifier.load_from_checkpoint(trainer.checkpoint_callback.best_model_path)
     assert (loaded.head.C, loaded.head.v) == (best.C, best.v)
@@ -192,7 +194,7 @@ def test_bad_rows_name_the_cause(make_trainer, blobs):
 
 @pytest.mark.parametrize("stage", ["fit", "validate", "test", "predict"])
 def test_a_loader_of_scaled_rows_is_refused(make_trainer, blobs, stage):
-    loader = SlideDataModule.from_tensors(*blobs()).test_dataloader()
+    loader = SlideDataModule.from_tensors(*blobs()).train_dataloader()
     with pytest.raises(ValueError, match="SlideDataModule itself"):
         getattr(make_trainer(), stage)(SlideClassifier(4), loader)
 
@@ -226,7 +228,7 @@ def test_cross_validation_reads_labels_as_the_head_does(make_trainer, blobs):
 @pytest.mark.parametrize("mode", ["frozen", "loss", "end_to_end"])
 def test_on_a_gpu(make_trainer, blobs, mode):
     model = SlideClassifier(16, backbone=MLP(4, [16]), mode=mode, C=10.0)
-    data = SlideDataModule.from_tensors(*blobs(400))
+    data = SlideDataModule.from_tensors(*blobs(400), test_fraction=0.2)
     trainer = make_trainer(accelerator="gpu", devices=1, max_epochs=3)
     trainer.fit(model, data)
     assert trainer.test(model, data)[0]["test_accuracy"] > 0.85

@@ -27,13 +27,23 @@ def joined(batches):
 def test_splits_are_disjoint_and_only_training_labels_flip():
     ids = torch.arange(200)
     data = SlideDataModule.from_tensors(
-        ids[:, None], ids % 2 * 2 - 1, flip_rate=0.25, val_fraction=0.25, batch_size=16
+        ids[:, None], ids % 2 * 2 - 1, flip_rate=0.25, val_fraction=0.25, test_fraction=0.2
     )
     loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
     splits = [joined(loader) for loader in loaders]
     assert [len(y) for _, y in splits] == [120, 40, 40]
     assert [int((X[:, 0] % 2 != y).sum()) for X, y in splits] == [30, 0, 0]
     assert torch.equal(torch.cat([X[:, 0] for X, _ in splits]).sort().values, ids)
+
+
+def test_your_own_rows_are_held_out_only_on_request(blobs):
+    X, y = blobs()
+    data = SlideDataModule.from_tensors(X, y, scale=False)
+    assert_close(joined(data.train_dataloader().in_order()), [X.float(), y])
+    with pytest.raises(ValueError, match=r"no test rows.*test_fraction"):
+        data.test_dataloader()
+    with pytest.raises(ValueError, match="cannot hold out 20%"):
+        SlideDataModule.from_tensors([[0.0], [1.0]], [0, 1], test_fraction=0.2).setup()
 
 
 def test_the_training_split_alone_sets_the_scaling(blobs):
@@ -120,7 +130,6 @@ def test_a_pass_reads_each_row_as_often_as_training_does(loaders, expected):
         ((sparse.eye(2), [0, 1]), "sparse"),
         (([[0.0], [1.0]], [0, 1], [[0.0]]), "both X_test and y_test"),
         (([[0.0], [1.0]], [0, 1], [[0.0, 1.0]], [1]), "one shape"),
-        (([[0.0], [1.0]], [0, 1]), "test_fraction"),
     ],
 )
 def test_bad_data_names_the_cause(arguments, cause):

@@ -229,7 +229,7 @@ def test_a_compiled_module(make_trainer, loader, rows):
 
 
 def test_the_data_module_scales_for_a_module_that_does_not(make_trainer, rows):
-    model, data = Own(), SlideDataModule.from_tensors(*rows, test_fraction=0, batch_size=16)
+    model, data = Own(), SlideDataModule.from_tensors(*rows, batch_size=16)
     make_trainer(callbacks=[RefitHead()]).fit(model, data)
     scaled = torch.tensor(data.scaler.transform(rows[0])).float()
     assert_refitted(model.state_dict(), (scaled, rows[1]))

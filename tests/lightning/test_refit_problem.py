@@ -373,7 +373,7 @@ def test_the_classifier_under_averaging_and_after_a_resume(make_trainer, tmp_pat
         saver = callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
         given = [averaging("average"), saver]
         trainer = make_trainer(max_epochs=3, callbacks=given, enable_checkpointing=True)
-        data = SlideDataModule.from_tensors(50 * X, Y, test_fraction=0, batch_size=16)
+        data = SlideDataModule.from_tensors(50 * X, Y, batch_size=16)
         trainer.fit(model, data, ckpt_path=resume)
         return model
 

@@ -51,7 +51,7 @@ def test_a_frozen_backbone_runs_once_and_the_head_is_tuned(make_trainer, blobs, 
 )
 def test_a_kernel_learns_a_disc_and_its_checkpoint_loads(make_trainer, options):
     model, trainer = SlideClassifier(2, **options), make_trainer(enable_checkpointing=True)
-    trainer.fit(model, SlideDataModule.from_tensors(*disc(), test_fraction=0, val_fraction=0.1))
+    trainer.fit(model, SlideDataModule.from_tensors(*disc(), val_fraction=0.1))
     X, y = disc()
     assert accuracy(model, X, y) > 0.9
     path = trainer.checkpoint_callback.best_model_path
@@ -88,7 +88,7 @@ def test_a_checkpoint_of_format_2_keeps_loading(tmp_path):
 
 def test_a_loaded_head_fits_the_problem_that_was_tuned(make_trainer, blobs, tmp_path):
     model, trainer = SlideClassifier(4, 3, tune=True), make_trainer()
-    trainer.fit(model, SlideDataModule.from_tensors(*blobs(classes=3), test_fraction=0))
+    trainer.fit(model, SlideDataModule.from_tensors(*blobs(classes=3)))
     trainer.save_checkpoint(tmp_path / "tuned.ckpt")
     head = SlideClassifier.load_from_checkpoint(tmp_path / "tuned.ckpt", weights_only=True).head
     assert head.multi_class == "joint"
@@ -102,7 +102,7 @@ def test_with_nothing_set_it_is_the_model_of_tune(make_trainer, options, units):
     y, width = torch.arange(150) % 3, len(units)
     X = (torch.randn(150, width) + 2 * torch.eye(width)[y]) * units
     model = SlideClassifier(width, 3, **options)
-    make_trainer().fit(model, SlideDataModule.from_tensors(X, y, test_fraction=0))
+    make_trainer().fit(model, SlideDataModule.from_tensors(X, y))
     assert_close(model(X), SlideADMMLinear(width, 3).tune(X, y)(X))
 
 

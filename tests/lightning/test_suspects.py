@@ -45,7 +45,7 @@ class Net(LightningModule):
 def test_through_shuffling_and_both_splits(make_trainer, mode, classes):
     X, y, truth = flipped(classes=classes)
     model = SlideClassifier(8, classes, nn.Linear(6, 8), mode=mode, lr=0.05)
-    data = SlideDataModule.from_tensors(X, y, val_fraction=0.25, batch_size=48)
+    data = SlideDataModule.from_tensors(X, y, val_fraction=0.25, test_fraction=0.2, batch_size=48)
     make_trainer(max_epochs=3, limit_val_batches=0).fit(model, data)
     table = model.suspects()
     assert table.row.nunique() == len(table) == 144

@@ -210,7 +210,8 @@ def _all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
     """Whether every label is a class. On the CPU a look costs no wait, and saves many operators."""
     if not (_is_on_host(target) and target.dtype == torch.long and target.numel()):
         return False
-    low, high = (end.tolist() for end in target.aminmax())
+    ends: list[Any] = [end.tolist() for end in target.aminmax()]
+    low, high = ends
     return low >= 0 and high < classes and not low <= ignore_index <= high
 
 

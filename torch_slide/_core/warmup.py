@@ -72,10 +72,8 @@ class State(NamedTuple):
         """The steps, and the entries of the clock."""
         known = [-1] * 4 if self.steps.is_cpu else self.mirror.tolist()
         if known[0] < 0 and not self.steps.is_meta:
-            return [
-                self.steps.tolist(),
-                *([0, 0, 0] if self.clock is None else self.clock.tolist()),
-            ]
+            steps: Any = self.steps.tolist()
+            return [steps, *([0, 0, 0] if self.clock is None else self.clock.tolist())]
         return [max(0, entry) for entry in known]
 
 

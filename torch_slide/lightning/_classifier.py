@@ -373,7 +373,9 @@ class SlideClassifier(LightningModule, FitsItsHead):
         if keep_choice:
             options.update(C=self.head.C, v=self.head.v)
         if self.lift is not None:
-            store_kernel(self.lift, result.feature_map.kernel)
+            fitted = result.feature_map.kernel
+            assert fitted is None or isinstance(fitted, KernelFeatures)
+            store_kernel(self.lift, fitted)
 
     def _take_scale(self) -> None:
         """With no backbone, the head scales the columns as the data module says."""

@@ -104,13 +104,16 @@ class SlideDataModule(LightningDataModule):
         y: Rows,
         X_test: Rows | None = None,
         y_test: Rows | None = None,
+        *,
+        test_fraction: float = 0.0,
         **options: Any,
     ) -> Self:
         """Use dense ``X (m, ...)``, with binary labels or class indices ``y (m,)``.
 
-        ``options`` are the constructor's. Without a test split, ``test_fraction`` is held out.
+        All rows are trained on, unless you ask for a ``test_fraction`` or a ``val_fraction``.
+        ``options`` are the constructor's.
         """
-        data = cls("tensors", **options)
+        data = cls("tensors", test_fraction=test_fraction, **options)
         train, test = _checked(X, y, X_test, y_test)
         data._given = (*train, *(test or (None, None)))
         return data
@@ -206,7 +209,10 @@ class SlideDataModule(LightningDataModule):
         if not self._splits:
             self.setup()
         if (split := self._splits[name]) is None:
-            raise ValueError("there are no test rows: give X_test and y_test, or a test_fraction")
+            raise ValueError(
+                "there are no test rows: give the data module X_test and y_test, or "
+                "test_fraction=0.2, which holds rows out of the fit"
+            )
         X, y = split
         trainer = self.trainer
         scaling = self._model_scaling()

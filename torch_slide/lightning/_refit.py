@@ -203,7 +203,7 @@ class RefitHead(Callback):
         fit(rows.features, rows.targets, sample_weight(rows, head, shards), process_group=group)
         own = isinstance(module, FitsItsHead) and not module.trains_head
         scorer = module.score_features if own else head.forward  # type: ignore[union-attr]
-        self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)  # type: ignore[arg-type]
+        self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)
         if own and module.may_overfit and group is None:
             self._ranking.overfitted = Rows(*(part.cpu() for part in rows)), head.out_features
 
