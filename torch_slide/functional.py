@@ -143,27 +143,37 @@ def slide_loss(
     )
     batch.check_broadcasts(v, eps)
     v, eps = (p.to(batch.values) if isinstance(p, Tensor) else p for p in (v, resolve_eps(v, eps)))
-    return batch.reduce(_blend(batch, share, v, eps, _kink_fractions(subgradient)), reduction)
+    return _blend(batch, share, v, eps, _kink_fractions(subgradient), reduction)
 
 
 def _blend(
-    batch: Margins, share: float, v: float | Tensor, eps: float | Tensor, fractions: Fractions
+    batch: Margins,
+    share: float,
+    v: float | Tensor,
+    eps: float | Tensor,
+    fractions: Fractions,
+    reduction: str,
 ) -> Tensor:
-    """The unweighted losses: ``share`` of the Slide loss, and the rest cross-entropy."""
+    """``share`` of the Slide loss and the rest cross-entropy, weighted and reduced."""
     entropies, entries = batch.entropies, batch.entries
     if entropies is not None and share == 0:
-        return entropies
+        return batch.reduce(entropies, reduction)
     if entries is None:
         losses = _slide(1 - batch.values, v, eps, fractions)
     else:
         losses, slopes = _value_and_slope(1 - batch.values, v, eps, fractions)
-        slopes = slopes.mul_(share / (v - eps))
     if entropies is not None:
         losses = torch.add((1 - share) * entropies, losses, alpha=share)
     if entries is None:
-        return losses
-    own = -slopes if share == 1 else (share - 1) - slopes
-    return WithGradient.apply(entries.scores, entries, (losses, own, slopes))
+        return batch.reduce(losses, reduction)
+    # A plain mean is taken inside the same node: on a small batch, a second one adds a tenth.
+    plain = reduction == "mean" and batch.weights is None
+    rows = losses.numel() if plain else 1
+    rival = slopes.mul_(share / (v - eps) / rows)
+    own = -rival if share == 1 else (share - 1) / rows - rival
+    parts = losses.mean() if plain else losses, own, rival
+    losses = WithGradient.apply(entries.scores, entries, parts)
+    return losses if plain else batch.reduce(losses, reduction)
 
 
 def _slide(t: Tensor, v: float | Tensor, eps: float | Tensor, fractions: Fractions) -> Tensor:

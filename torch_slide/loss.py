@@ -203,7 +203,7 @@ class SlideLoss(nn.Module):
             traced=isinstance(self.v, Tensor) or isinstance(self.eps, Tensor),
         )
         if state is not None and compiling:
-            return batch.reduce(self._compiled_step(batch, state), self.reduction)
+            return self._compiled_step(batch, state)
         if state is not None:
             if state.tallies is not None:
                 self._pending.add(batch.predictions())
@@ -212,18 +212,20 @@ class SlideLoss(nn.Module):
             self._calls += 1  # on the host, so that the steps before a check wait for nothing
             self._check_start(batch)
             self._check_positives(batch)
-        return batch.reduce(self._blend(batch, share), self.reduction)
+        return self._blend(batch, share)
 
     def _compiled_step(self, batch: Margins, state: warmup.State) -> Tensor:
-        """The blended losses, with a share that is a tensor and so causes no recompilation."""
+        """The blend, with a share that is a tensor and so causes no recompilation."""
         counts = None if state.tallies is None else warmup.tally([batch.predictions()])
         share = warmup.compiled_step(*state, counts, *self._lengths(), self.sync_warmup)
-        losses = self._blend(batch._replace(entropies=None), 1.0)
-        return torch.where(share < 1, (1 - share) * batch.entropies + share * losses, losses)
+        assert batch.entropies is not None
+        entropy = batch.reduce(batch.entropies, self.reduction)
+        loss = self._blend(batch._replace(entropies=None), 1.0)
+        return torch.where(share < 1, (1 - share) * entropy + share * loss, loss)
 
     def _blend(self, batch: Margins, share: float) -> Tensor:
         eps = resolve_eps(self.v, self.eps)
-        return _blend(batch, share, self.v, eps, _kink_fractions(self.subgradient))
+        return _blend(batch, share, self.v, eps, _kink_fractions(self.subgradient), self.reduction)
 
     def _guess_task(self, target: Tensor) -> Task | None:
         """Read targets until one shows the task: mixup leaves some batches one-hot."""

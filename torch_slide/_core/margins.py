@@ -57,7 +57,7 @@ class WithGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scores: Tensor, entries: Entries, parts: tuple[Tensor, ...]) -> Tensor:
-        """``parts`` are the losses, and their derivatives in the label's entry and the rival's."""
+        """``parts``: the losses or their mean, and its slopes in the label's and rival's entry."""
         ctx.save_for_backward(entries.places, torch.stack(parts[1:], entries.axis))
         ctx.axis, ctx.shape, ctx.dtype = entries.axis, scores.shape, scores.dtype
         return parts[0]
@@ -65,7 +65,7 @@ class WithGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         places, slopes = ctx.saved_tensors
-        slopes = (slopes * grad.unsqueeze(ctx.axis)).to(ctx.dtype)
+        slopes = (slopes * (grad.unsqueeze(ctx.axis) if grad.dim() else grad)).to(ctx.dtype)
         return slopes.new_zeros(ctx.shape).scatter_(ctx.axis, places, slopes), None, None
 
 
