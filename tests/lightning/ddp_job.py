@@ -57,14 +57,16 @@ for mode in "loss", "end_to_end":
     backbone = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6))
     run(mode, SlideClassifier(6, backbone=backbone, mode=mode, C=1.0), data, data)
 
-# The default refit, and the trained head that it started from.
+# The default refit, and the trained head that it started from. The classes lie apart: rows on the
+# boundary give the problem several minima, among which the order of the rows decides.
 torch.manual_seed(0)
+apart = X + 2 * y[:, None] - 1, torch.where(torch.arange(len(y)) % 10 == 0, 1 - y, y)
 model, refit = SlideClassifier(4, 2, nn.Identity(), mode="loss", lr=0.1), RefitHead()
 trainer = make_trainer("anchored", epochs=6)
 trainer.callbacks.append(refit)
-trainer.fit(model, data)
+trainer.fit(model, SlideDataModule.from_tensors(*apart, scale=False, batch_size=50))
 heads = refit.state_dict()["trained_head"], model.head.state_dict()
-torch.save(heads, folder / f"anchored-{trainer.global_rank}.pt")
+torch.save((*heads, *apart), folder / f"anchored-{trainer.global_rank}.pt")
 
 # Ranks whose batches differ leave the warm-up together, and a balancing sampler still balances.
 rare = (X[:, 0] + torch.arange(len(X)).sin() > 1).long()  # noisy, so that the error levels off

@@ -74,9 +74,8 @@ def test_both_processes_keep_a_trained_head_that_beats_the_refit(job):
 
 
 def test_two_processes_refit_near_the_trained_head_as_one_does(job):
-    folder, (X, y, *_) = job
     for rank in range(2):
-        trained, refitted = torch.load(folder / f"anchored-{rank}.pt")
+        trained, refitted, X, y = torch.load(job[0] / f"anchored-{rank}.pt")
         head = SlideADMMLinear(4, dtype=X.dtype)
         head.load_state_dict(trained)
         assert head.refit(X, y).solution is not None
