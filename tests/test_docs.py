@@ -15,7 +15,7 @@ from benchmarks.noisy.methods import METHODS, run
 from benchmarks.noisy.sets import load
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("C*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 # The examples that the released manual gave. They never change.
 RELEASED = sorted((ROOT / "tests/fixtures/manual-0.1.0").glob("*.md"))
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -23,6 +23,7 @@ LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|(?:src|href)=\"([^\"]+)\"|^\[[^]^]+\]: 
 ABOUT = re.compile(r"print\(.*# about (\d+(?:\.\d+)?)")
 # The pages whose examples take over a second.
 SLOW = {"audit.md", "lightning.md", "networks.md", "few-shot.md", "first-page.md"}
+SLOW |= {"README.md", "checking.md", "models.md"}
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -112,13 +113,13 @@ def test_examples_of_the_released_manual_run(page):
 
 
 def stated_accuracies(page):
-    """`{set: accuracy}` from the column `tune` of the page's table."""
-    (table,) = re.findall(r"(?m)^\|.*\| `tune` \|.*\n(?:\|.*\n)+", prose(page))
+    """`{set: accuracy}` from the column `tune` of the page's first table."""
+    table = re.findall(r"(?m)^\|.*\| tune \|.*\n(?:\|.*\n)+", prose(page))[0]
     header, _, *rows = (
         [cell.strip("*` ") for cell in line.split("|")] for line in table.splitlines()
     )
     column = header.index("tune")
-    return {row[1]: float(re.match(r"[\d.]+", row[column])[0]) for row in rows if " " not in row[1]}
+    return {row[1]: float(re.match(r"[\d.]+", row[column])[0]) for row in rows if row[1] != "mean"}
 
 
 def test_the_first_example_states_its_result():
@@ -127,8 +128,8 @@ def test_the_first_example_states_its_result():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
-@pytest.mark.parametrize(("name", "stated"), stated_accuracies(PAGES[0]).items())
-def test_the_readme_states_the_accuracy_that_tune_reaches(name, stated):
+@pytest.mark.parametrize(("name", "stated"), stated_accuracies(ROOT / "docs/accuracy.md").items())
+def test_the_manual_states_the_accuracy_that_tune_reaches(name, stated):
     data = load(name)
     # Another processor rounds otherwise, which moves a few test rows.
     slack = max(0.5, 300 / len(data.y_test))
