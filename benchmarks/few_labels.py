@@ -11,7 +11,7 @@ benchmarks/noisy/sets.py says which files the first five need.
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Literal
 
@@ -95,7 +95,7 @@ def _logistic(data: Set) -> np.ndarray:
 
 
 def _table(
-    methods: dict[str, Callable[[Set], np.ndarray]],
+    methods: Mapping[str, Callable[[Set], np.ndarray]],
     drawn: Callable[[str, int], Set],
     seeds: Sequence[int],
 ) -> None:

@@ -41,7 +41,7 @@ from torch_slide.selection.columns import Scale
 from torch_slide.selection.fitting import Result, fit_or_tune
 from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.plan import Given, Plan
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.task import Settings, Shrinkage, Task
 
 __all__ = ["SlideSVC", "SlideSVCCV"]
 
@@ -54,6 +54,7 @@ class _Posed(NamedTuple):
 
     task: Task
     classes: np.ndarray
+    labels: np.ndarray  # indices of the classes; -1 for no label
     extremes: Extremes | None
 
 
@@ -111,7 +112,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         scores = self.decision_function(X)
         return self.classes_[class_indices(scores)]
 
-    def _pose(self, X: Any, y: Any, sample_weight: Any, *, searched: bool) -> "_Posed":
+    def _pose(self, X: Any, y: Any, sample_weight: Any, *, searched: bool) -> _Posed:
         """Sets nothing, so a failed fit leaves the model as it was."""
         validate_parameters(self)
         X = check_array(
@@ -134,14 +135,14 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
             bool(self.fit_intercept),
             torch.tensor(missing, device=features.device) if missing.any() else None,
         )
-        return _Posed(task, classes, extremes or None)
+        return _Posed(task, classes, labels, extremes or None)
 
-    def _folds(self, X: Any, y: Any, groups: Any) -> Any:
+    def _folds(self, X: Any, posed: _Posed, groups: Any) -> Any:
         """None, a number, or a splitter's (train, test) row indices."""
         is_number = isinstance(self.cv, Integral | None)
-        return self.cv if is_number else check_cv(self.cv).split(X, y, groups)
+        return self.cv if is_number else check_cv(self.cv).split(X, posed.labels, groups)
 
-    def _store(self, X: Any, posed: "_Posed", result: Result) -> None:
+    def _store(self, X: Any, posed: _Posed, result: Result) -> None:
         validate_data(self, X, skip_check_array=True)
         solution, (scaler, kernel) = result.solution, result.feature_map
         self.classes_, self.extremes_ = posed.classes, posed.extremes
@@ -209,10 +210,10 @@ class SlideSVC(_SlideClassifier):
         "v": [_POSITIVE, None],
         "start": [StrOptions({"auto", "hinge", "ridge"})],
         "smoothing": [Interval(Real, 0, None, closed="left"), None],
-        "shrinkage": [Interval(Real, 0, 1, closed="right"), None],
+        "shrinkage": [Interval(Real, 0, 1, closed="right"), StrOptions({"robust"}), None],
     }
     smoothing: float | None = None
-    shrinkage: float | None = None
+    shrinkage: Shrinkage | None = None
 
     def __init__(
         self,
@@ -223,7 +224,7 @@ class SlideSVC(_SlideClassifier):
         start: str = "auto",
         multi_class: str | None = None,
         smoothing: float | None = None,
-        shrinkage: float | None = None,
+        shrinkage: Shrinkage | None = None,
         cv: Any = None,
         kernel: str = "linear",
         gamma: float | None = None,
@@ -259,7 +260,7 @@ class SlideSVC(_SlideClassifier):
         numbers = {name: getattr(self, name) for name in ("C", "v", "eps", "smoothing")}
         floats: dict[str, Any] = {name: float(x) for name, x in numbers.items() if x is not None}
         given = Given.of(self)._replace(**floats)
-        self._store(X, posed, fit_or_tune(posed.task, given, cv=self._folds(X, y, None)))
+        self._store(X, posed, fit_or_tune(posed.task, given, cv=self._folds(X, posed, None)))
         return self
 
 
@@ -362,8 +363,8 @@ class SlideSVCCV(_SlideClassifier):
         """
         require_positions(checked, X, y)
         posed = self._pose(X, y, sample_weight, searched=self.Cs is None)
-        task, classes, _ = posed
-        cv, members = self._folds(X, y, groups), None
+        task, classes = posed.task, posed.classes
+        cv, members = self._folds(X, posed, groups), None
         if groups is not None and isinstance(cv, Integral | None):
             members = torch.from_numpy(np.unique(groups, return_inverse=True)[1])
         eps = None if self.eps is None else float(self.eps)

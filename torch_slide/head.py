@@ -1,7 +1,6 @@
 """The classifier head: an ``nn.Linear`` whose weights come from the Slide-loss SVM."""
 
 import math
-import sys
 from itertools import chain
 from typing import Any, ClassVar, Self
 
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
 from torch_slide._core.messages import warn
-from torch_slide._core.progress import progress_bar
+from torch_slide._core.progress import is_watched, progress_bar
 from torch_slide._core.validation import require
 from torch_slide.audit.checked_fit import tune_with_checks
 from torch_slide.audit.checks import Checked, entries
@@ -31,7 +30,7 @@ from torch_slide.selection.sources import (
     read_source,
     unlabelled_mask,
 )
-from torch_slide.selection.task import Planes, Task
+from torch_slide.selection.task import Planes, Shrinkage, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
 from torch_slide.solver.inputs import check_real, check_tensor
@@ -69,6 +68,7 @@ class SlideADMMLinear(nn.Linear):
         smoothing, method, start, tol, max_iter, warn: As in :func:`solve`.
         shrinkage: With a smoothing, draw the weights towards linear discriminant analysis and not
             towards 0. Its covariance is shrunk towards the identity by this share, in (0, 1].
+            ``"robust"`` is a discriminant for a few dense rows a class.
         temperature: :meth:`fit` multiplies the weight and the bias by it. A search calibrates it.
         scale: ``"auto"``, which a search uses, standardises the columns of a table and leaves an
             embedding alone. True takes each column to [-1, 1]. The weights apply to the raw input.
@@ -85,11 +85,14 @@ class SlideADMMLinear(nn.Linear):
     """
 
     __jit_unused_properties__: ClassVar[list[str]] = ["support_mask", "outlier_mask"]
-    __jit_ignored_attributes__: ClassVar[list[str]] = ["solution", "tuning", "scale", "_last_refit"]
+    __jit_ignored_attributes__: ClassVar[list[str]] = [
+        *__jit_unused_properties__,  # or scripting reads them, which fails before a fit
+        *("solution", "tuning", "scale", "shrinkage", "_last_refit"),
+    ]
     # These also serve a head that was pickled without them.
     multi_class: str | None = None
     smoothing: float | None = None
-    shrinkage: float | None = None
+    shrinkage: Shrinkage | None = None
     temperature: float | None = None
     scale: Scale | None = None
     # The planes that the last refit started from, and the signature of its result.
@@ -108,7 +111,7 @@ class SlideADMMLinear(nn.Linear):
         class_weight: ClassWeight = None,
         multi_class: str | None = None,
         smoothing: float | None = None,
-        shrinkage: float | None = None,
+        shrinkage: Shrinkage | None = None,
         temperature: float | None = None,
         scale: Scale | None = None,
         method: str = "accelerated",
@@ -474,5 +477,4 @@ def _is(value: Any, default: object) -> bool:
 def _shows_bar(task: Task, verbose: bool | None) -> bool:
     if verbose is not None:
         return verbose
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return watched and task.X.shape.numel() * task.outputs >= _LONG_WORK
+    return is_watched() and task.X.shape.numel() * task.outputs >= _LONG_WORK

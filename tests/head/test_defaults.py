@@ -84,6 +84,21 @@ def test_soft_labels_count_by_how_clear_they_are():
     assert accuracy(tuned(X, shares.half(), 4), X_test, y_test) > 0.9
 
 
+def test_soft_labels_may_be_rounded_or_missing():
+    X, truth, _, _ = blobs(rate=0)
+    shares = 0.85 * torch.eye(4)[truth] + 0.05
+    shares[40:] = torch.nan
+    expected = tuned(X, truth.where(torch.arange(300) < 40, -1), 4)
+    assert (tuned(X, shares, 4)(X).argmax(1) == expected(X).argmax(1)).float().mean() > 0.98
+
+
+def test_a_head_that_only_loaded_its_weights_can_be_scripted():
+    X, y, _, _ = blobs()
+    head, loaded = tuned(X, y), SlideADMMLinear(10, 4)
+    loaded.load_state_dict(head.state_dict())
+    assert_close(torch.jit.script(loaded)(X), head(X))
+
+
 def test_large_held_out_scores_never_come_from_a_reused_buffer(monkeypatch):
     X, y, _, _ = blobs()
     expected = tuned(X, y).tuning.out_of_fold

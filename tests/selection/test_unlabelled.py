@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.model_selection import StratifiedKFold
 from torch.testing import assert_close
 
 from benchmarks.few_labels import draw
@@ -115,3 +116,9 @@ def test_two_classes_get_one_model_on_one_output_or_two():
     y[:30:3] = y[:30:3].where(y[:30:3] == 0, -1)  # uneven, so that the classes' biases differ
     one, two = (tuned(X, y.float().where(y >= 0, torch.nan), k)(X_test) for k in (1, 2))
     assert_close(two.diff().sigmoid(), one.sigmoid(), atol=0.02, rtol=0)
+
+
+def test_a_stratified_splitter_takes_rows_without_a_label():
+    X, y, X_test, y_test = (part.numpy() for part in few(labelled=40))
+    search = SlideSVCCV(cv=StratifiedKFold(3, shuffle=True, random_state=0))
+    assert search.fit(X, np.where(y < 0, np.nan, y)).score(X_test, y_test) > 0.9

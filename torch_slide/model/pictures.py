@@ -132,9 +132,7 @@ def _history(task: Task, settings: Settings) -> list[Any]:
         )
         problem = questions.problem(settings, every[None])
         if settings.shrinkage is not None:
-            problem = replace(
-                problem, anchor=questions.discriminant(every).anchor(settings.shrinkage)
-            )
+            problem = replace(problem, anchor=questions.anchor(every, settings.shrinkage))
         solve_all(problem, settings.options(task.bias), callback=note)
     else:
         solve(

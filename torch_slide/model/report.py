@@ -73,7 +73,11 @@ def describe_fit(
     """`was_open` says whether the search chose between a plane and a curve."""
     how = "chosen by cross-validation" if None in (options.C, options.v) else "as given"
     names = [name for name in ("C", "v", "smoothing", "shrinkage") if parameters.get(name)]
-    yield "Fit", ", ".join([*(f"{name} = {parameters[name]:.4g}" for name in names), how])
+    shown = {name: parameters[name] for name in names}
+    values = (
+        f"{name} = {x}" if x == "robust" else f"{name} = {x:.4g}" for name, x in shown.items()
+    )
+    yield "Fit", ", ".join([*values, how])
     if "gamma" in parameters:
         curve = "a curve, which beat a plane on held-out rows: " * was_open
         yield "", f"{curve}{parameters['kernel']} kernel, gamma = {parameters['gamma']:.4g}"

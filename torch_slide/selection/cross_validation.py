@@ -15,7 +15,7 @@ from torch_slide.selection.grid import search_grid
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.scoring import Scoring
 from torch_slide.selection.solving import in_memory
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.task import Settings, Shrinkage, Task
 from torch_slide.solver import Solution
 
 __all__ = ["GridResult", "cross_validate", "out_of_fold_scores"]
@@ -51,7 +51,7 @@ class GridResult:
     solution: Solution
     multi_class: str = "ovr"
     smoothing: float = 0.0
-    shrinkage: float | None = None
+    shrinkage: Shrinkage | None = None
 
     @property
     def mean_scores(self) -> Tensor:

@@ -1,9 +1,9 @@
-"""The discriminant of a few rows a class, in many dimensions.
+"""The discriminant of ``shrinkage="robust"``, which a search takes for a few rows a class.
 
-So few held-out rows choose the shrinkage by luck, so it is fixed. A class's mean is mostly noise,
-which a far row adds most to, and which shows in its distance from the other classes: the class
-whose mean lies far out by chance loses its own rows. So far rows count for less, and the means are
-drawn half way, on a log scale, to a common distance from their centre.
+A class's mean is then mostly noise. A far row adds most to that, and it shows in the mean's
+distance from the other classes: the class whose mean lies far out by chance loses its own rows. So
+the rows are brought to a common distance from their centre, and the means are drawn half way, on a
+log scale, to one from theirs.
 """
 
 from collections.abc import Sequence
@@ -11,16 +11,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_slide._core.classes import sum_by_class
+from torch_slide._core.validation import require
 from torch_slide.selection.scaling import LEAST_WIDTH
 from torch_slide.selection.task import Task
-from torch_slide.solver.matrix.blocks import read
+from torch_slide.solver.matrix.blocks import blocks
 from torch_slide.solver.smoothed.discriminant import Discriminant
 
 # The rows are few up to this many for each class, and this many in all.
 ROWS_OF_CLASS, MOST_ROWS = 8, 1000
-SHRINKAGE = 0.7
-# The most that a row's weight, and a mean's distance, are multiplied or divided by.
-WEIGHT_RATIO, DISTANCE_RATIO = 4, 4 / 3
+# So few held-out rows choose by luck, so these are fixed. The cost is C times the rows' variance.
+SHRINKAGE, COST, V = 0.7, 1 / 16, 2.0
+# The most that a row's distance is multiplied by, and that a mean's is multiplied or divided by.
+ROW_RATIO, MEAN_RATIO = 2, 4 / 3
 
 
 def has_few_rows(task: Task) -> bool:
@@ -31,15 +34,24 @@ def has_few_rows(task: Task) -> bool:
     return round(rows) <= min(ROWS_OF_CLASS * int(task.present.sum()), MOST_ROWS)
 
 
-class FewRowsDiscriminant(Discriminant):
-    """The discriminant of a task that :func:`has_few_rows`. The rest is as in its base class."""
+class RobustDiscriminant(Discriminant):
+    """The discriminant of a task's dense rows, as above. The arguments are its base class's."""
 
     def __init__(
         self, task: Task, labels: Tensor, weights: Tensor, totals: Tensor, binary: bool
     ) -> None:
-        super().__init__(
-            task.basis, task.row_weights, labels, weights * _nearness(task), totals, binary
-        )
+        message = "shrinkage='robust' needs dense features; for sparse ones, give a number"
+        require(task.X.layout == torch.strided, message)
+        basis, factors = task.basis, _to_common_distance(task)
+        # As weights, the factors give the right sums of rows, but not the right counts.
+        super().__init__(basis, task.row_weights, labels, weights * factors, totals, binary)
+        sums, self.row_weights = self.means * self.shares * self.mass, weights.amax(0)
+        counts = task.shards.sum(sum_by_class(labels, weights, totals.shape[1]))[..., None]
+        self.means = sums / counts.masked_fill(counts == 0, 1)
+        self.mass = task.shards.sum(self.row_weights.sum())
+        self.shares = counts / self.mass
+        if basis.rotation is not None:
+            self.total = basis.scatter(self.row_weights * factors**2)[None] / self.mass
 
     def _planes(self, shrinkages: Sequence[float]) -> Tensor:
         theta = super()._planes(shrinkages)
@@ -49,12 +61,12 @@ class FewRowsDiscriminant(Discriminant):
         return theta
 
 
-def _nearness(task: Task) -> Tensor:
-    """``(m,)``: a factor of at most 1 on each row's weight, by its inverse squared distance."""
-    rows, basis = task.row_weights.nonzero()[:, 0], task.basis
-    squares = (read(task.X, rows) - basis.mean).square().sum(1)
-    factors = (basis.variance / squares).nan_to_num(1).clamp(1 / WEIGHT_RATIO, WEIGHT_RATIO)
-    return torch.zeros_like(task.row_weights).index_copy_(0, rows, factors / WEIGHT_RATIO)
+def _to_common_distance(task: Task) -> Tensor:
+    """``(m,)``: the factor that takes each row to the rows' mean distance from their centre."""
+    centre, weights = task.basis.mean, task.row_weights
+    distances = torch.cat([(block - centre).norm(dim=1) for _, block in blocks(task.X)])
+    total, mass = task.shards.sum(torch.stack([weights @ distances, weights.sum()]))
+    return (total / mass / distances).nan_to_num(1).clamp(max=ROW_RATIO)
 
 
 def _evened(theta: Tensor, means: Tensor, present: Tensor) -> Tensor:
@@ -66,6 +78,6 @@ def _evened(theta: Tensor, means: Tensor, present: Tensor) -> Tensor:
     middle, centre = ((part * shares).sum(-2, keepdim=True) for part in (weight, means))
     squares = ((weight - middle) * (means - centre)).sum(-1, keepdim=True)  # of Mahalanobis
     factors = ((squares * shares).sum(-2, keepdim=True) / squares).pow(1 / 4).nan_to_num(1)
-    factors = factors.clamp(1 / DISTANCE_RATIO, DISTANCE_RATIO)
+    factors = factors.clamp(1 / MEAN_RATIO, MEAN_RATIO)
     weight, means = middle.lerp(weight, factors) * present, centre.lerp(means, factors)
     return torch.cat([weight, (weight * means).sum(-1, keepdim=True) / -2], -1)

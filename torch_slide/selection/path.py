@@ -20,7 +20,7 @@ from torch_slide.selection.folds import Split
 from torch_slide.selection.plan import SMOOTHING, Plan
 from torch_slide.selection.scoring import Scorer, Scores
 from torch_slide.selection.solving import LabelCoding
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.task import Settings, Shrinkage, Task
 from torch_slide.solver.matrix.blocks import block_size, slices
 from torch_slide.solver.smoothed.descent import schedule, stages, widths
 from torch_slide.solver.smoothed.discriminant import Discriminant
@@ -73,17 +73,22 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
     ample = task.counted_rows >= AMPLE * task.outputs * task.X.shape[1]
     precision = math.sqrt((1 if ample else share) * scored / len(split.test))
     train = split.train.to(task.sample_weight)
-    shrinkage, anchor = settings.shrinkage, None
-    if task.bias:  # planes through the origin have no anchor
+    # Planes through the origin have no anchor.
+    few = task.bias and settings.shrinkage in (None, "robust") and few_rows.has_few_rows(task)
+    shrinkage: Shrinkage | None = "robust" if few else settings.shrinkage
+    anchor = None
+    if shrinkage is not None:
+        anchor = torch.cat([coding.anchor(counts, shrinkage) for counts in train[:scored]])
+    elif task.bias:
         folds = [coding.discriminant(counts) for counts in train[:scored]]
-        shrinkage = shrinkage or _choose_shrinkage(folds, scorer, precision)
+        shrinkage = _choose_shrinkage(folds, scorer, precision)
         anchor = torch.cat([fold.anchor(shrinkage) for fold in folds])
     settings = settings._replace(shrinkage=shrinkage)
     plan.report(0.15)
 
     unit = (float(task.basis.variance) * task.unit_weight or 1.0) / (2 if coding.binary else 1)
-    Cs = tuple(plan.Cs or (cost / unit for cost in COSTS))
-    vs = tuple(plan.vs or sorted(widths(coding.binary)))
+    Cs = tuple(plan.Cs or (cost / unit for cost in ([few_rows.COST] if few else COSTS)))
+    vs = tuple(plan.vs or ([few_rows.V] if few else sorted(widths(coding.binary))))
     # A diagonal covariance overrates a rare class, and so do flips beside one large class.
     even = task.class_weight is None and task.classes > 2 and task.basis.rotation is not None
     found: list[Scores] = []
@@ -115,7 +120,7 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
     if scored < len(train):  # the other folds are needed only for their rows' out-of-fold scores
         rest = train[scored:]
         if shrinkage is not None:
-            anchor = torch.cat([coding.discriminant(counts).anchor(shrinkage) for counts in rest])
+            anchor = torch.cat([coding.anchor(counts, shrinkage) for counts in rest])
         (others,) = next(_path(coding, settings, rest, anchor, (Cs[c],), (vs[v],), scored=False))
         theta = torch.cat([theta, others])
     chosen = (0, v, c), settings, FoldModels(*coding.planes(theta), split.test)
@@ -124,8 +129,6 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
 
 def _choose_shrinkage(folds: Sequence[Discriminant], scorer: Scorer, precision: float) -> float:
     task, means = scorer.coding.task, folds[0].means
-    if few_rows.has_few_rows(task):
-        return few_rows.SHRINKAGE
     full_rank = task.basis.rotation is not None and task.counted_rows > task.X.shape[1]
     every = SHRINKAGES + SLIGHT_SHRINKAGES * full_rank
     scores = Scores.join(

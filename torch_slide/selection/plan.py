@@ -14,7 +14,7 @@ from torch_slide.selection.columns import Scale
 from torch_slide.selection.folds import Folds
 from torch_slide.selection.scaling import Units
 from torch_slide.selection.scoring import Scoring
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.task import Settings, Shrinkage, Task
 
 # The search's: enough that the loss's minimum stays far from a constant if most labels are wrong.
 SMOOTHING = 0.5
@@ -86,7 +86,7 @@ class Given(NamedTuple):
     max_iter: int | None = None
     warn: bool = True
     smoothing: float | None = None
-    shrinkage: float | None = None
+    shrinkage: Shrinkage | None = None
     temperature: float | None = None
     scale: Scale | None = None
     kernel: str = "linear"

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_slide._core.classes import ABSENT, sum_by_class
 from torch_slide._core.progress import Report, silent
 from torch_slide._core.validation import check_positive, require, resolve_eps
-from torch_slide.selection.few_rows import FewRowsDiscriminant, has_few_rows
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection import few_rows
+from torch_slide.selection.task import Settings, Shrinkage, Task
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.driver import complain
@@ -110,15 +110,21 @@ class LabelCoding:
         planes = 1 if self.binary else self.classes
         return SmoothedProblem(self.task.basis, planes, *rows, None, C, v, eps, settings.smoothing)
 
-    def discriminant(self, train: Tensor) -> Discriminant:
+    def discriminant(self, train: Tensor, *, robust: bool = False) -> Discriminant:
         """Of the rows that ``train (m,)`` counts."""
         task = self.task
         weights = (train * task.weights).expand_as(self.labels)
         totals = task.shards.sum(sum_by_class(self.labels, weights, self.classes))
         plain = (train * task.sample_weight).expand_as(self.labels)
-        if has_few_rows(task):
-            return FewRowsDiscriminant(task, self.labels, plain, totals, self.binary)
+        if robust:
+            return few_rows.RobustDiscriminant(task, self.labels, plain, totals, self.binary)
         return Discriminant(task.basis, task.row_weights, self.labels, plain, totals, self.binary)
+
+    def anchor(self, train: Tensor, shrinkage: Shrinkage) -> Tensor:
+        """``(L, K, r + 1)``: the scaled :meth:`discriminant` that this ``shrinkage`` poses."""
+        if shrinkage == "robust":
+            return self.discriminant(train, robust=True).anchor(few_rows.SHRINKAGE)
+        return self.discriminant(train).anchor(shrinkage)
 
     def to_outputs(self, values: Tensor, fill: float = 0, mirror: int = -1) -> Tensor:
         """``(folds, outputs, ...)``, from values with an entry for each problem's planes."""
@@ -149,7 +155,7 @@ def _solve_smoothed(
     problem = replace(coding.problem(settings, every[None]), anchor=start)
     task.shards.require_same(*settings)
     if settings.shrinkage is not None:
-        anchor = coding.discriminant(every).anchor(settings.shrinkage)
+        anchor = coding.anchor(every, settings.shrinkage)
         require(anchor.isfinite(), "the features' covariance is singular; raise shrinkage")
         problem = replace(problem, anchor=anchor)
     options = settings.options(task.bias)

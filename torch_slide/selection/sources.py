@@ -19,7 +19,7 @@ from torch_slide.solver.matrix.shards import Shards
 Rows = Tensor | np.ndarray
 Source = Rows | Sequence[Rows] | Iterable[Sequence[Tensor]]
 
-_SUM_ERROR = 0.02  # of soft labels that were rounded, or are in half precision
+_SUM_ERROR = 0.1  # of soft labels over many classes that were rounded to two digits
 
 
 def read_source(
@@ -56,11 +56,12 @@ def are_shares(labels: Tensor, sample_weight: Any) -> bool:
     """Whether ``labels (m, K)`` are soft labels over classes, and not multi-label targets."""
     if labels.layout != torch.strided or getattr(sample_weight, "ndim", 1) > 1:
         return False
-    return bool((labels >= 0).all() & ((labels.float().sum(1) - 1).abs() < _SUM_ERROR).all())
+    valid = (labels >= 0).all(1) & ((labels.float().sum(1) - 1).abs() < _SUM_ERROR)
+    return bool((valid | labels.isnan().all(1)).all())
 
 
 def likeliest(shares: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
-    """Each row's likeliest class, weighted by its lead over the next. A tie is no label."""
+    """Each row's likeliest class, weighted by its lead over the next. A tie or NaN is no label."""
     best = shares.detach().float().topk(2)
     lead = -best.values.diff()[:, 0]
     labels, lead = best.indices[:, 0].where(lead > 0, -1), lead.where(lead > 0, 1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ from torch_slide.solver.matrix.products import product
 from torch_slide.solver.matrix.shards import Shards
 
 Planes = tuple[Tensor, Tensor]  # weights (outputs, n) and biases (outputs,)
+Shrinkage = float | Literal["robust"]
 
 _TAG_RULE = (
     "multi-label targets must be 0 or 1 (or -1 or +1), and soft labels must sum to 1 in each row; "
@@ -55,7 +56,7 @@ class Settings(NamedTuple):
     max_iter: int | None = None
     warn: bool = True
     smoothing: float = 0.0
-    shrinkage: float | None = None
+    shrinkage: Shrinkage | None = None
     temperature: float = 1.0
 
     def options(self, bias: bool, *, smoothed: bool = True) -> Options:
@@ -67,7 +68,8 @@ class Settings(NamedTuple):
         require(valid, "temperature must be positive and finite", repr(self.temperature))
         if self.shrinkage is not None:
             valid = isinstance(self.shrinkage, Real) and 0 < self.shrinkage <= 1
-            require(valid, "shrinkage must be None, or above 0 and at most 1", repr(self.shrinkage))
+            message = "shrinkage must be None, 'robust', or above 0 and at most 1"
+            require(valid or self.shrinkage == "robust", message, repr(self.shrinkage))
             require(self.smoothing != 0, "shrinkage needs a smoothing above 0, such as 0.5")
             require(bias, "shrinkage needs a bias, since the discriminant has one")
         how = bias, self.method, self.start, self.tol, self.max_iter
@@ -149,7 +151,7 @@ class Task:
             labels = labels > 0
         else:
             valid = valid_classes(labels, outputs) | ~counted
-            rule = f"labels must be class indices from 0 to {outputs - 1}"
+            rule = f"labels must be class indices from 0 to {outputs - 1}; in a fit, -1 is no label"
         require(valid, rule)
         if torch.compiler.is_compiling():  # nothing is raised here, so have the solver refuse
             weights = torch.where(valid, weights, torch.nan)

@@ -17,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT, sum_by_class
+from torch_slide.selection import few_rows
 from torch_slide.selection.calibration import calibrate
 from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
@@ -66,7 +67,8 @@ def blend_with_guesses(task: Task, choice: Choice, planes: Planes, seed: int) ->
     features, models, rows = choice.feature_map, choice.table.models, _sample(task)
     sample = task.select(rows)
     mapped, unscaled = features.apply(sample), features.unscaled_rows(sample)
-    guesser = _Guesser(mapped, choice.settings.shrinkage or SHRINKAGE, seed)
+    shrinkage = choice.settings.shrinkage or SHRINKAGE
+    guesser = _Guesser(mapped, few_rows.SHRINKAGE if shrinkage == "robust" else shrinkage, seed)
 
     own, guessed = [], []
     for weight, bias, train in zip(*models[:2], choice.split.train[:, rows], strict=True):
