@@ -13,6 +13,7 @@ import json
 import logging
 import statistics
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -123,6 +124,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         json.loads(options.peers.read_text()) if options.peers and options.peers.exists() else {}
     )
     logging.disable(logging.INFO)  # Lightning's greetings
+    warnings.filterwarnings("ignore", module="sklearn")
     torch.set_num_threads(1)
     rows = []
     torch.backends.mkldnn.enabled = not options.float32  # type: ignore[assignment]
