@@ -270,7 +270,7 @@ def _source_paths(data: Any, labels: Any) -> list[str]:
         labels is None or isinstance(labels, str | os.PathLike)
     )
     paths = [p for p in (data if is_list else [data]) if isinstance(p, str | os.PathLike)]
-    return without_companions(list(map(os.fspath, paths)))
+    return without_companions([os.fspath(path) for path in paths])
 
 
 def _default_sheet(paths: list[str], options: Options) -> str:
