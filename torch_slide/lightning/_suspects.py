@@ -115,6 +115,9 @@ class Ranking:
         assert last is not None
         refits = [*(leads for leads in self.earlier if torch.equal(leads.row, last.row)), last]
         leads = torch.stack([refit.lead for refit in refits])
+        # Leads grow as the network memorises, and the late refits must not outvote the early.
+        sizes = leads.abs().mean(1, keepdim=True).clamp(min=torch.finfo(leads.dtype).eps)
+        leads = leads * (sizes[-1] / sizes)
         score, worst = leads.mean(0), leads.argmax(0, keepdim=True)
 
         def at_worst(name: str) -> Tensor:
