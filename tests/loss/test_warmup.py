@@ -72,6 +72,24 @@ def test_it_waits_while_the_scores_are_nearly_tied():
     assert criterion.slide_share == 0
 
 
+@pytest.mark.parametrize(("positives", "blends"), [(0.5, True), (0.04, False)])
+def test_a_growing_skill_blends_if_the_misses_are_wrong_labels(positives, blends):
+    """As a pretrained network's does, by memorising. A rare class may still have far to go."""
+    criterion = SlideLoss()
+    for step in range(140):
+        labels, guesses = (torch.rand(2, 512) < positives).long()
+        right = torch.rand(512) < step / 400
+        leads = torch.where(right, 0.6 + 3 * torch.rand(512), 0.4 + 3 * torch.rand(512))
+        scores = leads[:, None] * one_hot(torch.where(right, labels, guesses), 2)
+        if not blends:  # there, confidence tells a little about which misses are yet to be learned
+            scores = (
+                scores * torch.where((scores.argmax(1) != labels) & (guesses > 0), 0.2, 1)[:, None]
+            )
+        criterion(scores.requires_grad_(), labels)
+        assert step > 90 or criterion.slide_share == 0
+    assert (criterion.slide_share > 0) == blends
+
+
 def test_a_known_length_shortens_the_blend():
     assert follow(SlideLoss(total_steps=16), [0.6] * 12)[-1] > follow(SlideLoss(), [0.6] * 12)[-1]
 
@@ -117,6 +135,7 @@ def test_a_checkpoint_goes_on_alike_even_in_half_precision():
     assert second.slide_share > 0
 
 
+@pytest.mark.slow
 def test_a_gpu_is_seldom_waited_for():
     pair = batch(0.5)
     with PretendGPU("cuda") as gpu:
@@ -187,6 +206,7 @@ def test_built_on_the_meta_device(warmup_steps):
     assert_close(criterion.state_dict(), SlideLoss(**options).state_dict())
 
 
+@pytest.mark.slow
 def test_from_pretrained_starts_a_new_loss_and_restores_a_saved_one(tmp_path):
     transformers = pytest.importorskip("transformers")
     options = {"weight": [1.0, 2, 3, 4, 5], "warmup_steps": "auto"}

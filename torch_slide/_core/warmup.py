@@ -2,9 +2,9 @@
 
 A network learns the classes first, and then the wrong labels. So the blend starts when
 
-1. its skill on the training batches has stopped growing fast. Skill is Youden's J, a class's
-   recall less its false-alarm rate, averaged over the classes. It is 0 for any constant
-   classifier, and label noise only scales it;
+1. its skill on the training batches has stopped growing fast, or has little room to grow. Skill is
+   Youden's J, a class's recall less its false-alarm rate, averaged over the classes. It is 0 for
+   any constant classifier, and label noise only scales it;
 2. its confident predictions miss too. On clean labels their error rate soon falls to 0;
 3. nearly every class has been learned for a while, and most misses are clear ones and not ties.
 
@@ -40,6 +40,9 @@ LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
 # Skill is level if a doubling of the steps adds under LEVEL of it. A network that is SKILLED after
 # few steps learns the wrong labels as soon, with no pause, so its share is (EARLY / steps)^2.
 LEVEL, SKILLED, EARLY = 0.1, 0.35, 45
+# A pretrained network goes on to the wrong labels in its second epoch, and its skill never levels.
+# Once SETTLED, it is enough that confidence lowers the error rate by under this share of the skill.
+ROOM = 0.3
 # The error rate of confident predictions, as a share of that of all. Labels seem noisy if it is
 # clearly over the first and may be over the second. They seem clean if it is clearly under the
 # first, and under CLEAN of those predictions miss.
@@ -212,8 +215,11 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
         doubling = Window(tallies[LATEST - 1] + tallies[LATEST])
         allowed = max(LEVEL, (EARLY / steps) ** 2) if latest.skill > SKILLED else LEVEL
         excess = latest.skill - earlier.skill - allowed * latest.skill
+        steep = excess > 2 * math.hypot(latest.doubt, earlier.doubt)
+        saturated = steps >= SETTLED and doubling.is_saturated()
         if not start:
-            level = excess < 0 and latest.skill > 3 * latest.doubt and earlier.doubt < 1
+            shown = latest.skill > 3 * latest.doubt and earlier.doubt < 1
+            level = shown and (excess < 0 or saturated)
             fresh = steps < SETTLED and earlier.lacks_classes()
             learned = not (fresh or doubling.lacks_classes())
             start = (
@@ -223,7 +229,7 @@ def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list
             latest.seems_clean()
             or latest.error_rate < FALLING * earlier.error_rate
             or doubling.lacks_classes(clearly=True)
-            or (latest.skill < SKILLED and excess > 2 * math.hypot(latest.doubt, earlier.doubt))
+            or (latest.skill < SKILLED and steep and not saturated)
         ):
             start = 0
         tallies[:LATEST] = tallies[1:WINDOWS].copy()
@@ -238,6 +244,10 @@ class Window:
     def __init__(self, counts: np.ndarray) -> None:
         entries, self.labelled, predicted, self.hits, self.totals = counts
         self.error_rate = self.totals[MISSES] / max(1, self.totals[ENTRIES])
+        # How much lower that is than if the same predictions fell on the rows at random.
+        either, by_chance = self.labelled + predicted, self.labelled / np.maximum(entries, 1)
+        lift = 2 * (self.hits - by_chance * predicted).sum()
+        self.gain = self.error_rate * lift / max(1, (either - 2 * self.hits).sum())
         trials = np.stack([self.labelled, entries - self.labelled])
         successes = np.stack([self.hits, predicted - self.hits])
         recall, false_alarms = successes / np.maximum(trials, 1)
@@ -259,6 +269,15 @@ class Window:
 
     def is_decided(self) -> bool:
         return 2 * self.totals[NARROW_MISSES].sum() <= (self.labelled - self.hits).sum()
+
+    def is_saturated(self) -> bool:
+        """Whether most misses are wrong labels, which confident predictions miss too.
+
+        Where a class is rare, it is the gain that is small while there is much left to learn.
+        """
+        room = self.error_rate - self._sure_error_rates()[0]
+        telling = self.totals[SURE] < self.totals[ENTRIES]  # not if all leads are equal
+        return telling and room < ROOM * min(self.skill, 2 * self.gain)
 
     def seems_noisy(self) -> bool:
         low, high = self._sure_error_rates()
