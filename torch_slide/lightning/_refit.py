@@ -202,7 +202,7 @@ class RefitHead(Callback):
         fit = module.fit_head if isinstance(module, FitsItsHead) else head.refit
         fit(rows.features, rows.targets, sample_weight(rows, head, shards), process_group=group)
         own = isinstance(module, FitsItsHead) and not module.trains_head
-        scorer = module.score_features if own else head.forward  # type: ignore[union-attr]
+        scorer: Any = module.score_features if own else head.forward
         self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)
         if own and module.may_overfit and group is None:
             self._ranking.overfitted = Rows(*(part.cpu() for part in rows)), head.out_features
