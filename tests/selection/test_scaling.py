@@ -93,3 +93,14 @@ def test_words_keep_their_proportions_beside_a_number():
     scale = scaler_of(X, "auto").scale
     assert len(set(scale[:-1][scale[:-1] > 0])) == 1
     assert scale[-1] < 1e-3
+
+
+def test_principal_components_keep_their_proportions_also_beside_a_timestamp():
+    random = torch.Generator().manual_seed(0)
+    X = torch.randn(300, 64, generator=random) / torch.arange(1, 65) ** 2
+    assert scaler_of(X, "auto") is None
+    assert scaler_of(X[:, torch.randperm(64, generator=random)], "auto") is not None
+    dates = 1.7e9 + 3e7 * torch.rand(300, 1, generator=random)
+    factors = scaler_of(torch.cat([X, dates], 1), "auto").scale
+    assert np.ptp(factors[:64]) == 0
+    assert factors[64] < 1e-6

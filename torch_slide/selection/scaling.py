@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -24,6 +25,9 @@ LEAST_WIDTH = 32
 ALIKE = 2
 # The quartiles of an embedding's ranges differ by at most this factor. After a ReLU they reach 3.5.
 QUARTILE_RATIO = 5
+# Principal components and kernel features come in the order of their spread, which may fall by any
+# factor: the rank correlation of their ranges with their places is under this.
+FALLING = -0.8
 # A column is in another unit than the embedding if its range is this many times the upper
 # quartile, or a share between these of the lower one. Less than that is a dead unit's rounding.
 WIDER, NARROWER = 10, (1e-5, 0.02)
@@ -177,11 +181,16 @@ def range_scaler(ranges: Ranges, centre: bool, units: Units = ()) -> Scaler | No
 
 
 def _embedding(ranges: Ranges, among: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """Those of the columns ``among`` that make up an embedding: many, with ranges of one size."""
+    """Those of the columns ``among`` that make up an embedding: many, whose ranges are of one
+    size or fall from column to column."""
     columns = np.flatnonzero(among)
     if len(columns) < LEAST_WIDTH:
         return columns[:0]
     radius = ranges.radius[columns]
+    ranks = radius.argsort(kind="stable").argsort()
+    if np.corrcoef(ranks, np.arange(len(ranks)))[0, 1] < FALLING:
+        around = sliding_window_view(np.pad(radius, 4, "reflect"), 9)
+        return columns[radius <= WIDER * np.median(around, 1)]
     lower, upper = np.quantile(radius, [0.25, 0.75])
     if upper > QUARTILE_RATIO * lower:
         return columns[:0]
