@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -184,6 +185,39 @@ def flipped(make):
 def test_lopsided_checks_do_no_harm(flipped, pick):
     head = tuned(flipped, checked=answers(flipped, pick(flipped)))
     assert accuracy(head, flipped) > flipped.plain - 0.015
+
+
+def weak(seed, flips):
+    """Two classes that wide features barely tell apart, each flipped at its rate in ``flips``."""
+    rng, truth = np.random.default_rng(seed), np.arange(4000) % 2
+    X = (rng.normal(size=(4000, 200)) + 0.08 * truth[:, None]).astype(np.float32)
+    y = truth ^ (rng.random(4000) < np.take(flips, truth))
+    parts = map(torch.from_numpy, (X[:1000], y[:1000], truth[:1000], X[1000:], truth[1000:]))
+    return SimpleNamespace(**dict(zip(("X", "y", "truth", "X_test", "y_test"), parts, strict=True)))
+
+
+def three_rounds(data, each_round):
+    audit, checked = audit_labels(data.X, data.y), {}
+    for _ in range(3):
+        checked |= answers(data, audit.with_checks(checked).to_check(each_round))
+    return checked
+
+
+def test_on_weak_features_checks_without_a_pattern_only_overwrite_their_labels():
+    data = weak(0, [0.2, 0.2])
+    checked, y = three_rounds(data, 10), data.y.clone()
+    y[list(checked)] = data.truth[list(checked)]
+    heads = tuned(data, checked=checked), tuned(data, y)
+    assert torch.equal(*(head(data.X_test).argmax(1) for head in heads))
+
+
+@pytest.mark.slow
+def test_on_weak_features_checks_that_show_a_pattern_help():
+    data = weak(1, [0, 0.4])
+    head = tuned(data, checked=three_rounds(data, 40))
+    with pytest.warns(UserWarning, match="no better than guessing"):
+        plain = tuned(data)
+    assert accuracy(head, data) > accuracy(plain, data) + 0.05
 
 
 @pytest.mark.parametrize("confirmations", [0, 1, 10, 40])

@@ -160,6 +160,15 @@ class Evidence:
         return -lead - self.protection(favoured)[given], rivals
 
     @cached_property
+    def kappa(self) -> float:
+        """Cohen's, of the prediction and the given labels: 0 by chance, and 1 if they all agree."""
+        assert self.prediction is not None
+        rows = sample_by_weight(self.geometry.weights * (self.given >= 0), self.classes)
+        named, given = self.prediction(rows).argmax(1), self.given[rows]
+        chance = float(given.bincount(minlength=self.classes)[named].sum()) / max(1, len(rows))
+        return (int((named == given).sum()) - chance) / max(1, len(rows) - chance)
+
+    @cached_property
     def sizes(self) -> Tensor:
         """``(classes,)``: the rows with each given label."""
         return (self.given + 1).bincount(minlength=self.classes + 1)[1:]

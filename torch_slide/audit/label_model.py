@@ -26,6 +26,8 @@ _MOST, _MOST_SCORES = 2048, 2**19
 _ENOUGH = 16
 # The labels are changed for training as far as this many checks are corrections.
 _CORRECTIONS = 4
+# From none to full trust: by the features' kappa, and by the log-likelihood ratio of a pattern.
+_STRONG, _SHOWN = (0.3, 0.45), (4.0, 9.0)
 # The prior, as a mean and a standard deviation, of the log-odds that a typical row has no class,
 # and of the weight of each standardised sign of that.
 _OFF_TOPIC, _SIGN = (-3.0, 2.0), (0.4, 0.7)
@@ -115,7 +117,34 @@ class LabelModel:
         how = (corrected.sum() / _CORRECTIONS).clamp(max=1)
         picked = float(sampling.chances[sampling.betas > 0].sum())
         how_often = 1 - picked / 2 * max(0.0, 1 - int(confirmed.sum()) / _ENOUGH)
-        return backing * how * how_often
+        # Weak features have less signal than a pattern that is fitted to chance in the answers.
+        strong = _ramp(evidence.kappa, *_STRONG)
+        return backing * how * how_often * max(strong, _ramp(self._pattern(), *_SHOWN))
+
+    def _pattern(self) -> float:
+        """How clearly the answers refute that labels err at random, as a log-likelihood ratio.
+
+        Either the corrections favour some classes, or this model predicts held-out answers better
+        than the best mix of the head and the given label does.
+        """
+        (rows, answers), classes = self.fitted, self.evidence.classes
+        given, head = self.evidence.given[rows], self.evidence.experts["head"](rows)
+        moves = (one_hot(answers, classes) - one_hot(given, classes))[given >= 0]
+        one_way = moves.sum(0).square().sum() / moves.square().sum().clamp(min=1) / 2
+
+        offsets, bonuses = self.sampling.offsets(given), head.new_tensor(range(-8, 17))[:, None] / 2
+        fits = []
+        for power in range(-4, 5):
+            logs = (2 ** (power / 2) * head + offsets).log_softmax(1)
+            own = (logs.exp() * one_hot(given, classes)).sum(1)
+            added = bonuses * (given == answers) - (own * bonuses.expm1()).log1p()
+            fits.append((logs.gather(1, answers[:, None]).T + added).sum(1).max())
+        found = self.held_out.log_softmax(1).gather(1, answers[:, None]).sum()
+        return max(float(one_way), float(found - torch.stack(fits).max()))
+
+
+def _ramp(value: float, low: float, high: float) -> float:
+    return min(1.0, max(0.0, (value - low) / (high - low)))
 
 
 def _new_experts(
