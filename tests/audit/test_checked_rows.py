@@ -287,7 +287,9 @@ def test_a_finished_model_is_scored_on_the_true_labels_by_class(flipped):
     named = shares.argmax(1)
     assert found.accuracy.low < (named == flipped.truth.numpy()).mean() < found.accuracy.high
     assert (named == flipped.y.numpy()).mean() < found.accuracy.low
-    expected = np.transpose(precision_recall_fscore_support(flipped.truth, named)[:2])
+    expected = np.transpose(
+        precision_recall_fscore_support(*map(np.asarray, (flipped.truth, named)))[:2]
+    )
     estimates = [[each.estimate for each in pair] for pair in found.classes]
     np.testing.assert_allclose(estimates, expected, atol=0.06)
     few = assess_predictions(flipped.y, torch.tensor(shares), answers(flipped, range(8)))

@@ -66,6 +66,8 @@ def latest(folders):
     ("release", "name"), [(each, name) for each in ARCHIVES for name in EXPECTED[each]["files"]]
 )
 def test_a_file_keeps_its_attributes_and_predictions_also_when_pickled_again(folder, files, name):
+    if name == "votes-audit.pickle":
+        pytest.importorskip("pandas", "3", reason="it holds a frame that pandas 3 pickled")
     found = load(folder / name)
     assert_as_released(found, files[name])
     assert_as_released(pickle.loads(pickle.dumps(found)), files[name])
