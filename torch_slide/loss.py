@@ -129,6 +129,7 @@ class SlideLoss(nn.Module):
         """A callback with which transformers' ``Trainer`` saves and resumes the warm-up.
 
         That trainer checkpoints only the model. Without the callback, a resumed run warms up again.
+        It also sets ``total_steps``, unless that was given.
         """
         return checkpoint_callback(self)
 

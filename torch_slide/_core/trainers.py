@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 STATE_KEY = "SlideLoss"  # among the stateful_callbacks of trainer_state.json
 
@@ -26,9 +26,11 @@ def scores_of(outputs: Any, labels: Tensor | None) -> Tensor:
     return logits.transpose(1, 2) if by_token else logits
 
 
-def checkpoint_callback(loss: nn.Module) -> Any:
-    """A ``TrainerCallback`` that keeps the state dict of ``loss`` in trainer_state.json."""
+def checkpoint_callback(loss: Any) -> Any:
+    """A ``TrainerCallback`` that tells ``loss`` the run's length, and saves its state dict."""
     from transformers import TrainerCallback
+
+    given = loss.total_steps
 
     class SlideWarmup(TrainerCallback):
         def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -37,6 +39,7 @@ def checkpoint_callback(loss: nn.Module) -> Any:
             # What is not there starts from zero, so a second train() warms up again.
             tensors = {name: torch.tensor(values) for name, values in progress.items()}
             loss.load_state_dict(tensors, strict=False)
+            loss.total_steps = given or state.max_steps * args.gradient_accumulation_steps
 
         def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
             if control.should_save or control.should_evaluate:  # a best score is saved too
