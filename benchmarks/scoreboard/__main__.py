@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.scoreboard import pipeline, tensors
+from benchmarks.scoreboard import few_shot, pipeline, tensors
 from benchmarks.scoreboard.measure import Contest, Figures, measure
 
 
@@ -54,6 +54,11 @@ GROUPS = {
     "lightning": Group(tensors.lightning, LOGISTIC, "music ijcnn1"),
     "checked": Group(tensors.checked, LOGISTIC, "music jira"),
     "unlabelled": Group(tensors.unlabelled, "LabelSpreading", "labelme hwu64"),
+    "soft": Group(tensors.soft, LOGISTIC, "music"),
+    "kernel": Group(tensors.kernel, f"Nystroem, {LOGISTIC}", "splice pendigits"),
+    "few-shot": Group(few_shot.contest, "qpth", "5x5 5x15"),
+    "pred-probs": Group(tensors.pred_probs, "cleanlab", "labelme ijcnn1"),
+    "suspects": Group(tensors.suspects, "cleanlab", "labelme ijcnn1"),
     "votes": Group(tensors.votes, "CROWDLAB", "music"),
     "tables": Group(pipeline.fit_model, "boosting", "credit phoneme census"),
     "texts": Group(pipeline.fit_model, f"TF-IDF, {LOGISTIC}", "sst2"),
@@ -131,13 +136,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     with threadpool_limits(1):
         for group, _, given in (row.partition("/") for row in wanted):
             for name in [given] if given else GROUPS[group].inputs.split():
+                key = f"{group}/{name}"
                 try:
                     contest = GROUPS[group].contest(name)
+                    peers[key] = peers.get(key) or measure(contest, contest.peer, options.seconds)
                 except (OSError, ImportError) as error:
-                    print(f"Skipping {group}/{name}: {error}", file=sys.stderr)
+                    print(f"Skipping {key}: {error}", file=sys.stderr)
                     continue
-                ours, key = measure(contest, contest.ours, options.seconds), f"{group}/{name}"
-                peers[key] = peers.get(key) or measure(contest, contest.peer, options.seconds)
+                ours = measure(contest, contest.ours, options.seconds)
                 rows.append(Row(group, name, ours, Figures(*peers[key])))
                 print(rows[-1], file=sys.stderr)
                 if options.peers:

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.kernel_approximation import Nystroem
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import average_precision_score
 from sklearn.model_selection import cross_val_predict
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.semi_supervised import LabelSpreading
 from sklearn.svm import LinearSVC
 
 from benchmarks.noisy.sets import Set
 from benchmarks.scoreboard.measure import Call, Contest
 from benchmarks.scoreboard.sets import data_folder, fill_with_activations, named, noisy
-from torch_slide import SlideADMMLinear, SlideLoss, SlideSVC, SlideSVCCV
+from torch_slide import KernelFeatures, SlideADMMLinear, SlideLoss, SlideSVC, SlideSVCCV
 from torch_slide.audit import audit_labels, audit_votes
 
 
@@ -46,19 +49,48 @@ def head(name: str) -> Contest:
     return Contest(lambda: new_head(data).fit(X, y), tuned_logistic(data), accuracy(data))
 
 
+def soft(name: str) -> Contest:
+    """With each class's share of the annotators' votes. The peer gets the majority's label."""
+    data, cast = named(name), recorded_votes(name)
+    counts = (cast[..., None] == np.unique(data.y)).sum(1, dtype=np.float32)
+    X, shares = torch.from_numpy(data.X), torch.from_numpy(counts / counts.sum(1, keepdims=True))
+    return Contest(lambda: new_head(data).fit(X, shares), tuned_logistic(data), accuracy(data))
+
+
+def kernel(name: str) -> Contest:
+    """Both sides map the rows to 1,024 features of an RBF kernel, and tune a classifier on them."""
+    data = noisy(name)
+    X, y = torch.from_numpy(data.X), torch.from_numpy(data.y)
+
+    def ours() -> torch.nn.Module:
+        lift = KernelFeatures(X.shape[1]).fit(X)
+        features = lift(X)
+        return torch.nn.Sequential(lift, new_head(data._replace(X=features)).fit(features, y))
+
+    peer = make_pipeline(
+        StandardScaler(),
+        Nystroem(n_components=min(1024, len(X)), random_state=0),
+        LogisticRegressionCV(cv=3, scoring="accuracy"),
+    )
+    return Contest(ours, lambda: peer.fit(data.X, data.y), accuracy(data))
+
+
 def lightning(name: str) -> Contest:
+    data = noisy(name)
+    return Contest(trainer_fit(data), tuned_logistic(data), accuracy(data))
+
+
+def trainer_fit(data: Set) -> Call:
     from lightning.pytorch import Trainer
 
     from torch_slide.lightning import SlideClassifier, SlideDataModule
-
-    data = noisy(name)
 
     def fit() -> SlideClassifier:
         model = SlideClassifier(data.X.shape[1], int(data.y.max()) + 1)
         Trainer(accelerator="cpu", **QUIET).fit(model, SlideDataModule.from_tensors(data.X, data.y))
         return model
 
-    return Contest(fit, tuned_logistic(data), accuracy(data))
+    return fit
 
 
 QUIET: dict[str, Any] = dict.fromkeys(
@@ -74,21 +106,50 @@ def solve(name: str) -> Contest:
 
 
 def audit(name: str) -> Contest:
-    """Its quality is the average precision for the wrong labels."""
+    data = noisy(name)
+    return Contest(
+        lambda: audit_labels(data.X, data.y).suspicion,
+        cleanlab_audit(data.y, lambda: held_out_probabilities(data)),
+        average_precision(data),
+    )
+
+
+def pred_probs(name: str) -> Contest:
+    """Both sides get only the labels and a logistic regression's held-out probabilities."""
+    data = noisy(name)
+    shares = held_out_probabilities(data)
+    return Contest(
+        lambda: audit_labels(None, data.y, pred_probs=shares).suspicion,
+        cleanlab_audit(data.y, lambda: shares),
+        average_precision(data),
+    )
+
+
+def suspects(name: str) -> Contest:
+    """`trainer.fit` is timed too, as are the peer's five fits."""
+    fit = trainer_fit(noisy(name))
+    return audit(name)._replace(ours=lambda: fit().suspects().sort_values("row").score)
+
+
+def held_out_probabilities(data: Set) -> np.ndarray:
+    return cross_val_predict(LogisticRegression(), data.X, data.y, cv=5, method="predict_proba")
+
+
+def cleanlab_audit(y: np.ndarray, probabilities: Call) -> Call:
     from cleanlab.filter import find_label_issues
     from cleanlab.rank import get_label_quality_scores
 
-    X, y, truth, *_ = noisy(name)
-
-    def cleanlab() -> np.ndarray:
-        shares = cross_val_predict(LogisticRegression(), X, y, cv=5, method="predict_proba")
+    def suspicion() -> np.ndarray:
+        shares = probabilities()
         find_label_issues(y, shares, n_jobs=1)
         return -get_label_quality_scores(y, shares)
 
-    def precision(suspicion: np.ndarray) -> float:
-        return 100 * average_precision_score(y != truth, suspicion)
+    return suspicion
 
-    return Contest(lambda: audit_labels(X, y).suspicion, cleanlab, precision)
+
+def average_precision(data: Set) -> Callable[[np.ndarray], float]:
+    """In percent, of each row's suspicion as a detector of the wrong labels."""
+    return lambda suspicion: 100 * average_precision_score(data.y != data.y_true, suspicion)
 
 
 def checked(name: str) -> Contest:
@@ -119,12 +180,16 @@ def votes(name: str) -> Contest:
 
     from benchmarks.votes import crowdlab
 
-    data, cast = named(name), np.load(data_folder() / "features" / f"{name}.npz")["votes"]
+    data, cast = named(name), recorded_votes(name)
     return Contest(
         lambda: audit_votes(data.X, cast).labels,
         lambda: crowdlab(data.X, cast),
         lambda found: 100 * float((np.asarray(found) == data.y_true).mean()),
     )
+
+
+def recorded_votes(name: str) -> np.ndarray:
+    return np.load(data_folder() / "features" / f"{name}.npz")["votes"]
 
 
 def classes(shape: str) -> Contest:

@@ -4,7 +4,10 @@ import time
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import LinearConstraint, minimize
+from sklearn.svm import LinearSVC
 
+from benchmarks.scoreboard import few_shot
 from benchmarks.scoreboard.__main__ import main
 from benchmarks.scoreboard.measure import Contest, measure
 
@@ -39,3 +42,18 @@ def test_the_memory_gauge_sees_a_temporary():
     if megabytes is None:
         pytest.skip("memory is read from Linux's /proc")
     assert megabytes == pytest.approx(80, rel=0.2)
+
+
+def test_the_program_given_to_qpth_is_the_crammer_singer_svm():
+    X, y = torch.tensor(np.random.default_rng(0).normal(size=(9, 4))), torch.arange(9) % 3
+    program = few_shot.crammer_singer_dual(X[None], y[None], 3, 0.5)
+    Q, p, G, h, A, b = (t.squeeze().numpy() for t in program)
+    limits = [LinearConstraint(G, ub=h), LinearConstraint(A, b, b)]
+    dual = minimize(lambda a: a @ Q @ a / 2 + p @ a, np.zeros(27), constraints=limits, tol=1e-12).x
+    peer = LinearSVC(C=0.5, multi_class="crammer_singer", fit_intercept=False, tol=1e-8).fit(X, y)
+    np.testing.assert_allclose(dual.reshape(9, 3).T @ X.numpy(), peer.coef_, atol=1e-3)
+
+
+def test_the_timed_tasks_are_learnable_but_not_trivial():
+    contest = few_shot.contest("5x5")
+    assert 40 < contest.quality(contest.ours()) < 90

@@ -1,14 +1,9 @@
-import numpy as np
 import pytest
 import torch
-from scipy.optimize import LinearConstraint, minimize
 from sklearn.neighbors import NearestCentroid
-from sklearn.svm import LinearSVC
 
-from benchmarks.qpth_benchmark import crammer_singer_dual, sample_tasks, time_step
 from recipes import few_shot
 from recipes.glyphs import SIZE, sample_episodes
-from torch_slide import SlideADMMLinear
 
 
 @pytest.fixture(autouse=True)
@@ -43,17 +38,3 @@ def test_the_centroid_head_is_scikit_learns():
     query, support, labels = torch.randn(40, 3), torch.randn(11, 3), torch.arange(11) % 3
     expected = NearestCentroid().fit(support, labels).predict(query)
     assert few_shot.nearest_centroid(query, support, labels).argmax(1).tolist() == list(expected)
-
-
-def test_the_program_given_to_qpth_is_the_crammer_singer_svm():
-    X, y = torch.randn(9, 4, dtype=torch.float64), torch.arange(9) % 3
-    Q, p, G, h, A, b = (t.squeeze().numpy() for t in crammer_singer_dual(X[None], y[None], 3, 0.5))
-    limits = [LinearConstraint(G, ub=h), LinearConstraint(A, b, b)]
-    dual = minimize(lambda a: a @ Q @ a / 2 + p @ a, np.zeros(27), constraints=limits, tol=1e-12).x
-    peer = LinearSVC(C=0.5, multi_class="crammer_singer", fit_intercept=False, tol=1e-8).fit(X, y)
-    np.testing.assert_allclose(dual.reshape(9, 3).T @ X.numpy(), peer.coef_, atol=1e-3)
-
-
-def test_the_timed_tasks_are_learnable_but_not_trivial():
-    _, accuracy = time_step(SlideADMMLinear(640, 5, C=0.1), sample_tasks(2, 5, 5, 15, 640, "cpu"))
-    assert 0.4 < accuracy < 0.9

@@ -141,7 +141,6 @@ def test_a_command_keeps_its_flags(command, capsys):
         "recipes.digits --config mnist.yaml --data.folder=FOLDER --repeats=3",
         "recipes.text --config text.yaml",
         "recipes.few_shot --config few-shot.yaml",
-        "benchmarks.qpth_benchmark --config qpth-benchmark.yaml",
         "benchmarks.audit_benchmark --config audit-benchmark.yaml",
     ],
 )
