@@ -61,6 +61,11 @@ class Rows:
         """What `lines` count."""
         return "line" if self.in_file else "row"
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the rows are numbered features in a sparse matrix, and have no columns."""
+        return isinstance(self, SparseRows)
+
     def take(self, kept: NDArray[np.bool_] | slice) -> Self:
         """Only the `kept` rows."""
         return replace(
