@@ -91,12 +91,13 @@ def test_a_decimal_comma_anywhere_leaves_the_cells_as_text(save):
 
 
 @pytest.mark.slow
-def test_blocks_go_on_as_text_after_an_odd_line(save):
+def test_an_odd_line_turns_only_its_own_block_into_text(save):
     body = lines(40_000)
     body[35_000] = 'r,1,2,3,"two\nlines",0'
     hints = replace(PARSING, names={"size"})
     blocks = list(read_blocks(save("\n".join([HEADER, *body])), hints=hints))
-    assert (blocks[0].columns[2].dtype, blocks[-1].columns[2].dtype) == (np.int64, TEXT)
+    (odd,) = [rows for rows in blocks if rows.columns[2].dtype != np.int64]
+    assert (odd.columns[2].dtype, 35_002 in odd.lines) == (TEXT, True)
     assert [name for rows in blocks for name in rows.columns[0].tolist()] == [
         line.partition(",")[0] for line in body
     ]

@@ -1,6 +1,8 @@
 """Text with one row a line: CSV and TSV, a label before a sentence as in SST-2, or a text alone.
 
-The `csv` module splits the records, since pandas does not tell on which line a row stood.
+`numpy.loadtxt` reads a CSV file, a run of lines at a time. A run with anything unusual in it goes
+to the `csv` module, record by record, so that a fault gets its line. pandas would read no better,
+and importing it would take `predict` half as long again.
 """
 
 import csv
@@ -16,10 +18,18 @@ import numpy as np
 
 from torch_slide._core.messages import DataError, file_error, listing
 from torch_slide.io import limits
-from torch_slide.io.cells import LABEL_NAMES, NO_NUMBER, TEXT, is_number
+from torch_slide.io.annotations import may_hold_labels
+from torch_slide.io.cells import (
+    LABEL_NAMES,
+    NO_LABEL,
+    NO_NUMBER,
+    TEXT,
+    decimal_marks,
+    is_number,
+    may_have_decimal_comma,
+)
 from torch_slide.io.files import File
-from torch_slide.io.layout import HEAD_ROWS, Record, Run, find_table, usual_width
-from torch_slide.io.numeric import parsed_blocks
+from torch_slide.io.layout import HEAD_ROWS, Layout, Record, Run, usual_width
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, in_blocks, line_cells
 
@@ -27,8 +37,6 @@ from torch_slide.io.rows import Table, in_blocks, line_cells
 _HEAD_CHARACTERS = 2**20
 # In a smaller file, parsing the numbers at once saves no time.
 _LARGE_BYTES = 2**17
-# About how much text is split into records at once.
-_RUN_CHARACTERS = 2**15
 # In order of preference: commas also occur inside numbers and text, the others seldom do.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LABELLED = re.compile(r"\s*([^\s,;|\"]+)(?:[ \xa0]+(.*?))?\s*")
@@ -49,47 +57,198 @@ def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0], re.IGNORECASE)):
         skip, separator, lines = skip + 1, separator or stated[1], lines[1:]
     separator = separator or _find_separator(lines, hints)
-    marks, strays = _quote_marks(lines, separator), dict[int, bool]()
-    body = _records(file.name, file.lines(skip), separator, marks, skip + 1, strays)
+    reader = _Reader(file.name, lines, separator)
     if not (head := _head_records(lines, separator, skip + 1)):
-        any("".join(cells) for _, rows in body for cells in rows)  # raises if one is malformed
+        list(reader.records(deque(enumerate(lines, skip + 1)), iter([])))  # raises if malformed
         raise file.error("has no rows")
     kind = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
+    layout = Layout(file.name, kind, head, options.header, hints)
+    layout.start = max(layout.start, skip + 1)
+    # Semicolons are what spreadsheets write where the decimal mark is a comma.
+    decimal = None if separator == ";" else "."
+    may_parse = file.size > _LARGE_BYTES and options.decimal != ","
+    parsed = _numeric_places(layout, decimal) if may_parse else ()
+    runs: Iterable[Run] = reader.runs(file, layout, parsed)
+    if parsed and not hints.in_blocks:  # a column that holds words further down keeps its spelling
+        runs = _all_parsed(runs) or reader.runs(file, layout, ())
+    for table in layout.tables(runs):
+        table.decimal = "." if parsed else decimal
+        reader.report_strays(table)
+        yield table
 
-    def tables(runs: Iterable[Run]) -> Iterator[Table]:
-        for table in find_table(file.name, kind, head, runs, options.header, hints):
-            # Semicolons are what spreadsheets write where the decimal mark is a comma.
-            table.decimal = None if separator == ";" else "."
-            yield table
 
-    done = 0  # the last line that has been read
-    is_large = file.size > _LARGE_BYTES and len(head) > 2
-    if is_large and hints.may_parse and options.decimal != "," and separator not in " '":
-        top = next(tables((line, [cells]) for line, cells in head))
-        if not top.warnings and len(top.columns) == len(head[-1].cells):
-            rest = file.lines(top.lines[0] - 1)
-            for block in parsed_blocks(top, rest, separator, marks[0], hints):
-                if block is None:
-                    break
-                done = block.lines[-1]
-                yield block
+def _numeric_places(layout: Layout, decimal: str | None) -> tuple[int, ...]:
+    """The columns of plain numbers. Those at the ends may be labels, whose spelling matters."""
+    hints, width, places = layout.hints, layout.width, []
+    if not hints.may_parse or not any(row[-1] for row in layout.sample):
+        return ()
+    cells = {cell for row in layout.sample for cell in row}
+    if any(map(may_have_decimal_comma, cells)) or (not decimal and decimal_marks(cells) != {"."}):
+        return ()
+    for place in range(1, width - 1):
+        name = layout.header[place] if layout.header else ""
+        spellings = list(filter(None, (name, str(place + 1), str(place - width))))
+        if not may_hold_labels(name, hints) and hints.may_parse(spellings):
+            with suppress(ValueError):
+                if not np.isnan([_number(row[place]) for row in layout.sample]).all():
+                    places.append(place)
+    return tuple(places)
+
+
+def _number(cell: str) -> float:
+    # float() takes 1_0 for 10.
+    return np.nan if cell.strip().lower() in NO_LABEL else float(cell.replace("_", "?"))
+
+
+def _all_parsed(runs: Iterable[Run]) -> list[Run]:
+    """The runs; or none, as soon as one of them is all text."""
+    found = []
+    for run in runs:
+        if run.parsed:
+            found.append(run)
+        elif len(run.lines):
+            return []
+    return found
+
+
+class _Reader:
+    """Splits lines, which come with their numbers, in the way that a file's first `lines` show."""
+
+    def __init__(self, name: str, lines: list[str], separator: str) -> None:
+        self.name, self.separator = name, separator
+        self.mark, self.other_mark = _quote_marks(lines, separator)
+        self.width = 0  # of the last row
+        # The lines whose quotes were read as characters, and whether a later quote closed them.
+        self.strays: dict[int, bool] = {}
+        # The module's own limit, which all its readers share, is less than a long text.
+        csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARACTERS))
+
+    def runs(self, file: File, layout: Layout, parsed: tuple[int, ...]) -> Iterator[Run]:
+        """The table's rows, with numbers in the `parsed` columns wherever NumPy can read them."""
+        lines = enumerate(file.lines(layout.start - 1), layout.start)
+        count = 1 + min(len(layout.sample), layout.run_cells // layout.width)
+        self.width = layout.width if layout.header else 0
+        while pending := deque(islice(lines, count)):
+            size = sum(max(layout.width, len(text) // limits.CELL_BYTES) for _, text in pending)
+            count = min(8 * count, 1 + layout.run_cells * len(pending) // size)
+            try:
+                run = self._regular(pending, layout.width, parsed, size)
+            except ValueError:
+                yield from layout.runs(self.records(pending, lines))
             else:
-                return
-    for table in tables(body):
-        if table.lines[-1] > done:
-            _report_strays(table, strays)
-            yield table.take(table.lines > done) if table.lines[0] <= done else table
+                self.width = layout.width
+                yield run
 
+    def _regular(
+        self, numbered: Iterable[tuple[int, str]], width: int, parsed: tuple[int, ...], size: int
+    ) -> Run:
+        """Raises ValueError unless each line is blank or one row, with quotes only around cells."""
+        mark, edge = self.mark, re.escape(self.separator)
+        numbers, lines = zip(*numbered, strict=True)
+        cell = rf"{mark}(?<![^{edge}\n]{mark})(?:[^{mark}\n]++|{mark}{mark})*+{mark}(?![^{edge}\n])"
+        bare, is_row = re.sub(cell, "", "".join(lines)), np.array([each != "\n" for each in lines])
+        count = bare.count(self.separator)
+        if self.separator in " '" or mark in bare or not 0 < count == (width - 1) * is_row.sum():
+            raise ValueError("not regular")
+        others = sorted({*range(width)}.difference(parsed))
+        fields = [("numbers", float, (len(parsed),)), ("texts", object, (len(others),))]
+        form: Any = {"delimiter": self.separator, "quotechar": mark, "comments": None, "ndmin": 1}
+        form["usecols"] = [*parsed, *others]
+        try:
+            rows = np.loadtxt(lines, fields, **form)
+        except ValueError:  # converters take missing numbers too, but are slow
+            rows = np.loadtxt(lines, fields, converters=dict.fromkeys(parsed, _number), **form)
+        cells = np.array(list(map(str.strip, rows["texts"].flat)), TEXT).reshape(len(rows), -1)
+        if (cells[(cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)] == "").all(1).any():
+            raise ValueError("a row is empty")
+        places = np.array(numbers)
+        return Run(places[is_row], places[~is_row], size, cells, parsed, rows["numbers"].copy())
 
-def _report_strays(table: Table, strays: dict[int, bool]) -> None:
-    if plain := listing(line for line, could_quote in strays.items() if not could_quote):
-        table.notes.append(f"read quotes as plain characters on line {plain}")
-    if doubtful := listing(line for line, could_quote in strays.items() if could_quote):
-        table.warnings.append(
-            f"a quoted cell that starts on line {doubtful} seems to hold whole rows, so they "
-            "were read as rows, and its quotes as plain characters"
-        )
-    strays.clear()
+    def records(
+        self, pending: deque[tuple[int, str]], rest: Iterator[tuple[int, str]]
+    ) -> Iterator[Record]:
+        """Those that start on the `pending` lines. The last may go on in the `rest`."""
+        taken: list[tuple[int, str]] = []
+
+        def feed() -> Iterator[str]:
+            while line := pending.popleft() if pending else next(rest, None):
+                taken.append(line)
+                yield line[1]
+
+        reader = self._split(feed(), self.mark, strict=True)
+        while pending:
+            taken.clear()
+            try:
+                cells = next(reader)
+            except csv.Error:
+                cells = None
+            if cells is None or len(taken) > 1 or len(cells) != self.width:
+                cells, count = self._mended(taken[0][0], [text for _, text in taken], cells)
+                pending.extendleft(reversed(taken[count:]))
+                del taken[count:]
+                self.width = len(cells) if any(map(str.strip, cells)) else self.width
+                reader = self._split(feed(), self.mark, strict=True)
+            yield Record(taken[0][0], list(map(str.strip, cells)), taken[-1][0])
+
+    def _split(self, lines: Iterable[str], mark: str, **options: Any) -> Iterator[list[str]]:
+        if self.separator == " ":
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        form = {"delimiter": self.separator, "quotechar": mark if mark != self.separator else '"'}
+        return csv.reader(lines, skipinitialspace=True, **form | options)
+
+    def _mended(
+        self, line: int, lines: list[str], cells: list[str] | None
+    ) -> tuple[list[str], int]:
+        """An odd record's cells, and how many `lines` it takes. No `cells` is bad quoting."""
+        if self.mark in lines[0] and (plain := self._without_quoting(lines, cells is None)):
+            self.strays[line] = cells is not None and len(lines) > 1
+            return plain, 1
+        if cells is None:
+            # Text may follow a closing quote, but not where a quote would swallow rows.
+            if len(lines) > 1 or lines[0].count(self.mark) % 2:
+                cause = "a quote is unclosed or misplaced; quote whole cells, and double a quote"
+                raise file_error(self.name, line, f"{cause} inside one")
+            return next(self._split(lines, self.mark)), 1
+        # The first lines may have needed no quotes.
+        if len(cells) > self.width > 1 and _quote_marks(lines, self.separator)[0] != self.mark:
+            again = next(self._split(lines, self.other_mark))
+            cells = again if len(again) == self.width else cells
+        return cells, len(lines)
+
+    def _without_quoting(self, lines: list[str], is_broken: bool) -> list[str] | None:
+        """The first line's cells, if each line of a quoted record is a whole row by itself."""
+        separator, mark = self.separator, self.mark
+        rows = [line.removesuffix("\n").split(separator) for line in lines if line.strip()]
+        width = self.width or len(rows[0]) * (is_broken or len(rows) > 1)
+        if separator == " " or width < 2 or any(len(row) != width for row in rows):
+            return None
+        if all(re.fullmatch(rf"\s*{mark}[^{mark}]*{mark}\s*|[^{mark}]*", cell) for cell in rows[0]):
+            return None  # quoting, with spaces around it
+        if separator == "\t":  # a cell hardly ever holds a tab
+            return rows[0]
+        # Other separators occur in prose, so the lines must also resemble rows, in a file that does
+        # not use quotes to quote.
+        if not is_broken and len(rows) == 1:
+            return None
+        if any(re.fullmatch(rf"\s*{mark}.*{mark}\s*", cell) for row in rows[1:] for cell in row):
+            return None
+        for column in zip(*rows, strict=True):
+            cells = [cell.strip() for cell in column if mark not in cell]
+            if len({is_number(cell) for cell in cells if cell.lower() not in NO_NUMBER}) > 1:
+                return None
+        is_prose = any(f"{separator} " in text for text in lines[1:])
+        return None if is_prose and f"{separator} " not in lines[0].partition(mark)[0] else rows[0]
+
+    def report_strays(self, table: Table) -> None:
+        """Say on which lines, since the last call, quotes were read as characters."""
+        if plain := listing(line for line, is_closed in self.strays.items() if not is_closed):
+            table.notes.append(f"read quotes as plain characters on line {plain}")
+        if doubtful := listing(line for line, is_closed in self.strays.items() if is_closed):
+            table.warnings.append(
+                f"a quoted cell that starts on line {doubtful} seems to hold whole rows, so they "
+                "were read as rows, and its quotes as plain characters"
+            )
+        self.strays.clear()
 
 
 def has_columns(file: File, skip: int) -> bool:
@@ -112,12 +271,13 @@ def _head_lines(file: File, skip: int) -> list[str]:
 
 
 def _head_records(lines: list[str], separator: str, first: int = 1) -> list[Record]:
-    """The trimmed, non-empty records of a file's first lines, up to any that cannot be split."""
-    found, marks = list[Record](), _quote_marks(lines, separator)
+    """The records of a file's first lines that are not empty, up to any that cannot be split."""
+    found = []
     with suppress(DataError):
-        for start, rows in _records("", lines, separator, marks, first, {}):
-            trimmed = (list(map(str.strip, cells)) for cells in rows)
-            found += (Record(*row) for row in enumerate(trimmed, start) if any(row[1]))
+        for record in _Reader("", lines, separator).records(
+            deque(enumerate(lines, first)), iter([])
+        ):
+            found += [record] * any(record.cells)
     return found
 
 
@@ -145,7 +305,7 @@ def _find_separator(lines: list[str], hints: Hints) -> str:
     return " " if not merits[best][2] and spaced[:2] > merits[best][:2] else best
 
 
-def _quote_marks(lines: list[str], separator: str) -> str:
+def _quote_marks(lines: list[str], separator: str) -> tuple[str, str]:
     """Both marks for quoting, the file's own first: apostrophes, if only they enclose cells."""
     text, edge = "".join(lines), re.escape(separator)
 
@@ -153,106 +313,7 @@ def _quote_marks(lines: list[str], separator: str) -> str:
         cell = rf"(?<![^\n{edge}]) ?{mark}(?:[^{mark}]|{mark}{mark})*+{mark} ?(?![^\n{edge}])"
         return mark in text and bool(re.search(cell, text))
 
-    return "'\"" if encloses("'") and not encloses('"') else "\"'"
-
-
-def _records(
-    name: str, lines: Iterable[str], separator: str, marks: str, first: int, strays: dict[int, bool]
-) -> Iterator[Run]:
-    """The records, with their lines counted from `first`. A blank line has no cells.
-
-    A quote that would swallow whole rows is read as a character. `strays` gets its line, and
-    whether a later quote would have closed it properly.
-    """
-    # The module's own limit, which all its readers share, is less than a long text.
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARACTERS))
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    source, returned, taken = iter(lines), deque[str](), list[str]()
-    mark, other = marks[0], marks[1]
-
-    def feed() -> Iterator[str]:
-        while (text := returned.popleft() if returned else next(source, None)) is not None:
-            taken.append(text)
-            yield text
-
-    reader, line, width = _reader(feed(), separator, mark, strict=True), first, 0
-    while True:
-        if taken and not returned:  # as a rule, the next lines are each a record of the same width
-            returned.extend(islice(source, 1 + _RUN_CHARACTERS // (len(taken[0]) + 100)))
-            with suppress(csv.Error):
-                rows = list(_reader(returned, separator, mark, strict=True))
-                if len(rows) == len(returned) and {*map(len, rows)} == {width}:
-                    yield line, rows
-                    line += len(rows)
-                    returned.clear()
-                    continue
-        taken.clear()
-        try:
-            cells, is_broken = next(reader), False
-        except StopIteration:
-            return
-        except csv.Error:
-            cells, is_broken = [], True
-        if is_broken or len(taken) > 1 or len(cells) != width:
-            plain = None
-            if mark in taken[0]:
-                plain = _without_quoting(taken, separator, mark, width, is_broken)
-            if plain:
-                strays[line] = not is_broken and len(taken) > 1
-                returned.extendleft(reversed(taken[1:]))
-                del taken[1:]
-                cells, reader = plain, _reader(feed(), separator, mark, strict=True)
-            elif is_broken:
-                # Text may follow a closing quote, but not where a quote would swallow rows.
-                if len(taken) > 1 or taken[0].count(mark) % 2:
-                    cause = "a quote is unclosed or misplaced; quote whole cells, and double a"
-                    raise file_error(name, line, f"{cause} quote inside one")
-                cells = next(_reader(taken, separator, mark))
-            elif len(cells) > width > 1 and _quote_marks(taken, separator)[0] == other:
-                # The first lines may have needed no quotes.
-                again = next(_reader(taken, separator, other))
-                cells = again if len(again) == width else cells
-            width = len(cells) if any(map(str.strip, cells)) else width
-        yield line, [cells]
-        line += len(taken)
-
-
-def _reader(lines: Iterable[str], separator: str, mark: str, **options: Any) -> Iterator[list[str]]:
-    quote = mark if mark != separator else '"'
-    return csv.reader(lines, delimiter=separator, quotechar=quote, skipinitialspace=True, **options)
-
-
-def _without_quoting(
-    taken: list[str], separator: str, mark: str, width: int, broken: bool
-) -> list[str] | None:
-    """The first line's cells if each line of a quoted record is a whole row by itself, or None.
-
-    `width` is that of the record before, and `broken` says that the quoting was malformed.
-    """
-    try:
-        rows = list(_reader(filter(str.strip, taken), separator, mark, quoting=csv.QUOTE_NONE))
-    except csv.Error:
-        return None
-    width = width or len(rows[0]) * (broken or len(rows) > 1)
-    if separator == " " or width < 2 or any(len(row) != width for row in rows):
-        return None
-    if all(re.fullmatch(rf"\s*{mark}[^{mark}]*{mark}\s*|[^{mark}]*", cell) for cell in rows[0]):
-        return None  # quoting, with spaces around it
-    if separator == "\t":  # a cell hardly ever holds a tab
-        return rows[0]
-    # Other separators occur in prose, so the lines must also resemble rows, in a file that does
-    # not use quotes to quote.
-    if not broken and len(rows) == 1:
-        return None
-    if any(re.fullmatch(rf"\s*{mark}.*{mark}\s*", cell) for row in rows[1:] for cell in row):
-        return None
-    for column in zip(*rows, strict=True):
-        cells = [cell for cell in column if mark not in cell and cell.lower() not in NO_NUMBER]
-        if len({is_number(cell.strip()) for cell in cells}) > 1:
-            return None
-    is_prose = any(f"{separator} " in text for text in taken[1:])
-    return None if is_prose and f"{separator} " not in taken[0].partition(mark)[0] else rows[0]
+    return ("'", '"') if encloses("'") and not encloses('"') else ('"', "'")
 
 
 def read_sentences(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table] | None:

@@ -1,11 +1,9 @@
 """The table in a grid of text cells, from a CSV file or a sheet: its titles, header and rows."""
 
 import re
-from array import array
-from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +13,7 @@ from torch_slide._core.messages import counted, file_error, listing, option
 from torch_slide.io import limits
 from torch_slide.io.cells import NO_NUMBER, TEXT, is_number, quantity
 from torch_slide.io.options import Hints
-from torch_slide.io.rows import Table
+from torch_slide.io.rows import Table, in_blocks
 
 # How many rows, and how many columns, are looked at to find a table's layout.
 HEAD_ROWS = 200
@@ -23,175 +21,175 @@ _HEAD_COLUMNS = 200
 # A row of data may read 1, 2, 3, ... by chance, but hardly for longer than this.
 _CHANCE_RUN = 6
 # Cells are packed into an array this often, since as Python strings they take four times the room.
-_BATCH_CELLS = 2**18
-
-
-# Records that follow each other: the line of the first, and the cells of each.
-Run = tuple[int, list[list[str]]]
+_RUN_CELLS = 2**15
+_TOTAL = re.compile(r"(?i)(?:grand )?totals?:?|sum:?")
 
 
 class Record(NamedTuple):
+    """The trimmed cells of one row of the grid, and the lines on which it starts and ends."""
+
     line: int
     cells: list[str]
+    end: int
 
 
-def find_table(
-    name: str,
-    kind: str,
-    head: list[Record],
-    body: Iterable[Run],
-    has_header: bool | None,
-    hints: Hints,
-) -> Iterator[Table]:
-    """The cells as text, block by block, without titles, units, totals and repeated headers.
+class Run(NamedTuple):
+    """Rows that follow each other."""
 
-    Args:
-        kind: What the grid came from, for the notes.
-        head: The first records that are not empty, trimmed.
-        body: All the records, those too.
+    lines: NDArray[np.int64]
+    empty: NDArray[np.int64]  # the lines among them that are no rows
+    size: int  # in cells, of which a long text counts for many
+    texts: NDArray[Any]  # (rows, the columns that are not `parsed`)
+    parsed: tuple[int, ...] = ()
+    numbers: Any = None  # (rows, the `parsed` columns)
+
+
+class Layout:
+    """Where the table of a grid lies, as its first records that are not empty, the `head`, show.
+
+    Attributes:
+        header: The columns' names, if there are any.
+        start: The line from which all records are rows.
+        sample: The first rows.
     """
-    if (widest := max(head, key=lambda record: len(record.cells))).cells[limits.MAX_COLUMNS :]:
-        cause = f"has more columns than the limit, {limits.MAX_COLUMNS:,}; use the LIBSVM format"
-        raise file_error(name, widest.line, cause)
-    header, first = _find_start(name, head, has_header, hints)
-    top = header or first or head[0]
-    names = header.cells if header else None
-    notes = [f"{kind}, " + (f"header on line {top.line}" if header else "no header")]
-    if above := [record.line for record in head if record.line < top.line]:
-        notes.append(f"skipped {counted(len(above), 'line')} above the table")
-    start = top.line + 1 if header else top.line if above else 0
-    runs = ((max(line, start), rows[max(start - line, 0) :]) for line, rows in body)
-    sample: list[list[str]] = []
-    for cells, lines, empty in _pack(name, runs, top, header is not None, hints):
-        if len(empty):
-            notes.append(f"skipped {counted(len(empty), 'empty row')}: line {listing(empty)}")
-        # In one column, a text may equal the column's name.
-        is_telling = names and (len(names) > 1 or not hints.every_row)
-        if names and is_telling and (again := _repeats(cells, names)).any():
-            notes.append(f"skipped the header's repeats, on line {listing(lines[again])}")
-            # Not by indexing, which crashes NumPy 2.0 on rows of long texts.
-            cells, lines = cells.compress(~again, axis=0), lines[~again]
-        if not len(cells):
-            continue
-        odd = {}
-        if not sample:
-            sample = cells[:HEAD_ROWS].tolist()
-            if (names or hints.every_row) and _holds_units(sample):
-                odd[0] = "the units under the header"
-            width = _used_width(cells, names, hints)
-        if len(sample) > 2 and is_total(cells[-1, 0]) and cells[-1, 0] not in cells[:-1, 0]:
-            odd[len(cells) - 1] = "the totals"
-        table = Table(name=name, lines=lines, notes=notes, columns=list(cells.T[:width]))
-        table.header = names and [names[0].removeprefix("# "), *names[1:width]]
-        yield _keep(table, odd, sample) if hints.every_row else _skip(table, odd)
-        notes = []
-    if not sample:
-        raise file_error(name, None, "has a header but no rows")
 
+    def __init__(
+        self, name: str, kind: str, head: list[Record], has_header: bool | None, hints: Hints
+    ) -> None:
+        widest = max(head, key=lambda record: len(record.cells))
+        if len(widest.cells) > limits.MAX_COLUMNS:
+            cause = f"has more columns than the limit, {limits.MAX_COLUMNS:,}"
+            raise file_error(name, widest.line, f"{cause}; use the LIBSVM format")
+        top, is_header = _find_top(name, head, has_header, hints)
+        self.name, self.hints, self.top = name, hints, top
+        self.header = top.cells if is_header else None
+        self.width = self.least = len(top.cells)
+        while is_header and self.least > 1 and not top.cells[self.least - 1]:
+            self.least -= 1  # the rows need not follow a header that ends in separators
+        self.run_cells = min(_RUN_CELLS, 1 + hints.block_cells // 4)
+        self.notes = [f"{kind}, " + (f"header on line {top.line}" if is_header else "no header")]
+        if above := sum(record.line < top.line for record in head):
+            self.notes.append(f"skipped {counted(above, 'line')} above the table")
+        self.start = top.end + 1 if is_header else top.line if above else 1
+        rows = [each for each in head if each.line >= self.start and each.cells != self.header]
+        self.sample = list(map(self._fitted, rows))
+        self.units = None  # their line
+        if rows and (is_header or hints.every_row) and _holds_units(self.sample):
+            self.units, self.sample = rows[0].line, self.sample[1:]
+            if not hints.every_row:
+                self.notes.append(f"skipped the units under the header, on line {self.units}")
+                self.start = rows[0].end + 1
 
-def is_total(cell: str) -> bool:
-    """Whether a row's first cell calls it the totals."""
-    return bool(re.fullmatch(r"(?i)(?:grand )?totals?:?|sum:?", cell))
+    def runs(self, records: Iterable[Record]) -> Iterator[Run]:
+        """The records from `start` on, packed into arrays."""
+        body = (record for record in records if record.line >= self.start)
+        for batch in in_blocks(body, lambda record: _size(record.cells), self.run_cells):
+            cells, lines, empty = list[str](), [], []
+            for record in batch:
+                # A blank line is a row only where a row needs no separator.
+                is_row = self.hints.every_row and (len(record.cells) > 1 or self.width == 1)
+                if is_row or any(record.cells):
+                    cells += self._fitted(record)
+                    lines.append(record.line)
+                else:
+                    empty.append(record.line)
+            texts = np.array(cells, dtype=TEXT).reshape(-1, self.width)
+            yield Run(np.array(lines, np.int64), np.array(empty, np.int64), _size(cells), texts)
 
+    def tables(self, runs: Iterable[Run]) -> Iterator[Table]:
+        """The runs in blocks, without repeats of the header and, in training, the totals."""
+        notes, width = list(self.notes), 0
+        for block in in_blocks(runs, lambda run: run.size, self.hints.block_cells):
+            for _, alike in groupby(block, lambda run: run.parsed):
+                table = self._without_repeats(self._joined(list(alike), notes))
+                if not len(table.lines):
+                    continue
+                width, first = width or self._used_width(table), table.columns[0]
+                table.columns = table.columns[:width]
+                if self.header:
+                    table.header = [self.header[0].removeprefix("# "), *self.header[1:width]]
+                if self.units is not None and self.units in table.lines:
+                    self._keep(table, table.lines == self.units, "the units under the header")
+                if self.sample[2:] and _TOTAL.fullmatch(first[-1]) and first[-1] not in first[:-1]:
+                    if self.hints.every_row:
+                        self._keep(table, table.lines == table.lines[-1], "the totals")
+                    else:
+                        notes.append(f"skipped the totals, on line {table.lines[-1]}")
+                        table = table.take(slice(-1))
+                yield table
+                notes = []
+        if not width:
+            raise file_error(self.name, None, "has a header but no rows")
 
-def _repeats(cells: NDArray[Any], names: list[str]) -> NDArray[np.bool_]:
-    again = cells[:, -1] == names[-1]
-    for row in np.flatnonzero(again):
-        again[row] = cells[row].tolist() == names
-    return again
+    def _fitted(self, record: Record) -> list[str]:
+        """As many cells as the table is wide. A row must give the `least`, and none beyond."""
+        cells = record.cells
+        if len(cells) == self.width:
+            return cells
+        if (len(cells) < self.least and any(cells)) or any(cells[self.width :]):
+            remedy = "keep the separators of empty cells, and quote cells that hold a separator"
+            if len(cells) == 1:
+                remedy = "remove it if it is a note, or else use the same separator"
+            cause = f"has {counted(len(cells), 'field')}, but line {self.top.line} has {self.least}"
+            raise file_error(self.name, record.line, f"{cause}; {remedy}")
+        return (cells + [""] * self.width)[: self.width]
 
+    def _joined(self, runs: list[Run], notes: list[str]) -> Table:
+        lines, empty, _, texts, (parsed, *_), numbers = zip(*runs, strict=True)
+        columns = list(np.concatenate(texts).T)
+        for place, values in zip(parsed, np.concatenate(numbers).T if parsed else (), strict=True):
+            is_whole = (values == values.round()).all() and abs(values).max() < 2**53
+            columns.insert(place, values.astype(np.int64 if is_whole else np.float64))
+        table = Table(name=self.name, lines=np.concatenate(lines), columns=columns, notes=notes)
+        # Those above the table or below it shift no row, and are not worth a note.
+        gaps = np.concatenate(empty)
+        if len(gaps := gaps[(self.top.line < gaps) & (gaps < table.lines.max(initial=0))]):
+            notes.append(f"skipped {counted(len(gaps), 'empty row')}: line {listing(gaps)}")
+        return table
 
-def _used_width(cells: NDArray[Any], names: list[str] | None, hints: Hints) -> int:
-    """A separator that ends every line makes no column."""
-    width = cells.shape[1]
-    while width > 1 and not (names and names[width - 1]) and (cells[:, width - 1] == "").all():
-        if not names and width <= hints.width:
-            break
-        width -= 1
-    return width
+    def _without_repeats(self, table: Table) -> Table:
+        # In one column to predict, a text may equal the column's name.
+        if not self.header or (self.width == 1 and self.hints.every_row):
+            return table
+        again = np.ones(len(table.lines), dtype=bool)
+        for name, cells in zip(self.header, table.columns, strict=True):
+            again &= cells == name if cells.dtype == TEXT else cells.astype(TEXT) == name
+            if not again.any():
+                return table
+        table.notes.append(f"skipped the header's repeats, on line {listing(table.lines[again])}")
+        return table.take(~again)
 
+    def _used_width(self, table: Table) -> int:
+        """A separator that ends every line makes no column."""
+        width, least = self.width, self.least if self.header else max(self.hints.width, 1)
+        while width > least and not any(table.columns[width - 1].astype(TEXT).tolist()):
+            width -= 1
+        return width
 
-def _skip(table: Table, odd: dict[int, str]) -> Table:
-    """The table without the `odd` rows, each of which says what it looks like."""
-    table.notes += [f"skipped {what}, on line {table.lines[row]}" for row, what in odd.items()]
-    return table.take(~np.isin(np.arange(len(table.lines)), list(odd))) if odd else table
-
-
-def _keep(table: Table, odd: dict[int, str], sample: list[list[str]]) -> Table:
-    """The table with its `odd` rows, less the words that they have among numbers."""
-    for row, what in odd.items():
-        beside = zip(table.columns, zip(*sample[1:-1] or sample[1:], strict=True), strict=False)
-        numeric = [cells for cells, others in beside if not _mostly_words(others)]
+    def _keep(self, table: Table, odd: NDArray[np.bool_], what: str) -> None:
+        """Let the `odd` row be predicted, without the words that it has among numbers."""
+        row, others = int(odd.argmax()), zip(*self.sample[:-1] or self.sample, strict=True)
+        numeric = [
+            c for c, seen in zip(table.columns, others, strict=False) if not _are_words(seen)
+        ]
         for cells in numeric:
-            cells[row] = cells[row] if is_number(cells[row]) else ""
+            if cells.dtype == TEXT and not is_number(cells[row]):
+                cells[row] = ""
         if numeric:
             table.warnings.append(
                 f"line {table.lines[row]} looks like {what}, but gets a prediction like every "
                 "row; remove it if it is no data"
             )
-    return table
 
 
-def _pack(
-    name: str, runs: Iterable[Run], top: Record, is_header: bool, hints: Hints
-) -> Iterator[tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]]:
-    """By block, the trimmed cells `(rows, width)`, each row's line, and the empty rows' lines."""
-    width = least = len(top.cells)
-    while is_header and least > 1 and not top.cells[least - 1]:
-        least -= 1  # the rows need not follow a header that ends in separators
-    packed: list[NDArray[Any]] = []
-    batch, lines, empty, size = list[str](), array("q"), array("q"), 0
-
-    def block() -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
-        cells = np.concatenate([*packed, np.array(batch, dtype=TEXT)]).reshape(-1, width)
-        # Those before the first row or after the last shift no other, and are not worth a note.
-        inner = empty[bisect(empty, top.line) : bisect(empty, lines[-1] if lines else 0)]
-        return cells, np.asarray(lines), np.asarray(inner)
-
-    for first, rows in runs:
-        if len(batch) >= _BATCH_CELLS:
-            packed.append(np.array(batch, dtype=TEXT))
-            batch = []
-        flat = list(map(str.strip, chain.from_iterable(rows)))
-        room = max(len(flat), len("".join(flat)) // limits.CELL_BYTES)
-        if size + room < hints.block_cells and {*map(len, rows)} == {width} and all(flat[::width]):
-            batch += flat
-            lines.extend(range(first, first + len(rows)))
-            size += room
-            continue
-        for line, cells in enumerate(rows, first):
-            if size >= hints.block_cells:
-                yield block()
-                packed, batch, lines, empty, size = [], [], array("q"), array("q"), 0
-            # A blank line is a row only where a row needs no separator.
-            if (text := "".join(cells).strip()) or (hints.every_row and (cells[1:] or width == 1)):
-                cells = _fitted(name, line, cells, top, least) if text else [""] * width
-                batch += map(str.strip, cells)
-                lines.append(line)
-                size += max(width, len(text) // limits.CELL_BYTES)
-            else:
-                empty.append(line)
-    yield block()
+def _size(cells: list[str]) -> int:
+    return max(1, len(cells), len("".join(cells)) // limits.CELL_BYTES)
 
 
-def _fitted(name: str, line: int, cells: list[str], top: Record, least: int) -> list[str]:
-    """As many cells as `top` has, of which a row must give the `least` and leave the rest empty."""
-    width = len(top.cells)
-    if len(cells) == width:
-        return cells
-    if len(cells) < least or any(map(str.strip, cells[width:])):
-        remedy = "keep the separators of empty cells, and quote cells that hold a separator"
-        if len(cells) == 1:
-            remedy = "remove it if it is a note, or else use the same separator"
-        cause = f"has {counted(len(cells), 'field')}, but line {top.line} has {least}"
-        raise file_error(name, line, f"{cause}; {remedy}")
-    return (cells + [""] * width)[:width]
-
-
-def _find_start(
+def _find_top(
     name: str, head: list[Record], header: bool | None, hints: Hints
-) -> tuple[Record | None, Record | None]:
-    """The header, if there is one, and the first row, if `head` reaches it."""
+) -> tuple[Record, bool]:
+    """The table's first record, and whether it is a header."""
     width = usual_width(head)
     whole = [record for record in head if _fits(record, width)]
     # Further down one column to predict, its name is a text like any other.
@@ -215,16 +213,16 @@ def _find_start(
             )
             raise file_error(name, last.line, cause)
         else:
-            return None, whole[0] if header is False else _below_titles(whole, width, hints)
+            return whole[0] if header is False else _below_titles(whole, width, hints), False
     if _names_all_but_row_names(top, whole):
-        top = Record(top.line, ["", *top.cells])
-    return top, next((record for record in head if record.line > top.line), None)
+        top = top._replace(cells=["", *top.cells])
+    return top, True
 
 
 def _below_titles(whole: list[Record], width: int, hints: Hints) -> Record:
     """The first row of a table that has no header. A word that comes again is no title."""
     seen = Counter(record.cells[0] for record in whole)
-    if hints.every_row and not _mostly_numbers(list(seen)):
+    if hints.every_row and not _are_numbers(list(seen)):
         return whole[0]  # an identifier or a text, and the rest missing
     for record in whole:
         word = record.cells[0]
@@ -239,7 +237,7 @@ def _holds_units(rows: list[list[str]]) -> bool:
     columns = range(min(len(first), _HEAD_COLUMNS))
     if any(is_number(first[j]) for j in columns):
         return False
-    above_numbers = [first[j] for j in columns if _mostly_numbers([row[j] for row in rest])]
+    above_numbers = [first[j] for j in columns if _are_numbers([row[j] for row in rest])]
     words = sum(cell.lower() not in NO_NUMBER for cell in above_numbers)
     if words == 1:  # it may be a slip in a row whose other numbers are missing
         return not any(first[j] and any(row[j] == first[j] for row in rest) for j in columns)
@@ -283,7 +281,7 @@ def _find_header(
 ) -> Record | None:
     width = min(usual_width(whole), _HEAD_COLUMNS)
     lower = whole[len(whole) // 2 :]
-    numeric = [j for j in range(width) if _mostly_numbers([row.cells[j] for row in lower])]
+    numeric = [j for j in range(width) if _are_numbers([row.cells[j] for row in lower])]
 
     def words_and_numbers(record: Record) -> tuple[int, int]:
         cells = [record.cells[j] for j in numeric if record.cells[j].lower() not in NO_NUMBER]
@@ -354,13 +352,13 @@ def _is_header(
     return None if words else False
 
 
-def _mostly_words(cells: Sequence[str]) -> bool:
+def _are_words(cells: Sequence[str]) -> bool:
     """Whether there are values, and most are neither numbers nor lists."""
     present = [cell for cell in cells if cell.lower() not in NO_NUMBER]
     return 2 * sum(not is_number(cell) and cell[0] != "[" for cell in present) > len(present)
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
+def _are_numbers(cells: list[str]) -> bool:
     present = [cell for cell in cells if cell.lower() not in NO_NUMBER]
     return 2 * sum(map(is_number, present)) > len(present)
 

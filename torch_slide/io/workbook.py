@@ -12,7 +12,7 @@ from torch_slide._core.progress import report
 from torch_slide.io import limits
 from torch_slide.io.cells import is_number
 from torch_slide.io.files import File
-from torch_slide.io.layout import HEAD_ROWS, Record, find_table
+from torch_slide.io.layout import HEAD_ROWS, Layout, Record
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, cell_text
 
@@ -49,13 +49,13 @@ def read_workbook(file: File, options: ReadOptions, hints: Hints) -> Iterator[Ta
     file.check_real_size((filled[-1][0] - filled[0][0]) * (right - left) * limits.CELL_BYTES)
 
     def record(line: int) -> Record:
-        return Record(line, [grid[line - 1].get(j, "") for j in range(left, right + 1)])
+        return Record(line, [grid[line - 1].get(j, "") for j in range(left, right + 1)], line)
 
     head = [record(line) for line, _ in filled[:HEAD_ROWS]]
-    body = ((line, [record(line).cells]) for line in range(filled[0][0], filled[-1][0] + 1))
+    layout = Layout(file.name, f"sheet {quote(sheet.title)}", head, options.header, hints)
+    runs = layout.runs(map(record, range(filled[0][0], filled[-1][0] + 1)))
     others = [quote(each.title) for each in book.wb.worksheets if each is not sheet]
-    kind = f"sheet {quote(sheet.title)}"
-    for table in find_table(file.name, kind, head, body, options.header, hints):
+    for table in layout.tables(runs):
         if others and options.sheet is None:
             remedy = f"{option('sheet')} names another"
             table.notes.append(f"left out the sheet {listing(others)} ({remedy})")
