@@ -274,6 +274,11 @@ def test_a_line_break_in_a_cell_is_no_cause_for_a_warning(load):
     assert not load(content).train.rows.warnings
 
 
+def test_a_line_break_may_split_the_first_row_into_equal_halves(save):
+    (table,) = read_splits(save('1\t"two\nlines"\t0\n2\tx\t1\n3\tx\t0\n'))
+    assert table.columns[1].tolist() == ["two\nlines", "x", "x"]
+
+
 @pytest.mark.parametrize("header", ["", "a b label\n"])
 def test_decimal_commas_between_spaces_are_no_separators(load, header):
     data = load(header + "".join(f"{i},5 {i % 3},25 {i % 2}\n" for i in range(8)))

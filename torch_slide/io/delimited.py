@@ -127,7 +127,7 @@ class _Reader:
         """The table's rows, with numbers in the `parsed` columns wherever NumPy can read them."""
         lines = enumerate(file.lines(layout.start - 1), layout.start)
         count = 1 + min(len(layout.sample), layout.run_cells // layout.width)
-        self.width = layout.width if layout.header else 0
+        self.width = layout.width
         while pending := deque(islice(lines, count)):
             size = sum(max(layout.width, len(text) // limits.CELL_BYTES) for _, text in pending)
             count = min(8 * count, 1 + layout.run_cells * len(pending) // size)
@@ -148,7 +148,8 @@ class _Reader:
         cell = rf"{mark}(?<![^{edge}\n]{mark})(?:[^{mark}\n]++|{mark}{mark})*+{mark}(?![^{edge}\n])"
         bare, is_row = re.sub(cell, "", "".join(lines)), np.array([each != "\n" for each in lines])
         count = bare.count(self.separator)
-        if self.separator in " '" or mark in bare or not 0 < count == (width - 1) * is_row.sum():
+        is_odd = self.separator in " '" or mark in bare or "-nan" in bare
+        if is_odd or not 0 < count == (width - 1) * is_row.sum():
             raise ValueError("not regular")
         others = sorted({*range(width)}.difference(parsed))
         fields = [("numbers", float, (len(parsed),)), ("texts", object, (len(others),))]
@@ -200,7 +201,7 @@ class _Reader:
         self, line: int, lines: list[str], cells: list[str] | None
     ) -> tuple[list[str], int]:
         """An odd record's cells, and how many `lines` it takes. No `cells` is bad quoting."""
-        if self.mark in lines[0] and (plain := self._without_quoting(lines, cells is None)):
+        if self.mark in lines[0] and (plain := self._without_quoting(lines, cells)):
             self.strays[line] = cells is not None and len(lines) > 1
             return plain, 1
         if cells is None:
@@ -215,11 +216,11 @@ class _Reader:
             cells = again if len(again) == self.width else cells
         return cells, len(lines)
 
-    def _without_quoting(self, lines: list[str], is_broken: bool) -> list[str] | None:
-        """The first line's cells, if each line of a quoted record is a whole row by itself."""
+    def _without_quoting(self, lines: list[str], quoted: list[str] | None) -> list[str] | None:
+        """The first line's cells, if each line of the `quoted` record is a whole row by itself."""
         separator, mark = self.separator, self.mark
         rows = [line.removesuffix("\n").split(separator) for line in lines if line.strip()]
-        width = self.width or len(rows[0]) * (is_broken or len(rows) > 1)
+        width = self.width or (len(quoted) * (len(rows) > 1) if quoted else len(rows[0]))
         if separator == " " or width < 2 or any(len(row) != width for row in rows):
             return None
         if all(re.fullmatch(rf"\s*{mark}[^{mark}]*{mark}\s*|[^{mark}]*", cell) for cell in rows[0]):
@@ -228,7 +229,7 @@ class _Reader:
             return rows[0]
         # Other separators occur in prose, so the lines must also resemble rows, in a file that does
         # not use quotes to quote.
-        if not is_broken and len(rows) == 1:
+        if quoted and len(rows) == 1:
             return None
         if any(re.fullmatch(rf"\s*{mark}.*{mark}\s*", cell) for row in rows[1:] for cell in row):
             return None
