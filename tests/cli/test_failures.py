@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import pytest
 
 import torch_slide
-from torch_slide.cli import _commands
 from torch_slide.data import DATASETS
 from torch_slide.io import limits
 
@@ -85,7 +84,7 @@ def test_the_unforeseen_gives_no_traceback(run, monkeypatch, error, status, mess
     def fail(*args):
         raise error
 
-    monkeypatch.setattr(_commands, "read_to_fit", fail)
+    monkeypatch.setattr(os, "access", fail)
     (line,) = run(f"{FIT} -o model", status=status).err.splitlines()
     assert message in line
 
@@ -138,7 +137,7 @@ def test_a_file_past_a_limit_is_refused_within_4_gb(spawn, content, message):
 def test_a_fit_killed_while_writing_leaves_the_earlier_model_whole(spawn):
     # The kernel kills the process as it writes a file's 101st byte, wherever that file is.
     before = (
-        "import signal, sys, torch_slide.model.solving; sys.dont_write_bytecode = True\n"
+        "import signal, sys, torch_slide.model.training; sys.dont_write_bytecode = True\n"
         "signal.signal(signal.SIGXFSZ, signal.SIG_DFL)\n" + limit("CORE", 0) + limit("FSIZE", 100)
     )
     earlier = contents()

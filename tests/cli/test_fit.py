@@ -256,19 +256,3 @@ def test_an_accuracy_is_not_promised_without_checks(run):
         assert "fitted with --checked" in error
         assert "--abstain 0.1" in error
     assert "such as 0.95" in run("predict model rows.csv --min-accuracy 95", status=2).err
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        "fit rows.csv -o {}",
-        "fit rows.csv -o m --plot {}",
-        "export model -o {}",
-        "evaluate model rows.csv --plot {}",
-    ],
-)
-def test_no_output_replaces_a_sheet_of_answers(run, line):
-    table(rows=30).to_csv("rows.csv", index=False)
-    Path("sheet.svg").write_text(answers := "line,checked\n2,1\n3,\n")
-    assert "1 answer that would be lost" in run(line.format("sheet.svg"), status=1).err
-    assert Path("sheet.svg").read_text() == answers

@@ -124,7 +124,7 @@ def test_a_table_of_labels_is_matched_to_a_folder_by_name(run, fit, form):
 
 def test_an_output_cannot_replace_an_image(fit):
     paint("photos", 3)
-    assert "is part of the data" in fit("photos --plot photos/red/0.png", status=1).err
+    assert "would be lost" in fit("photos --plot photos/red/0.png", status=1).err
     for _ in range(2):
         fit("photos -o photos/model.json")
 

@@ -8,8 +8,8 @@ import pytest
 
 from torch_slide.data.fingerprints import fingerprints
 from torch_slide.data.sheets import read_checked, refuse_to_overwrite
+from torch_slide.data.training import load_training_data
 from torch_slide.model.options import Options
-from torch_slide.model.training import read_training_data
 
 ANSWERS = {3: "late", 8: "paid", 21: "paid", 40: "late", 77: "late"}
 CODES = {row: int(label == "paid") for row, label in ANSWERS.items()} | {51: "?", 52: None}
@@ -37,7 +37,8 @@ def loans():
 
 def load(source=None, **options):
     options = {"label": "status"} | options if source is None else options
-    return read_training_data("loans.csv" if source is None else source, Options.of(**options))
+    settled, source = Options.of(**options), "loans.csv" if source is None else source
+    return load_training_data(source, settled.reading, settled.columns)
 
 
 def sheet_of(data, answers):

@@ -248,11 +248,11 @@ def test_a_full_disk_leaves_the_earlier_file_and_no_other(tmp_path, monkeypatch)
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    (tmp_path / "model").write_text("earlier")
+    (tmp_path / "model").write_bytes(NUMBERED.read_bytes())
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match=r"No space left.*model'"):
         load_model(PLANTS).save(tmp_path / "model")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [NUMBERED.read_bytes()]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links and permissions")

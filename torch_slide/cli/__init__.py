@@ -9,10 +9,9 @@ from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any
 
-from torch_slide import __version__
 from torch_slide._core.messages import naming_flags
 from torch_slide._core.output import say
-from torch_slide.cli import _arguments, _audit_arguments
+from torch_slide.cli._arguments import build_parser
 from torch_slide.cli._console import drop_unwritten_output
 
 __all__ = ["main"]
@@ -40,23 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings(), naming_flags():
         warnings.showwarning = show_once
         return _report_errors(lambda: resolve_name(f"{__name__}.{arguments.run}")(arguments))
-
-
-def build_parser() -> _arguments.Parser:
-    """The parser. Abbreviated options are off, so that a new option cannot break a script."""
-    parser = _arguments.Parser(
-        prog="torch-slide",
-        description="Train a classifier that resists wrong labels, and find those labels.",
-        epilog="example: torch-slide fit breast-cancer --output model.json",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    _arguments.add_commands(commands)
-    _audit_arguments.add_commands(commands)
-    # Listed here for the help alone: `main` hands its arguments to Lightning's own parser.
-    commands.add_parser("train", help="run a Lightning recipe, as in: torch-slide train ijcnn1")
-    return parser
 
 
 def _report_errors(command: Callable[[], object]) -> int:

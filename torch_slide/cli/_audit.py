@@ -14,17 +14,14 @@ from rich.table import Table
 from rich.text import Text
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import OptionError, counted, listing
+from torch_slide._core.messages import counted, listing
 from torch_slide._core.output import printable, write_csv
 from torch_slide._core.progress import showing_progress
-from torch_slide.cli._arguments import keywords
-from torch_slide.cli._audit_arguments import ROUND
+from torch_slide.cli._arguments import ROUND, keywords
 from torch_slide.cli._console import tell, tell_about
-from torch_slide.data.sheets import check_sheets, read_checked
-from torch_slide.model.auditing import Auditor
+from torch_slide.model.auditing import audit_prepared, read_to_audit
 from torch_slide.model.options import Options
-from torch_slide.model.outputs import check_output, check_plot
-from torch_slide.model.training import warn_about
+from torch_slide.model.outputs import LIST, PAGE, PLOT
 from torch_slide.review.cells import Columns, RowCells, csv_bytes
 from torch_slide.review.content import describe_task, overheard, report_page
 from torch_slide.review.corrected import check_corrected, write_corrected
@@ -44,23 +41,22 @@ def review(arguments: Namespace) -> None:
 def audit(arguments: Namespace) -> None:
     options, shown = Options.of(**keywords(arguments)), not arguments.quiet
     _check_outputs(arguments)
-    check_sheets(arguments.checked)
     with overheard() as heard:
         with showing_progress(shown):
-            auditor = Auditor.read(arguments.data, options, arguments.votes)
-        tell_about(arguments, auditor.data.train.rows)
-        answers = read_checked(arguments.checked, auditor.data, options.reading.encoding)
+            prepared = read_to_audit(arguments.data, options, arguments.votes)
+        tell_about(arguments, prepared.data.train.rows)
         with showing_progress(shown):
-            findings = Findings.of(RowCells(auditor.data), auditor.audit(answers), answers)
+            audited = audit_prepared(prepared)
+            findings = Findings.of(RowCells(prepared.data), audited, prepared.answers)
     for line in findings.summary():
         tell(arguments, line)
     if arguments.plot is not None:
-        from torch_slide.model.pictures import draw_audit
+        from torch_slide.model.plots import draw_audit
 
         draw_audit(arguments.plot, findings.audit)
     if arguments.corrected is not None:
         tell(arguments, write_corrected(arguments.corrected, findings))
-        warn_about(auditor.data.train.rows)
+        prepared.give_warnings()
     if arguments.report is not None:
         _write_report(arguments, findings, heard)
     if arguments.to_check:
@@ -70,17 +66,17 @@ def audit(arguments: Namespace) -> None:
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    if arguments.report is not None and not arguments.report.lower().endswith((".html", ".htm")):
-        raise OptionError(f"--report {arguments.report}: the name must end in .html")
-    if arguments.corrected is not None:
-        check_corrected(arguments.corrected)
-    if (arguments.output or "").lower().endswith((".xlsx", ".xls", ".parquet", ".jsonl", ".html")):
-        raise OptionError(f"-o {arguments.output}: the list is CSV, so end its name in .csv")
     taken = [*arguments.paths, arguments.labels, *arguments.checked]
-    for path in filter(None, (arguments.output, arguments.corrected, arguments.report)):
-        check_output(path, *taken)
-        taken.append(path)
-    check_plot(arguments.plot, *taken)
+    checks = {
+        "output": LIST.check,
+        "corrected": check_corrected,
+        "report": PAGE.check,
+        "plot": PLOT.check,
+    }
+    for name, check in checks.items():
+        if (path := getattr(arguments, name)) is not None:
+            check(path, *taken)
+            taken.append(path)
 
 
 def _write_report(arguments: Namespace, findings: Findings, warnings: list[str]) -> None:

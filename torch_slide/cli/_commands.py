@@ -18,12 +18,12 @@ from torch_slide.data.tags import tag_cells
 from torch_slide.io.cells import TEXT, category
 from torch_slide.model.abstention import lacking
 from torch_slide.model.blocks import Block
-from torch_slide.model.fitting import read_to_fit, train
+from torch_slide.model.fitting import fit_prepared
 from torch_slide.model.model import Model, load_model
 from torch_slide.model.options import READING, Options
-from torch_slide.model.outputs import check_output, check_plot
+from torch_slide.model.outputs import MODEL, PLOT
+from torch_slide.model.preparation import PreparedData
 from torch_slide.model.report import describe_data
-from torch_slide.model.storage import is_model
 
 # More output than this waits on the disk.
 _HELD_CHARACTERS = 2**20
@@ -31,20 +31,22 @@ _HELD_CHARACTERS = 2**20
 
 def fit(arguments: Namespace) -> None:
     options, shown = Options.of(**keywords(arguments)), not arguments.quiet
-    inputs = [*arguments.paths, arguments.labels, arguments.test, arguments.test_labels]
-    check_output(arguments.output, *inputs, *arguments.checked)
-    check_plot(arguments.plot, *inputs, *arguments.checked, arguments.output)
+    MODEL.check(arguments.output)
+    PLOT.check(arguments.plot, arguments.output)
     with showing_progress(shown):
-        data, checked = read_to_fit(arguments.data, options)
+        prepared = PreparedData.read(arguments.data, options, verbatim=False)
     # Before the wait, so that a wrong guess about the file can be seen and stopped.
-    show(read := list(describe_data(data)))
+    show(read := list(describe_data(prepared.data)))
     with showing_progress(shown):
-        fitted = train(data, options, checked)
-    fitted.model.save(arguments.output)
-    show([*fitted.report.lines[len(read) :], ("Saved", arguments.output)])
+        model, result = fit_prepared(prepared)
+    model.save(arguments.output)
+    assert model.report is not None
+    show([*model.report.lines[len(read) :], ("Saved", arguments.output)])
     if arguments.plot is not None:
         with showing_progress(shown):
-            fitted.draw(arguments.plot)
+            from torch_slide.model.plots import draw_fit
+
+            draw_fit(arguments.plot, model.classes, result)
         show([("Plot", arguments.plot)])
 
 
@@ -81,10 +83,9 @@ def predict(arguments: Namespace) -> None:
 
 def evaluate(arguments: Namespace) -> None:
     second, paths = arguments.against, arguments.paths
-    if second is None and len(paths) > 1 and is_model(paths[0]):
+    if second is None and len(paths) > 1 and MODEL.is_at(paths[0]):
         second, *paths = paths
-    inputs = arguments.model, second, *paths, arguments.labels, *arguments.checked
-    check_plot(arguments.plot, *inputs)
+    PLOT.check(arguments.plot)
     model = load_model(arguments.model, encoder=arguments.encoder, device=arguments.device)
     other = second and load_model(second, device=arguments.device)
     with showing_progress(not arguments.quiet):
@@ -102,7 +103,6 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    check_output(arguments.output, arguments.model)
     model = load_model(arguments.model, encoder=arguments.encoder)
     with showing_progress(not arguments.quiet):
         model.export(arguments.output, embeddings=arguments.embeddings)

@@ -20,7 +20,7 @@ def tell(arguments: Namespace, text: str) -> None:
 
 def tell_about(arguments: Namespace, rows: "Rows") -> None:
     """Give the notes and the warnings of reading."""
-    from torch_slide.model.training import warn_about
+    from torch_slide.model.preparation import warn_about
 
     for note in rows.notes:
         tell(arguments, f"{rows.name}: {note}")

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from torch_slide._core.messages import OptionError, option, warn
 from torch_slide.model.novelty import LEVELS
-from torch_slide.model.storage import check, read_array
+
+# The accuracies for which a model file holds a threshold of confidence.
+_WANTED = np.array([*range(10, 1000, 10), 995, 999, 1000]) / 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +23,12 @@ class Thresholds:
     checked: bool  # right by the true labels; files of format 3 may go by the given ones
 
     @classmethod
-    def read(cls, stored: dict[str, Any]) -> "Thresholds":
-        """The thresholds in a model file, with every part checked."""
-        accuracy = read_array(stored, "accuracy", None)
-        check((np.diff(accuracy) > 0).all() and isinstance(stored["checked"], bool), "thresholds")
-        return cls(accuracy, read_array(stored, "confidence", len(accuracy)), stored["checked"])
+    def of(cls, curve: Any) -> "Thresholds | None":
+        """From the `AccuracyCurve` of a fit with checks."""
+        least = np.array([curve.threshold(wanted) for wanted in _WANTED])
+        # Of accuracies with one threshold, the highest serves for all.
+        kept = np.isfinite(least) & (least != np.append(least[1:], np.inf))
+        return cls(_WANTED[kept], least[kept], True) if kept.any() else None
 
 
 class Limits(NamedTuple):

@@ -1,6 +1,5 @@
 """`audit_data`: from raw data to the rows whose labels look wrong."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,26 +10,14 @@ from numpy.typing import NDArray
 
 from torch_slide._core.messages import OptionError, listing, option, quote
 from torch_slide._core.progress import report, showing_progress
-from torch_slide._core.terms import ChanceWarning
 from torch_slide.data.extremes import filled, medians
 from torch_slide.data.featurizers import shared_units
-from torch_slide.data.sheets import CANNOT_TELL, Answers, Checked, check_sheets, read_checked
+from torch_slide.data.sheets import CANNOT_TELL, Answers, Checked, read_checked
 from torch_slide.data.training import TrainingData
-from torch_slide.data.votes import Votes
 from torch_slide.model.options import Columns, Options
-from torch_slide.model.training import (
-    check_folds,
-    check_kernel,
-    in_users_terms,
-    kernel_for,
-    read_training_data,
-    solver_rows,
-    warn_about,
-    warn_of_chance,
-)
+from torch_slide.model.preparation import PreparedData, solver_rows, warn_about
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
     from torch import Tensor
 
     from torch_slide.audit import LabelAudit
@@ -73,82 +60,51 @@ def audit_data(
     Raises:
         DataError, OptionError: As in `fit_model`.
     """
-    settled = Options.of(
-        label=label, labels=labels, encoder=encoder, pred_probs=pred_probs, **options
-    )
-    check_sheets(checked)
+    named = {"label": label, "labels": labels, "encoder": encoder, "checked": checked}
+    settled = Options.of(**named, pred_probs=pred_probs, **options)
     with showing_progress(progress):
-        auditor = Auditor.read(data, settled, votes)
-        answers = read_checked(checked, auditor.data, settled.reading.encoding)
-        return _in_users_rows(auditor.audit(answers), auditor.data, answers)
+        prepared = read_to_audit(data, settled, votes)
+        return _in_users_rows(audit_prepared(prepared), prepared.data, prepared.answers)
 
 
-@dataclass(frozen=True, eq=False)
-class Auditor:
-    """Encoded rows, ready to be audited. Its audits go by training rows and indices of classes.
+def read_to_audit(source: Any, options: Options, votes: Columns) -> PreparedData:
+    _check_options(options, bool(votes))
+    prepared = PreparedData.read(source, options, votes)
+    prepared.require_folds()
+    return prepared
 
-    Attributes:
-        votes: Each annotator's votes for the training rows, with -1 for none; or None.
-        pred_probs: Another model's probabilities for those rows, or None.
-    """
 
-    data: TrainingData
-    options: Options
-    votes: "DataFrame | None"
-    pred_probs: NDArray[Any] | None
+def audit_prepared(prepared: PreparedData) -> "LabelAudit":
+    """The audit by training rows and indices of classes."""
+    data, options, y = prepared.data, prepared.options, prepared.data.train.y
+    pred_probs = data.pred_probs
+    if options.pred_probs is not None and not options.names_pred_probs:
+        pred_probs = _training_probabilities(options.pred_probs, data)
+    # torch takes seconds to load, so a faulty file is refused first.
+    report("Loading PyTorch", None)
+    from torch_slide.audit import audit_labels, audit_votes
 
-    @classmethod
-    def read(cls, source: Any, options: Options, votes: Columns = None) -> "Auditor":
-        _check_options(options, bool(votes))
-        numbers = None if _are_names(options.pred_probs) else options.pred_probs
-        if numbers is not None:
-            options = replace(options, pred_probs=None)
-        found: list[Votes] = []
-
-        def take_votes(rows: Any) -> Any:
-            found.append(Votes(rows, list(map(str, np.atleast_1d(np.array(votes, object))))))
-            return found[0].table
-
-        data, table = read_training_data(source, options, take_votes if votes else None), None
-        if found:
-            data, table = found[0].put_in(data)
-        check_folds(data, "add rows")
-        check_kernel(data, options.kernel)
-        pred_probs = data.pred_probs if numbers is None else _training_probabilities(numbers, data)
-        return cls(data, options, table, pred_probs)
-
-    def audit(self, answers: Answers) -> "LabelAudit":
-        data, options, y = self.data, self.options, self.data.train.y
-        warn_about(data.train.rows)
-        # torch takes seconds to load, so a faulty file is refused first.
-        report("Loading PyTorch", None)
-        from torch_slide.audit import audit_labels, audit_votes
-
-        X = filled(data.train.X, medians(data.train.X))
-        shared: dict[str, Any] = {
-            "checked": answers.labels,
-            "groups": data.groups,
-            # A C of the paper's problem goes with columns from -1 to 1.
-            "scale": options.scale and (options.C is not None or "auto"),
-            "units": shared_units(data.featurizer),
-            "kernel": kernel_for(data, options),
-            "seed": options.seed,
-            "device": options.device,
-            "progress": partial(report, "Auditing"),
-            **({} if options.folds is None else {"cv": options.folds}),
-        }
-        is_plain = self.votes is None and not data.has_tags and not answers.labels
-        with in_users_terms(data), warnings.catch_warnings():
-            if is_plain:  # `warn_of_chance` takes its place
-                warnings.simplefilter("ignore", ChanceWarning)
-            if self.votes is not None:
-                return audit_votes(solver_rows(X), self.votes, **shared)
-            shared |= {"pred_probs": self.pred_probs, "unlabelled": None if data.has_tags else -1}
-            audit = audit_labels(solver_rows(X), y, C=options.C, v=options.v, **shared)
-        if is_plain:
-            warn_of_chance(data, y[y >= 0], _are_right(y[y >= 0], audit.margins[y >= 0]))
-            warn_about(data.train.rows)
-        return audit
+    X = solver_rows(filled(data.train.X, medians(data.train.X)))
+    shared: dict[str, Any] = {
+        "checked": prepared.answers.labels,
+        "groups": data.groups,
+        # A C of the paper's problem goes with columns from -1 to 1.
+        "scale": options.scale and (options.C is not None or "auto"),
+        "units": shared_units(data.featurizer),
+        "kernel": prepared.kernel,
+        "seed": options.seed,
+        "device": options.device,
+        "progress": partial(report, "Auditing"),
+        **({} if options.folds is None else {"cv": options.folds}),
+    }
+    with prepared.in_users_terms():
+        if prepared.votes is not None:
+            return audit_votes(X, prepared.votes, **shared)
+        shared |= {"pred_probs": pred_probs, "unlabelled": None if data.has_tags else -1}
+        audit = audit_labels(X, y, C=options.C, v=options.v, **shared)
+    if prepared.has_plain_labels:
+        prepared.warn_of_chance(y[y >= 0], _are_right(y[y >= 0], audit.margins[y >= 0]))
+    return audit
 
 
 def by_position(answers: Answers, data: TrainingData) -> dict[int, Any]:
@@ -189,11 +145,6 @@ def _are_right(y: NDArray[np.intp], margins: NDArray[Any]) -> NDArray[np.bool_]:
         return margins > 0
     scores = np.where(y == 1, margins, -margins)
     return np.equal(scores > np.quantile(scores, 1 - y.mean()), y == 1)
-
-
-def _are_names(value: Any) -> bool:
-    items = value if isinstance(value, list | tuple) else [value]
-    return all(isinstance(item, str | int) for item in items)
 
 
 def _check_options(options: Options, has_votes: bool) -> None:

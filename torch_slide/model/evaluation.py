@@ -18,7 +18,7 @@ from torch_slide.data.training import TrainingData, encode_test_rows
 from torch_slide.io.options import ReadOptions
 from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_splits
-from torch_slide.model.outputs import check_plot
+from torch_slide.model.outputs import PLOT
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -139,8 +139,8 @@ class Evaluation:
 
     def plot(self, path: FilePath) -> None:
         """Draw precision, recall and confusions to a .png, .svg, .pdf or .jpg file."""
-        check_plot(path)
-        from torch_slide.model.pictures import draw_evaluation
+        PLOT.check(path)
+        from torch_slide.model.plots import draw_evaluation
 
         draw_evaluation(path, self.classes, self.confusions)
 

@@ -5,15 +5,14 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torch_slide._core.curve import Curve
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
@@ -23,7 +22,8 @@ from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.ngrams import STEM, TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
-from torch_slide.model.kernel import Basis, CurveBasis
+from torch_slide.model.basis import Basis
+from torch_slide.model.outputs import CREATOR
 from torch_slide.selection.scaling import Scaler
 
 # Single precision loses a column whose centre is more than this many times its spread.
@@ -72,52 +72,28 @@ class Classifier(nn.Module):
             nn.Parameter(torch.tensor(a, dtype=dtype)) for a in (weight, bias)
         )
         _register(self, dtype, fill=fill, scale=scaler.scale, offset=scaler.offset)
-        kind = _Curve if isinstance(kernel, CurveBasis) else _Kernel
-        self.kernel = kind(kernel) if kernel else nn.Identity()
+        self.kernel = kernel and _AsTensors(kernel)
 
     def forward(self, features: Tensor) -> Tensor:
         X = (features if features.layout == torch.strided else features.to_dense()).to(self.weight)
-        X = X.where(~X.isnan(), self.fill)
-        logits = F.linear(self.kernel(X * self.scale + self.offset), self.weight, self.bias)
+        X = X.where(~X.isnan(), self.fill) * self.scale + self.offset
+        scores = self.kernel().scores(X, self.weight, torch) if self.kernel else X @ self.weight.T
+        logits = scores + self.bias
         return logits.to(features.dtype) if features.is_floating_point() else logits
 
 
-class _Curve(nn.Module):
-    """Each row's ramps and bumps."""
+class _AsTensors(nn.Module):
+    """A dataclass of arrays, held as buffers. Calling it gives the dataclass of those tensors."""
 
-    def __init__(self, basis: Any) -> None:
+    def __init__(self, part: Any) -> None:
         super().__init__()
-        for name, array in basis.curve._asdict().items():
-            self.register_buffer(name, torch.tensor(array))
+        self.part = part
+        for name, value in vars(part).items():
+            if isinstance(value, np.ndarray):
+                self.register_buffer(name, torch.tensor(value))
 
-    def forward(self, X: Tensor) -> Tensor:
-        return torch.cat(Curve(*map(self.get_buffer, Curve._fields)).basis(X, torch), 1)
-
-
-class _Kernel(nn.Module):
-    """Each row's kernel value with each landmark."""
-
-    mean: Tensor
-    inverse_std: Tensor
-    landmarks: Tensor
-
-    def __init__(self, kernel: Any) -> None:
-        super().__init__()
-        self.name, self.gamma = kernel.name, kernel.gamma
-        _register(
-            self,
-            torch.float64,
-            **{n: getattr(kernel, n) for n in ("mean", "inverse_std", "landmarks")},
-        )
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = (X - self.mean) * self.inverse_std
-        if self.name == "laplacian":
-            distances = (X[:, None] - self.landmarks).abs().sum(2)
-        else:
-            squares = (X * X).sum(1, keepdim=True) + (self.landmarks * self.landmarks).sum(1)
-            distances = (squares - 2 * X @ self.landmarks.T).clamp(min=0)
-        return torch.exp(-self.gamma * distances)
+    def forward(self) -> Any:
+        return replace(self.part, **dict(self.named_buffers()))
 
 
 class _Treatment(nn.Module):
@@ -257,6 +233,7 @@ def export_onnx(
     metadata = {"classes": classes.tolist(), "tags": has_tags, "columns": graph.columns}
     for key, value in metadata.items():
         program.model.metadata_props[key] = json.dumps(value)
+    program.model.doc_string = CREATOR
     write_atomically(path, program.model_proto.SerializeToString())
 
 

@@ -13,27 +13,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import DataError, FilePath, OptionError, option, quote
+from torch_slide._core.messages import FilePath, OptionError, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data.extremes import filled
-from torch_slide.data.featurizers import Featurizer
-from torch_slide.data.sheets import check_sheets, read_checked, refuse_to_overwrite
+from torch_slide.data.featurizers import Featurizer, TableFeaturizer
+from torch_slide.data.pretrained import PretrainedColumn
+from torch_slide.data.sheets import check_sheets, read_checked
 from torch_slide.data.training import TrainingData
 from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
 from torch_slide.model.abstention import Limits, Thresholds, lacking
+from torch_slide.model.basis import Basis, basis_scores
 from torch_slide.model.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_labelled
-from torch_slide.model.input import describe_input, read_input, with_pretrained
-from torch_slide.model.kernel import Basis
-from torch_slide.model.novelty import LEVELS, Novelty
+from torch_slide.model.novelty import Novelty
 from torch_slide.model.options import check_device, read_options
-from torch_slide.model.outputs import check_export
+from torch_slide.model.outputs import MODEL, ONNX
+from torch_slide.model.preparation import warn_about
 from torch_slide.model.report import Report
-from torch_slide.model.storage import VERSION, check, read_array, read_json, to_json
-from torch_slide.model.training import warn_about
+from torch_slide.model.storage import read_model, write_model
 from torch_slide.selection.scaling import Scaler
 
 if TYPE_CHECKING:
@@ -209,31 +208,15 @@ class Model:
             path: Its name ends in .onnx.
             embeddings: Leave a pretrained encoder's network out, and take its embeddings.
         """
-        check_export(path)
+        ONNX.check(path)
         from torch_slide.model.export import export_onnx
 
         export_onnx(path, self.to_torch(), self._encoder, self.classes, self._tags, embeddings)
 
     def save(self, path: FilePath) -> None:
-        """Write the model. If that is interrupted, an earlier file at `path` stays whole."""
-        content = {
-            "classes": self.classes.tolist(),
-            "tags": self._tags,
-            "parameters": self.parameters,
-            "input": describe_input(self._encoder),
-            "fill": self._fill,
-            "scale": self.scaler.scale,
-            "offset": self.scaler.offset,
-            "kernel": self._kernel and vars(self._kernel),
-            "weight": self.weight,
-            "bias": self.bias,
-            "calibration": self._calibration,
-            "confidences": self._confidences,
-            "thresholds": self._thresholds and vars(self._thresholds),
-            "novelty": self._novelty and vars(self._novelty),
-        }
-        refuse_to_overwrite(path)
-        write_atomically(path, to_json(content))
+        """Write the model. It replaces only an earlier model, which a crash leaves whole."""
+        MODEL.check(path)
+        write_model(path, self)
 
     def _blocks(self, data: Any, options: dict[str, Any]) -> Blocks:
         hints = replace(self._encoder.hints, labels=set(map(str, self.classes)))
@@ -253,8 +236,8 @@ class Model:
         return scaled(filled(X, self._fill), self.scaler)
 
     def _scores(self, X: Any) -> NDArray[np.float64]:
-        X = self._scaled(X)
-        scores = self._kernel.combine(X, self.weight) if self._kernel else X @ self.weight.T
+        X, basis = self._scaled(X), self._kernel
+        scores = basis_scores(basis, X, self.weight) if basis else X @ self.weight.T
         scores += self.bias
         return scores[:, 0] if len(self.weight) == 1 else scores
 
@@ -329,53 +312,19 @@ def load_model(path: FilePath, *, encoder: str | None = None, device: str | None
     Raises:
         ValueError: if the file is damaged, is something else, or needs a newer torch-slide.
     """
-    content = read_json(path)
-    try:
-        model = _from_content(content)
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise DataError(f"{os.fspath(path)} is damaged ({cause}); copy or fit it again") from error
+    model = Model(**read_model(path))
     check_device(device)
-    return replace(model, _encoder=with_pretrained(model._encoder, encoder, device))
-
-
-# What each format added, and the values that an earlier file implies.
-_ADDED: dict[int, dict[str, Any]] = {
-    2: {"kernel": None, "calibration": None},
-    3: {"tags": False, "thresholds": None},
-    4: {"confidences": None, "novelty": None},
-}
-
-
-def _from_content(content: dict[str, Any]) -> Model:
-    check(content["version"] in range(1, VERSION + 1), "version")
-    for version in range(int(content["version"]) + 1, VERSION + 1):
-        content = content | _ADDED[version]
-
-    def optional(key: str, read: Callable[..., Any], *arguments: Any) -> Any:
-        return None if content[key] is None else read(content[key], *arguments)
-
-    featurizer, labels, tags = read_input(content["input"]), content["classes"], content["tags"]
-    kinds, features = set(map(type, labels)), featurizer.feature_count
-    check(isinstance(labels, list) and len(set(labels)) == len(labels) > 1, "classes")
-    check(kinds in ({str}, {bool}) or kinds <= {int, float}, "classes")
-    check(isinstance(tags, bool), "tags")
-    planes = 1 if len(labels) == 2 and not tags else len(labels)
-    kernel = optional("kernel", Basis.read, features)
-    calibration = optional("calibration", lambda _: float(read_array(content, "calibration")))
-    check(calibration is None or calibration >= 0, "calibration")
-    return Model(
-        np.array(labels, dtype=object if kinds == {str} else None),
-        read_array(content, "weight", planes, kernel.width if kernel else features),
-        read_array(content, "bias", planes),
-        Scaler(read_array(content, "scale", features), read_array(content, "offset", features)),
-        dict(content["parameters"]),
-        read_array(content, "fill", features),
-        featurizer,
-        kernel,
-        calibration,
-        tags,
-        optional("thresholds", Thresholds.read),
-        optional("novelty", Novelty.read, features),
-        optional("confidences", lambda _: read_array(content, "confidences", len(LEVELS))),
+    featurizer = model._encoder
+    columns = featurizer.columns if isinstance(featurizer, TableFeaturizer) else ()
+    if not any(isinstance(each, PretrainedColumn) for each in columns):
+        if encoder is None:
+            return model
+        cause = f"the model has no pretrained encoder, so {option('encoder')} does not apply"
+        raise OptionError(cause)
+    columns = tuple(
+        replace(each, encoder=encoder or each.encoder, device=device)
+        if isinstance(each, PretrainedColumn)
+        else each
+        for each in columns
     )
+    return replace(model, _encoder=replace(featurizer, columns=columns))

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.scores import class_probabilities
-from torch_slide.model.storage import check, read_array
+from torch_slide.data.extremes import dense
 
 # The shares at which a distribution is stored.
 LEVELS = np.linspace(0, 1, 201)
@@ -63,16 +63,6 @@ class Novelty:
     off_topic: int  # so many of the last prototypes are of off-topic rows
     weights: NDArray[np.float64]  # (3,), of the signs
     quantiles: NDArray[np.float64]  # of the trusted rows' typicality, at LEVELS
-
-    @classmethod
-    def read(cls, stored: dict[str, Any], features: int) -> "Novelty":
-        """The part of a model file, checked."""
-        mean, scale = (read_array(stored, key, features) for key in ("mean", "scale"))
-        lift, length = (float(read_array(stored, key)) for key in ("lift", "length"))
-        prototypes = read_array(stored, "prototypes", None, features + 1)
-        check(stored["off_topic"] in range(len(prototypes)), "off_topic")
-        rest = read_array(stored, "weights", 3), read_array(stored, "quantiles", len(LEVELS))
-        return cls(mean, scale, lift, length, prototypes, int(stored["off_topic"]), *rest)
 
     def of(self, X: Any, logits: NDArray[Any]) -> NDArray[np.float64]:
         """From 0 to 1, for scaled features `X (m, n)` and the model's `logits (m, K)`."""
@@ -190,7 +180,7 @@ def _clusters(rows: Any, members: NDArray[np.intp], most: int) -> list[NDArray[n
         return []
     own, count = rows[members], np.clip(len(members) // _USUAL_ROWS, 1, most)
     nearest = np.zeros(len(members), dtype=np.intp)
-    centres = _dense(own[np.random.default_rng(0).choice(len(members), count, replace=False)])
+    centres = dense(own[np.random.default_rng(0).choice(len(members), count, replace=False)])
     for _ in range(_ITERATIONS if count > 1 else 0):
         cosines = own @ centres.T
         cosines[:, np.bincount(cosines.argmax(1), minlength=len(centres)) < _LEAST_ROWS] = -2
@@ -205,7 +195,7 @@ def _prototypes(rows: Any, clusters: list[NDArray[np.intp]]) -> tuple[NDArray[An
     homes = np.repeat(np.arange(len(clusters)), list(map(len, clusters)))
     ones = np.ones(len(members), dtype=np.float32)
     sums = sparse.csr_matrix((ones, (homes, members)), (len(clusters), rows.shape[0])) @ rows
-    centres, sizes = _unit(_dense(sums))
+    centres, sizes = _unit(dense(sums))
     cosines, size = rows @ centres.T, sizes[homes, 0]
     products = cosines[members, homes] * size
     cosines[members, homes] = (products - 1) / np.sqrt((size**2 - 2 * products + 1).clip(min=1e-6))
@@ -230,7 +220,3 @@ def _spread(values: NDArray[Any]) -> Any:
     """The standard deviation; infinite for a constant, which then gets no weight."""
     spread = values.std(0)
     return np.where(spread > 1e-6, spread, np.inf)
-
-
-def _dense(X: Any) -> NDArray[Any]:
-    return X.toarray() if sparse.issparse(X) else X

@@ -72,7 +72,7 @@ class Options:
             is_valid = isinstance(value, numbers.Integral) and int(value) >= least
             self._require(name, is_valid, f"a whole number from {least} up")
         # Names of columns do not repeat, as labels do.
-        if np.array(self.label, dtype=object).size > 2 * len(_listed(self.label)) > 0:
+        if np.array(self.label, dtype=object).size > 2 * len(listed(self.label)) > 0:
             raise OptionError(
                 f"{option('label')} names a column; pass each row's label as {option('labels')}"
             )
@@ -89,16 +89,21 @@ class Options:
             raise OptionError(f"{option(name)} must be {rule}, got {value!r}")
 
     @property
+    def names_pred_probs(self) -> bool:
+        """Whether `pred_probs` names columns of the data, and is no array."""
+        items = self.pred_probs if isinstance(self.pred_probs, list | tuple) else [self.pred_probs]
+        return all(isinstance(item, str | int) for item in items)
+
+    @property
     def columns(self) -> ColumnChoices:
-        labels = _listed(self.label)
-        has_columns = isinstance(self.pred_probs, str | list | tuple)  # else it is an array
+        labels = listed(self.label)
         return ColumnChoices(
             unlabelled=self.unlabelled,
-            pred_probs=_listed(self.pred_probs) if has_columns else (),
+            pred_probs=listed(self.pred_probs) if self.names_pred_probs else (),
             label=labels[0] if len(labels) == 1 else None,
             tags=labels if len(labels) > 1 else (),
             group=None if self.group is None else str(self.group),
-            kinds={kind: _listed(getattr(self, kind)) for kind in _KINDS},
+            kinds={kind: listed(getattr(self, kind)) for kind in _KINDS},
             encoder=None if self.encoder is None else str(self.encoder),
             device=self.device,
         )
@@ -140,7 +145,8 @@ def check_device(name: str | None) -> None:
         raise OptionError(f"cannot use {option('device', name)}: {gist(error)}") from error
 
 
-def _listed(columns: Columns) -> list[str]:
+def listed(columns: Columns) -> list[str]:
+    """One column or several, as a list of their names."""
     if isinstance(columns, str | numbers.Integral | int):
         return [str(columns)]
     return [] if columns is None else list(dict.fromkeys(map(str, columns)))

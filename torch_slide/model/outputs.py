@@ -1,46 +1,93 @@
-"""Checks of the paths to write, made before any work is done."""
+"""The kinds of file that the product writes, and which paths each may be written to.
+
+An output replaces only an empty file or an earlier output of its own kind, so a slip in a name
+cannot destroy other work. Paths are checked before any work is done.
+"""
 
 import os
+import re
 from pathlib import Path
+from typing import NamedTuple
 
-from torch_slide._core.messages import FilePath, OptionError, option
+from torch_slide._core.messages import FilePath, OptionError
 from torch_slide.data.sheets import refuse_to_overwrite
-from torch_slide.io.sources import is_part_of
 
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
-
-def check_output(path: FilePath, *others: FilePath | None, may_hold_answers: bool = False) -> None:
-    """Refuse a path that cannot be written, is one of `others`, or is a sheet with answers."""
-    path = os.fspath(path)
-    target = Path(path).resolve()
-    if target.is_dir() or path.endswith(("/", os.sep)):
-        raise OptionError(f"{path} is a folder; name a file to write")
-    if any(other is not None and Path(other).resolve() == target for other in others):
-        raise OptionError(f"{path} is also another argument and would be lost; name a new file")
-    if any(other is not None and is_part_of(path, other) for other in others):
-        raise OptionError(f"{path} is part of the data and would be lost; name a new file")
-    if os.path.exists(path) and not os.path.isfile(path):
-        return
-    if not target.parent.is_dir():
-        raise OptionError(f"cannot write {path}: the folder {target.parent} does not exist")
-    if not all(os.access(each, os.W_OK) for each in (target.parent, target) if each.exists()):
-        raise OptionError(f"cannot write {path}: permission denied")
-    if not may_hold_answers:
-        refuse_to_overwrite(path)
+# Written into the metadata of the formats that have no other sign of their origin.
+CREATOR = "Written by torch-slide"
+# A file's mark lies within so many bytes of its start or its end.
+_MARKED_BYTES = 2**20
 
 
-def check_plot(path: FilePath | None, *others: FilePath | None) -> None:
-    if path is not None:
-        if not os.fspath(path).lower().endswith(_PICTURES):
+class Output(NamedTuple):
+    """A kind of output file."""
+
+    title: str
+    mark: bytes  # a pattern that the content of such a file matches
+    name: str = ""  # a pattern that its name must match
+    rule: str = ""  # that pattern in words
+
+    def is_at(self, path: FilePath) -> bool:
+        """Whether the file at `path` is of this kind."""
+        if not os.path.isfile(path):
+            return False
+        with open(path, "rb") as file:
+            head = file.read(_MARKED_BYTES)
+            file.seek(max(len(head), os.path.getsize(path) - _MARKED_BYTES))
+            return re.search(self.mark, head + file.read(), re.DOTALL) is not None
+
+    def check(self, path: FilePath | None, *others: FilePath | None) -> None:
+        """Refuse a path that cannot be written, is one of `others`, or holds something else."""
+        if path is None:
+            return
+        path = os.fspath(path)
+        target = Path(path).resolve()
+        if target.is_dir() or path.endswith(("/", os.sep)):
+            raise OptionError(f"{path} is a folder; name a file to write")
+        if not re.search(self.name, os.path.basename(path), re.IGNORECASE):
+            raise OptionError(f"{path}: {self.rule}")
+        if any(other is not None and Path(other).resolve() == target for other in others):
+            raise OptionError(f"{path} is also another argument and would be lost; name a new file")
+        if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe
+            return
+        if not target.parent.is_dir():
+            raise OptionError(f"cannot write {path}: the folder {target.parent} does not exist")
+        if not all(os.access(each, os.W_OK) for each in (target.parent, target) if each.exists()):
+            raise OptionError(f"cannot write {path}: permission denied")
+        is_foreign = target.exists() and target.stat().st_size > 0 and not self.is_at(target)
+        if is_foreign or self is LIST:  # a list becomes a sheet when someone fills it in
+            refuse_to_overwrite(path)
+        if is_foreign:
             raise OptionError(
-                f"{option('plot', os.fspath(path))}: the name must end in {', '.join(_PICTURES)}"
+                f"{path} is no {self.title} that torch-slide wrote, and would be lost; name a new "
+                "file, or delete that one"
             )
-        check_output(path, *others)
 
 
-def check_export(path: FilePath) -> None:
-    """By its ending, a slip in the name cannot replace a model or the data."""
-    check_output(path)
-    if not os.fspath(path).lower().endswith(".onnx"):
-        raise OptionError(f"{os.fspath(path)}: the name of an ONNX file must end in .onnx")
+MODEL = Output("model", rb'\A\W*format": *"torch-slide model"')
+ONNX = Output("export", CREATOR.encode(), r"\.onnx$", "the name of an ONNX file must end in .onnx")
+PLOT = Output(
+    "plot",
+    CREATOR.encode(),
+    r"\.(png|svg|pdf|jpe?g)$",
+    "the name of a plot must end in .png, .svg, .pdf or .jpg",
+)
+LIST = Output(
+    "list of rows",
+    rb"\A\W*line,given,suggested,score\b",
+    r"^(?!.*\.(xlsx?|parquet|jsonl|html)$)",
+    "the list is CSV, so end its name in .csv",
+)
+CORRECTED_TABLE = Output(
+    "corrected table",
+    rb"\A(PAR1.*best_label|[^\n]*best_label[^\n]*confidence)",
+    r"^[^.]*$|\.(csv|jsonl|parquet)$",
+    "the name of a corrected table must end in .csv, .jsonl or .parquet",
+)
+PAGE = Output(
+    "review page",
+    rb"<small>torch-slide review</small>",
+    r"\.html?$",
+    "the name of a page must end in .html",
+)
+# A review adds to its sheet, and reading the sheet refuses any other file.
+ANSWER_SHEET = Output("sheet", b"", r"\.csv$", "the sheet is CSV, so end its name in .csv")

@@ -13,7 +13,7 @@ from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide._core.output import Line, titled
 from torch_slide.data.training import TrainingData
 from torch_slide.model.evaluation import Evaluation, describe_assessment
-from torch_slide.model.options import Options
+from torch_slide.model.preparation import PreparedData
 
 if TYPE_CHECKING:
     from torch_slide.selection.fitting import Result
@@ -35,6 +35,27 @@ class Report:
     noise_rate: Estimate | None = None
     accuracy: Estimate | None = None
 
+    @classmethod
+    def of(
+        cls,
+        prepared: PreparedData,
+        originals: NDArray[np.intp],
+        parameters: Mapping[str, Any],
+        result: "Result",
+        score: Evaluation | None,
+    ) -> "Report":
+        """`originals` has the first copy of each training row."""
+        data, found = prepared.data, result.assessment
+        lines = (
+            *describe_data(data),
+            *_describe_repeats(data, originals),
+            *_describe_fit(prepared, parameters, result),
+            *(_describe_score(data, score) if score or not found else ()),
+            *_describe_checks(data, prepared.answers.labels),
+            *(describe_assessment(found, data.classes) if found else ()),
+        )
+        return cls(lines, score, found and found.noise_rate, found and found.accuracy)
+
     def __repr__(self) -> str:
         return "\n".join(titled(self.lines))
 
@@ -50,30 +71,23 @@ def describe_data(data: TrainingData) -> Iterator[Line]:
     yield "Tags" if data.has_tags else "Classes", listing(f"{name} ({n:,})" for name, n in sizes)
 
 
-def describe_repeats(
-    data: TrainingData, copies: NDArray[np.intp], originals: NDArray[np.intp]
-) -> Iterator[Line]:
-    if not len(copies):
+def _describe_repeats(data: TrainingData, originals: NDArray[np.intp]) -> Iterator[Line]:
+    if not len(copies := np.flatnonzero(originals != np.arange(len(originals)))):
         return
     rows, y = data.train.rows, data.train.y
-    first = f"{rows.unit} {rows.lines[copies[0]]} repeats {rows.lines[originals[0]]}"
+    first = f"{rows.unit} {rows.lines[copies[0]]} repeats {rows.lines[originals[copies[0]]]}"
     found = counted(len(copies), "row is an exact or near copy", "rows are exact or near copies")
     yield "Repeats", f"{found} ({first}); copies are held out together"
-    if differing := (y[copies] != y[originals]).reshape(len(copies), -1).any(1).sum():
+    if differing := (y != y[originals]).reshape(len(y), -1).any(1).sum():
         yield "", f"{differing:,} with another label than the row repeated"
 
 
-def describe_fit(
-    data: TrainingData,
-    parameters: Mapping[str, Any],
-    result: "Result",
-    options: Options,
-    was_open: bool,
+def _describe_fit(
+    prepared: PreparedData, parameters: Mapping[str, Any], result: "Result"
 ) -> Iterator[Line]:
-    """`was_open` says whether the search chose between a plane and a curve."""
+    data, options, was_open = prepared.data, prepared.options, prepared.kernel in ("auto", "curve")
     how = "chosen by cross-validation" if None in (options.C, options.v) else "as given"
-    names = [name for name in ("C", "v", "smoothing", "shrinkage") if parameters.get(name)]
-    shown = {name: parameters[name] for name in names}
+    shown = {n: x for n in ("C", "v", "smoothing", "shrinkage") if (x := parameters.get(n))}
     values = (
         f"{name} = {x}" if x == "robust" else f"{name} = {x:.4g}" for name, x in shown.items()
     )
@@ -94,7 +108,7 @@ def describe_fit(
     yield "", f"{state}; gave up on {outliers} (an audit ranks the suspects)"
 
 
-def describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Line]:
+def _describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Line]:
     if score is None:
         yield "Held out", "no score: that takes three rows or more of each of two classes"
         return
@@ -102,9 +116,7 @@ def describe_score(data: TrainingData, score: Evaluation | None) -> Iterator[Lin
     yield from score.summary("Held out", f"{counted(len(score.given), 'row')} of {where}")
 
 
-def describe_checks(
-    data: TrainingData, checked: Mapping[int, Any], result: "Result"
-) -> Iterator[Line]:
+def _describe_checks(data: TrainingData, checked: Mapping[int, Any]) -> Iterator[Line]:
     if not checked:
         return
     y, no_class = data.train.y, sum(label is None for label in checked.values())
@@ -112,5 +124,3 @@ def describe_checks(
     wrong = sum(np.all(old >= 0) and not np.array_equal(old, new) for old, new in given)
     left_out = f", {no_class:,} of no class and left out" * bool(no_class)
     yield "Checked", f"{counted(len(checked), 'row')}, {wrong:,} with a wrong label{left_out}"
-    if result.assessment is not None:
-        yield from describe_assessment(result.assessment, data.classes)

@@ -3,7 +3,6 @@
 import json
 import os
 import shlex
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.files import write_atomically
-from torch_slide._core.messages import OptionError, counted, import_extra, option
+from torch_slide._core.messages import counted, import_extra
 from torch_slide._core.output import inert
 from torch_slide.data.columns import column_names
 from torch_slide.data.featurizers import TableFeaturizer
@@ -19,16 +18,14 @@ from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import TEXT
 from torch_slide.io.rows import Rows, Table
+from torch_slide.model.outputs import CORRECTED_TABLE
 from torch_slide.review.cells import Columns, csv_bytes, unique_names
 from torch_slide.review.findings import Findings
 
 
-def check_corrected(path: str) -> None:
-    """Refuse, before any work is done, a kind of file that cannot be written."""
-    if _suffix(path) not in _FORMATS:
-        raise OptionError(
-            f"{option('corrected', path)}: the name must end in .csv, .jsonl or .parquet"
-        )
+def check_corrected(path: str, *others: str | None) -> None:
+    """Refuse, before any work is done, a file that cannot be written."""
+    CORRECTED_TABLE.check(path, *others)
     if _suffix(path) == ".parquet":
         import_extra("pyarrow", "tables", "writing Parquet")
 
@@ -46,7 +43,8 @@ def write_corrected(path: str, findings: Findings) -> str:
     added = unique_names(
         ((name, _spread(cells, data)) for name, cells in found.items()), before | after, "2"
     )
-    write_atomically(path, _FORMATS[_suffix(path)](before | added | after, data.train.rows))
+    columns, write = before | added | after, _TYPED_FORMATS.get(_suffix(path))
+    write_atomically(path, write(columns) if write else _csv(columns, data.train.rows))
 
     changed = ((best != given) & (given >= 0) & (best >= 0)).reshape(len(given), -1).any(1)
     note = f"Wrote {path}, with {counted(int(changed.sum()), 'label')} changed"
@@ -133,13 +131,13 @@ def _csv(columns: Columns, rows: Rows) -> bytes:
     return csv_bytes(flat)
 
 
-def _json_lines(columns: Columns, _: Rows) -> bytes:
+def _json_lines(columns: Columns) -> bytes:
     records = zip(*map(_typed, columns.values()), strict=True)
     lines = (json.dumps(dict(zip(columns, record, strict=True))) + "\n" for record in records)
     return "".join(lines).encode()
 
 
-def _parquet(columns: Columns, _: Rows) -> bytes:
+def _parquet(columns: Columns) -> bytes:
     import pyarrow
     from pyarrow import parquet
 
@@ -149,11 +147,7 @@ def _parquet(columns: Columns, _: Rows) -> bytes:
 
 
 def _suffix(path: str) -> str:
-    return os.path.splitext(path)[1].lower() or ".csv"
+    return os.path.splitext(path)[1].lower()
 
 
-_FORMATS: dict[str, Callable[[Columns, Rows], bytes]] = {
-    ".csv": _csv,
-    ".jsonl": _json_lines,
-    ".parquet": _parquet,
-}
+_TYPED_FORMATS = {".jsonl": _json_lines, ".parquet": _parquet}

@@ -23,16 +23,16 @@ from typing import Any
 
 from pandas import Series
 
-from torch_slide._core.messages import DataError, FilePath, OptionError, counted, option
+from torch_slide._core.messages import DataError, FilePath, counted, option
 from torch_slide._core.output import printable, say
 from torch_slide._core.progress import showing_progress
-from torch_slide.data.sheets import Answers, check_sheets, read_checked, sheet_paths
+from torch_slide.data.sheets import Answers, check_sheets
 from torch_slide.io.companions import without_companions
-from torch_slide.model.auditing import Auditor, by_position
-from torch_slide.model.fitting import train
+from torch_slide.model.auditing import audit_prepared, by_position, read_to_audit
+from torch_slide.model.fitting import fit_prepared
 from torch_slide.model.options import Columns, Options
-from torch_slide.model.outputs import check_output
-from torch_slide.model.training import warn_about
+from torch_slide.model.outputs import ANSWER_SHEET
+from torch_slide.model.preparation import PreparedData
 from torch_slide.review import content
 from torch_slide.review.answers import AnswerSheet
 from torch_slide.review.cells import RowCells
@@ -85,10 +85,8 @@ def review_data(
     settled = Options.of(label=label, labels=labels, **options)
     paths = _source_paths(data, labels)
     path = _default_sheet(paths, settled) if answers is None else os.fspath(answers)
-    if not path.lower().endswith(".csv"):
-        raise OptionError(f"{option('answers', path)}: the sheet is CSV, so end its name in .csv")
-    check_output(path, *paths, may_hold_answers=True)
-    check_sheets(sheet_paths(settled.checked) + [path] * _has_content(path))
+    ANSWER_SHEET.check(path, *paths)
+    check_sheets([path] if os.path.isfile(path) and os.path.getsize(path) else None)
     preferred = _PORTS[zlib.crc32(os.fsencode(os.path.abspath(path))) % len(_PORTS)]
     with listen(port, preferred) as listener:
         review = Review.start(data, settled, votes, path, progress)
@@ -101,17 +99,17 @@ def review_data(
             review.work()
     if progress and (saved := len(review.sheet.answers)):
         say(f"{path} has {counted(saved, 'answer')}; use them with {option('checked', path)}")
-    return by_position(review.sheet.answers, review.auditor.data)
+    return by_position(review.sheet.answers, review.data)
 
 
 class Review:
     """The state of a review, and the `Backend` of its server."""
 
     def __init__(
-        self, auditor: Auditor, sheet: AnswerSheet, findings: Findings, task: content.Json
+        self, prepared: PreparedData, sheet: AnswerSheet, findings: Findings, task: content.Json
     ) -> None:
-        self.auditor, self.sheet, self._task = auditor, sheet, task
-        self._images = auditor.data.images
+        self.prepared, self.data, self.sheet, self._task = prepared, prepared.data, sheet, task
+        self._images = self.data.images
         self._lock, self._finished = Lock(), Event()
         self._commands: SimpleQueue[tuple[str, Future[str]]] = SimpleQueue()
         self._outputs: dict[str, str] = {}
@@ -129,27 +127,26 @@ class Review:
         """Read the data and the sheet, and run the first audit."""
         with content.overheard() as heard:
             with showing_progress(progress):
-                auditor = Auditor.read(source, options, votes)
-            data, encoding = auditor.data, options.reading.encoding
+                prepared = read_to_audit(source, options, votes)
+            data, earlier = prepared.data, prepared.answers
             for note in data.train.rows.notes * progress:
                 say(f"{data.train.rows.name}: {note}")
             try:
-                sheet = AnswerSheet(path, data, encoding)
+                sheet = AnswerSheet(path, data, options.reading.encoding)
             except DataError as error:
                 raise DataError(
                     f"{error}. To begin another sheet, give {option('answers')}"
                 ) from None
-            earlier = read_checked(options.checked, data, encoding)
-            warn_about(data.train.rows)
-            answers = Answers(earlier | sheet.answers)
+            prepared = replace(prepared, answers=Answers(earlier | sheet.answers))
+            prepared.give_warnings()
             with showing_progress(progress):
-                findings = Findings.of(RowCells(data), auditor.audit(answers), answers)
+                findings = Findings.of(RowCells(data), audit_prepared(prepared), prepared.answers)
         sheet.save({row: earlier[row] for row in earlier if row not in sheet.answers}, findings)
         task = content.describe_task(findings, [path], os.path.basename(path), heard)
-        return cls(auditor, sheet, findings, task | {"live": True})
+        return cls(prepared, sheet, findings, task | {"live": True})
 
     def page(self) -> bytes:
-        answers = content.describe_answers(self.auditor.data, self.sheet.answers)
+        answers = content.describe_answers(self.data, self.sheet.answers)
         return content.render(self._task | self._shown | {"answers": answers})
 
     def picture(self, row: int) -> tuple[bytes, str] | None:
@@ -167,7 +164,7 @@ class Review:
                 self._last_answer = time.monotonic()
         shown = self._shown
         reply = {
-            "answers": content.describe_answers(self.auditor.data, answers),
+            "answers": content.describe_answers(self.data, answers),
             "findings": content.news(shown, known_round),
             "activity": self._activity,
             "trouble": self._trouble,
@@ -226,22 +223,22 @@ class Review:
         self._findings, self._shown = findings, content.next_round(shown, self._shown)
 
     def _save_model(self) -> str:
-        data, answers = self.auditor.data, self.sheet.answers
-        if self.auditor.votes is not None:
+        data, answers = self.data, self.sheet.answers
+        if self.prepared.votes is not None:
             consensus = self._latest().best
             data = replace(data, train=replace(data.train, y=consensus))
             answers = Answers({row: answer for row, answer in answers.items() if answer is None})
-        fitted = train(data, self.auditor.options, answers.labels)
-        fitted.model.save(path := self._output("model", ".json"))
-        accuracy = fitted.report.accuracy
+        model, _ = fit_prepared(replace(self.prepared, data=data, answers=answers, votes=None))
+        model.save(path := self._output("model", ".json"))
+        accuracy = model.report and model.report.accuracy
         score = "" if accuracy is None else f" Its accuracy on true labels: {accuracy}."
         return f"Saved {path}, with {counted(len(self.sheet.answers), 'answer')}.{score}"
 
     def _save_table(self) -> str:
-        own = os.path.splitext(self.auditor.data.train.rows.name)[1].lower()
+        own = os.path.splitext(self.data.train.rows.name)[1].lower()
         path = self._output("corrected", own if own in (".jsonl", ".parquet") else ".csv")
-        notes = write_corrected(path, self._latest()), *self.auditor.data.train.rows.warnings
-        self.auditor.data.train.rows.warnings.clear()
+        notes = write_corrected(path, self._latest()), *self.data.train.rows.warnings
+        self.data.train.rows.warnings.clear()
         return "; ".join(notes)
 
     def _latest(self) -> Findings:
@@ -302,14 +299,7 @@ def _beside(path: str, ending: str) -> str:
     return str(named) if os.path.isabs(path) else os.path.relpath(named)
 
 
-def _has_content(path: str) -> bool:
-    return os.path.isfile(path) and os.path.getsize(path) > 0
-
-
 def _changes(new: Answers, old: Answers) -> int:
     """The number of rows whose answers differ."""
-    return (
-        0
-        if new is old
-        else sum(new.get(row, ()) != old.get(row, ()) for row in new.keys() | old.keys())
-    )
+    rows = () if new is old else new.keys() | old.keys()
+    return sum(new.get(row, ()) != old.get(row, ()) for row in rows)

@@ -1,4 +1,4 @@
-"""The pictures of `--plot`, drawn without a window system."""
+"""The plots of `--plot`, drawn without a window system."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -18,6 +18,8 @@ from torch_slide import plot
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath
 from torch_slide._core.output import printable
+from torch_slide._core.progress import report
+from torch_slide.model.outputs import CREATOR
 from torch_slide.selection.fitting import Result
 from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Settings, Task
@@ -43,6 +45,7 @@ def draw_audit(path: FilePath, audit: "LabelAudit") -> None:
 
 def draw_fit(path: FilePath, classes: NDArray[Any], result: Result) -> None:
     """Margins and convergence; the boundary too for two classes, and the scores of a search."""
+    report("Drawing", None)
     rows, settings, v = _sample(result.task), result.settings, float(result.settings.v)
     task = result.feature_map.apply(rows)
     if settings.multi_class == "joint" and task.by_class:
@@ -155,6 +158,10 @@ def _save(path: FilePath, panels: Sequence[Callable[..., Any]]) -> None:
     figure = Figure((width * columns, height * rows), layout="constrained")
     for draw, ax in zip(panels, figure.subplots(rows, columns, squeeze=False).flat, strict=True):
         draw(ax=ax)
-    picture = io.BytesIO()
-    figure.savefig(picture, format=Path(path).name.rpartition(".")[2].lower(), dpi=120)
+    picture, kind = io.BytesIO(), Path(path).name.rpartition(".")[2].lower()
+    is_jpeg = kind.startswith("j")
+    mark: Any = (
+        {"pil_kwargs": {"comment": CREATOR}} if is_jpeg else {"metadata": {"Creator": CREATOR}}
+    )
+    figure.savefig(picture, format=kind, dpi=120, **mark)
     write_atomically(path, picture.getvalue())

@@ -1,0 +1,57 @@
+"""An output replaces an earlier one of its own kind, and no other file."""
+
+from pathlib import Path
+
+import pytest
+
+FIT = "fit loans.csv --label status -C 1 -v 1"
+AUDIT = "audit loans.csv --label status -C 1"
+OUTPUTS = [
+    (f"{FIT} -o", "notes.csv"),
+    (f"{AUDIT} -o", "notes.csv"),
+    (f"{AUDIT} --to-check 5 -o", "notes.csv"),
+    (f"{AUDIT} --corrected", "notes.csv"),
+    (f"{AUDIT} --corrected", "notes.jsonl"),
+    (f"{AUDIT} --corrected", "notes.parquet"),
+    (f"{AUDIT} --report", "index.html"),
+    *((f"{AUDIT} --plot", f"photo.{kind}") for kind in ("png", "jpg", "svg", "pdf")),
+]
+OTHERS = [
+    (f"{FIT} -o new --plot", "photo.png"),
+    ("evaluate model loans.csv --plot", "photo.png"),
+    ("export model -o", "encoder.onnx"),
+]
+
+
+@pytest.mark.parametrize(("line", "name"), OUTPUTS + OTHERS)
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("who,what\nAda,tea\n", "torch-slide wrote, and would be lost"),
+        ("line,given,suggested,score,checked\n2,a,b,1,b\n3,a,b,1,\n", "would be lost"),
+    ],
+)
+def test_a_users_file_and_a_sheet_with_answers_are_kept(run, loans, line, name, content, message):
+    Path("model").write_bytes(
+        (Path(__file__).parents[1] / "fixtures/rbf-format-2.json").read_bytes()
+    )
+    Path(name).write_text(content)
+    assert message in run(line, name, status=1).err
+    assert Path(name).read_text() == content
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("line", "name"), OUTPUTS)
+def test_an_empty_file_and_an_earlier_output_are_replaced(run, loans, line, name):
+    Path(name).touch()
+    run(line, name)
+    first = Path(name).read_bytes()
+    loans[:60].to_csv("loans.csv", index=False)
+    run(line, name)
+    assert b"" != first != Path(name).read_bytes()
+
+
+def test_an_output_of_another_kind_is_kept(run, loans):
+    run(f"{AUDIT} --corrected table.csv -o list.csv")
+    for flags in "-o table.csv", "--corrected list.csv":
+        assert "would be lost" in run(f"{AUDIT} {flags}", status=1).err

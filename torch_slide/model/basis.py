@@ -1,0 +1,117 @@
+"""The basis functions of a saved nonlinear model: a kernel's, or a table's curve.
+
+Each is written once, for NumPy arrays and for tensors. So predicting needs no torch, and
+`to_torch` and the ONNX file run the same code. The fields are the keys of the model file.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_slide._core.curve import Curve, bumps
+from torch_slide._core.progress import tracked
+from torch_slide.data.extremes import dense
+
+Floats = NDArray[np.float64]
+
+# The numbers in a block of rows, which stays within the processor's cache.
+_BLOCK, _LEAST_ROWS = 2**15, 128
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """`exp(-gamma * d((x - mean) * inverse_std, landmark))` for each of L landmarks.
+
+    d is the squared Euclidean distance for "rbf", and the sum of absolute differences for
+    "laplacian".
+    """
+
+    name: str
+    gamma: float
+    mean: Floats  # (n,)
+    inverse_std: Floats  # (n,)
+    landmarks: Floats  # (L, n), standardised
+
+    @property
+    def width(self) -> int:
+        """How many functions there are."""
+        return len(self.landmarks)
+
+    @property
+    def offset(self) -> float:
+        """How many times its spread a column lies from 0, at most."""
+        return float(np.abs(self.mean * self.inverse_std).max())
+
+    def scores(self, X: Any, weight: Any, library: Any) -> Any:
+        """`(m, P)`, of rows `(m, n)` and weights `(P, width)`. `library` is numpy or torch."""
+        X = (X - self.mean) * self.inverse_std
+        if self.name == "rbf":
+            root = self.gamma**0.5
+            return bumps(root * X, root * self.landmarks, library) @ weight.T
+        if library is np:
+            from scipy.spatial.distance import cdist  # slow to import, and seldom needed
+
+            distances = cdist(X, self.landmarks, "cityblock")
+        else:  # ONNX has no such operator
+            distances = abs(X[:, None] - self.landmarks).sum(2)
+        return library.exp(-self.gamma * distances) @ weight.T
+
+
+@dataclass(frozen=True, eq=False)
+class CurveBasis:
+    """The ramps and then the bumps of a `Curve`, which describes the fields. Used as `Kernel`."""
+
+    name: str
+    columns: NDArray[np.intp]
+    starts: Floats
+    widths: Floats
+    projection: Floats
+    landmarks: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) + len(self.landmarks)
+
+    @property
+    def offset(self) -> float:
+        spreads = np.bincount(self.columns, self.widths)[self.columns]
+        return float(np.abs(self.starts / spreads).max())
+
+    def scores(self, X: Any, weight: Any, library: Any) -> Any:
+        ramps, values = Curve(*(getattr(self, name) for name in Curve._fields)).basis(X, library)
+        count = len(self.columns)
+        return ramps @ weight[:, :count].T + values @ weight[:, count:].T
+
+
+Basis = Kernel | CurveBasis
+
+
+def stored_basis(features: Any, weight: Any) -> tuple[Basis | None, Floats]:
+    """The stored form of a search's `KernelFeatures`, `CurveFeatures` or None, and of its weights.
+
+    The whitening of either is linear, and is folded into the weights.
+    """
+    if features is None:
+        return None, as_array(weight)
+    if features.kernel == "curve":
+        columns, *parts = features.curve
+        basis = CurveBasis("curve", columns.cpu().numpy(), *map(as_array, parts))
+        return basis, as_array(features.on_basis(weight))
+    parts = [as_array(each) for each in (features.mean, features.inverse_std, features.landmarks)]
+    kernel = Kernel(features.kernel, float(features.gamma_), *parts)
+    return kernel, as_array(weight) @ as_array(features.whitening).T
+
+
+def basis_scores(basis: Basis, X: Any, weight: Floats) -> Floats:
+    """`basis.scores` of an array or a sparse matrix, a block of rows at a time."""
+    scores = np.empty((X.shape[0], len(weight)))
+    step = max(_LEAST_ROWS, _BLOCK // basis.width)
+    for start in tracked("Predicting", range(0, len(scores), step)):
+        scores[start : start + step] = basis.scores(dense(X[start : start + step]), weight, np)
+    return scores
+
+
+def as_array(tensor: Any) -> Floats:
+    return tensor.cpu().double().numpy()
