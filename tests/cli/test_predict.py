@@ -20,7 +20,7 @@ def small_blocks(monkeypatch):
         monkeypatch.setattr("torch_slide.io.sources._BLOCK_CELLS", cells)
         monkeypatch.setattr("torch_slide.io.mapped.BLOCK", cells)
         monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.model.blocks.LEAST_ROWS", 1)
+        monkeypatch.setattr("torch_slide.data.blocks.LEAST_ROWS", 1)
         monkeypatch.setattr("torch_slide.data.blocks._MOST_FEATURES", cells // 2)
         monkeypatch.setattr("torch_slide.cli._commands._HELD_CHARACTERS", cells)
 

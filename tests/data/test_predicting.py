@@ -25,9 +25,10 @@ NAN = [np.nan] * 3
 def predict(load, save):
     """The blocks of a file to predict, and their features, after training on `train`."""
 
-    def predict(train, content, **options):
+    def predict(train, content, block_cells=2**17, **options):
         data = load(train.to_csv(index=False) if isinstance(train, pd.DataFrame) else train)
         hints = replace(data.featurizer.hints, labels=set(map(str, data.classes)))
+        hints = replace(hints, block_cells=block_cells)
         blocks = list(sources.read_blocks(save(content, "new"), ReadOptions(**options), hints))
         parts = [data.featurizer.encode(rows) for rows in blocks]
         return blocks, np.vstack([X.toarray() if sparse.issparse(X) else X for X in parts])
@@ -52,11 +53,10 @@ WRITERS = {
 
 @pytest.mark.parametrize("cells", [2**18, 30])
 @pytest.mark.parametrize("kind", WRITERS)
-def test_a_row_that_is_all_missing_keeps_its_place(predict, monkeypatch, kind, cells):
-    monkeypatch.setattr(sources, "_BLOCK_CELLS", cells)
+def test_a_row_that_is_all_missing_keeps_its_place(predict, kind, cells):
     frame = FRAME.drop(columns="label")
     frame.iloc[[0, 7, 8, 38 if kind == "xlsx" else 39]] = np.nan  # a sheet ends at its last value
-    blocks, found = predict(FRAME, WRITERS[kind](frame))
+    blocks, found = predict(FRAME, WRITERS[kind](frame), cells)
     np.testing.assert_array_equal(found, frame)
     assert (len(blocks) > 3) == (cells == 30)
     assert (np.diff(np.concatenate([rows.lines for rows in blocks])) == 1).all()
@@ -118,21 +118,19 @@ def test_one_json_line_is_a_row_unless_it_holds_whole_columns(predict):
         predict(TEXTS, json.dumps({"text": ["my screen", "the invoice"]}))
 
 
-def test_blocks_share_what_the_file_shows_only_once(predict, monkeypatch):
-    monkeypatch.setattr(sources, "_BLOCK_CELLS", 3)
-    blocks, found = predict(FRAME, "a;b;c\n0,5;1;2\n1,250;3;4\n")
+def test_blocks_share_what_the_file_shows_only_once(predict):
+    blocks, found = predict(FRAME, "a;b;c\n0,5;1;2\n1,250;3;4\n", 3)
     assert (len(blocks), found[:, 0].tolist()) == (2, [0.5, 1.25])
-    blocks, found = predict(FRAME, '{"a": 1, "b": 2}\n' * 4 + '{"a": 1, "c": 3}\n')
+    blocks, found = predict(FRAME, '{"a": 1, "b": 2}\n' * 4 + '{"a": 1, "c": 3}\n', 3)
     np.testing.assert_array_equal(found[:, 2], [*NAN, np.nan, 3])
 
 
-def test_libsvm_rows_and_lines_of_text_come_in_blocks(predict, monkeypatch):
+def test_libsvm_rows_and_lines_of_text_come_in_blocks(predict):
     libsvm = "".join(f"{k % 2} 1:{a} 2:{b} 3:{c}\n" for k, (a, b, c) in enumerate(X))
     lines = "\n".join(TEXTS.text)
     whole = predict(TEXTS, lines)[1]
-    monkeypatch.setattr(sources, "_BLOCK_CELLS", 30)
     for train, content, expected in [(libsvm, libsvm, X), (TEXTS, lines, whole)]:
-        blocks, found = predict(train, content)
+        blocks, found = predict(train, content, 30)
         assert len(blocks) > 3
         np.testing.assert_array_equal(found, expected)
 
@@ -228,10 +226,9 @@ def test_the_sheet_to_predict_is_the_one_with_the_models_columns(predict):
 
 
 @pytest.mark.parametrize("kind", ["csv", "jsonl", "parquet"])
-def test_a_block_of_long_texts_has_few_rows(predict, monkeypatch, kind):
-    monkeypatch.setattr(sources, "_BLOCK_CELLS", 1000)
+def test_a_block_of_long_texts_has_few_rows(predict, kind):
     texts = pd.DataFrame({"text": [f"{k} {text} " * 50 for k, text in enumerate(TEXTS.text)]})
-    assert len(predict(TEXTS, WRITERS[kind](texts))[0]) > 3
+    assert len(predict(TEXTS, WRITERS[kind](texts), 1000)[0]) > 3
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -13,25 +13,23 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pooch
 import pytest
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 
 from torch_slide.data import DATASETS, load_dataset
-from torch_slide.io import catalogue
+from torch_slide.io.catalogue import PublishedSet
 
 FILES = {"toy": b"+1 1:2 3:4\n-1 2:5\n-1 1:1\n", "toy.t": b"-1 1:7\n+1 2:8\n"}
 
 
-def register(monkeypatch, port):
-    files = catalogue._File("toy", 2, 1), catalogue._File("toy.t", 1, 1)
-    entry = catalogue._Entry(3, files, f"http://127.0.0.1:{port}/")
-    monkeypatch.setitem(catalogue._CATALOGUE, "toy", entry)
-    return entry.address
+def toy(port, **fields):
+    return PublishedSet(3, {"toy": (2, 1), "toy.t": (1, 1)}, f"http://127.0.0.1:{port}/", **fields)
 
 
 @pytest.fixture
 def site(tmp_path, monkeypatch):
-    site = SimpleNamespace(folder=tmp_path / "site", cache=tmp_path / "cache", requests=[])
+    site = SimpleNamespace(folder=tmp_path / "site", requests=[])
     site.faults = []  # what goes wrong with each of the next requests
     site.folder.mkdir()
     for name, content in FILES.items():
@@ -61,16 +59,19 @@ def site(tmp_path, monkeypatch):
 
     monkeypatch.delenv("TORCH_SLIDE_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(catalogue, "_cache_folder", lambda: site.cache)
+    for variable in "HOME", "XDG_CACHE_HOME":
+        monkeypatch.setenv(variable, str(tmp_path))
+    if tmp_path not in (cache := pooch.os_cache("torch-slide")).parents:
+        pytest.skip("cannot move the user's cache")
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=site.folder)) as server:
-        site.address = register(monkeypatch, server.server_port)
+        site.cache, site.port, site.toy = cache, server.server_port, toy(server.server_port)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield site
         server.shutdown()
 
 
 def test_a_set_is_downloaded_once_with_a_progress_bar(site, capsys):
-    data = load_dataset("toy")
+    data = site.toy.load("toy")
     assert data.X_train.tolist() == [[2, 0, 4], [0, 5, 0], [1, 0, 0]]
     assert data.X_test.tolist() == [[7, 0, 0], [0, 8, 0]]
     assert (data.y_train.tolist(), data.y_test.tolist()) == ([1, -1, -1], [-1, 1])
@@ -78,7 +79,7 @@ def test_a_set_is_downloaded_once_with_a_progress_bar(site, capsys):
     assert out == ""
     assert "100%" in err
     data.X_train[:] = 0
-    assert load_dataset("toy").X_train[0, 0] == 2
+    assert site.toy.load("toy").X_train[0, 0] == 2
     assert site.requests == ["/toy", "/toy.t"]
 
 
@@ -87,7 +88,7 @@ def test_the_named_folder_is_read_and_never_written(site, tmp_path, monkeypatch)
     own.mkdir()
     (own / "toy").write_bytes(FILES["toy"])
     monkeypatch.setenv("TORCH_SLIDE_DATA", str(own))
-    load_dataset("toy")
+    site.toy.load("toy")
     assert site.requests == ["/toy.t"]
     assert [path.name for path in own.iterdir()] == ["toy"]
 
@@ -96,16 +97,16 @@ def test_the_named_folder_is_read_and_never_written(site, tmp_path, monkeypatch)
 def test_a_wrong_download_is_not_cached(site, content):
     (site.folder / "toy").write_bytes(content)
     with pytest.raises(OSError, match="not the published file"):
-        load_dataset("toy")
+        site.toy.load("toy")
     assert list(site.cache.iterdir()) == []
 
 
-def test_a_pinned_checksum_catches_one_changed_value(site, monkeypatch):
-    monkeypatch.setitem(catalogue._SHA256, "toy", hashlib.sha256(FILES["toy"]).hexdigest())
-    load_dataset("toy")
+def test_a_pinned_checksum_catches_one_changed_value(site):
+    site.toy = toy(site.port, checksums={"toy": hashlib.sha256(FILES["toy"]).hexdigest()})
+    site.toy.load("toy")
     (site.cache / "toy").write_bytes(FILES["toy"].replace(b":5", b":5.5"))
-    with pytest.raises(ValueError, match=f"checksum. Replace it with {site.address}toy"):
-        load_dataset("toy")
+    with pytest.raises(ValueError, match=f"checksum. Replace it with {site.toy.address}toy"):
+        site.toy.load("toy")
 
 
 @pytest.mark.parametrize("fault", ["no reply", "cut short", "cut short of no size", 404, 503])
@@ -113,25 +114,25 @@ def test_a_failed_download_leaves_nothing_and_can_be_tried_again(site, fault):
     site.faults.append(fault)
     status = fault if isinstance(fault, int) else ""
     with pytest.raises(OSError, match=f"could not download toy .*{status}"):
-        load_dataset("toy")
+        site.toy.load("toy")
     assert list(site.cache.iterdir()) == []
-    load_dataset("toy")
+    site.toy.load("toy")
     assert {path.name: path.read_bytes() for path in site.cache.iterdir()} == FILES
 
 
 @pytest.mark.parametrize("fault", ["silent", "stalled"])
-def test_a_server_that_falls_silent_is_given_up_on(site, monkeypatch, fault):
-    monkeypatch.setattr(catalogue, "_TIMEOUT", 0.05)
+def test_a_server_that_falls_silent_is_given_up_on(site, fault):
+    site.toy = toy(site.port, timeout=0.05)
     site.faults.append(fault)
     with pytest.raises(OSError, match="timed out"):
-        load_dataset("toy")
+        site.toy.load("toy")
     assert list(site.cache.iterdir()) == []
 
 
 def test_a_cache_that_cannot_be_made_is_named(site):
     site.cache.write_text("a file in the folder's place")
     with pytest.raises(OSError, match=r"could not download toy .*File exists"):
-        load_dataset("toy")
+        site.toy.load("toy")
 
 
 @pytest.mark.slow
@@ -150,18 +151,19 @@ def test_a_set_in_the_named_folder_needs_no_downloader(data_dir):
 def test_a_cached_file_has_the_usual_permissions(site, umask, mode):
     before = os.umask(umask)
     try:
-        load_dataset("toy")
+        site.toy.load("toy")
     finally:
         os.umask(before)
     assert stat.S_IMODE((site.cache / "toy").stat().st_mode) == mode
 
 
-def test_offline_the_error_says_which_files_to_put_where(site, monkeypatch):
+def test_offline_the_error_says_which_files_to_put_where(site):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
-        address = register(monkeypatch, silent.getsockname()[1])
+        site.toy = toy(silent.getsockname()[1])
         with pytest.raises(OSError, match="TORCH_SLIDE_DATA") as caught:
-            load_dataset("toy")
+            site.toy.load("toy")
+    address = site.toy.address
     assert f"save {address}toy and {address}toy.t in {site.cache}" in str(caught.value)
 
 

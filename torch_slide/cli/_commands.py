@@ -13,11 +13,11 @@ from torch_slide._core.output import write_csv
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import keywords, source_of
 from torch_slide.cli._console import show, tell, tell_about
+from torch_slide.data.blocks import Block
 from torch_slide.data.columns import texts_of
 from torch_slide.data.tags import tag_cells
 from torch_slide.io.cells import TEXT, category
 from torch_slide.model.abstention import lacking
-from torch_slide.model.blocks import Block
 from torch_slide.model.fitting import fit_prepared
 from torch_slide.model.model import Model, load_model
 from torch_slide.model.options import READING, Options

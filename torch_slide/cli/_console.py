@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from torch_slide._core.output import Line, say, titled
 
 if TYPE_CHECKING:
-    from torch_slide.io.rows import Rows
+    from torch_slide.io.rows import Table
 
 
 def tell(arguments: Namespace, text: str) -> None:
@@ -18,7 +18,7 @@ def tell(arguments: Namespace, text: str) -> None:
         say(text)
 
 
-def tell_about(arguments: Namespace, rows: "Rows") -> None:
+def tell_about(arguments: Namespace, rows: "Table") -> None:
     """Give the notes and the warnings of reading."""
     from torch_slide.model.preparation import warn_about
 

@@ -23,7 +23,7 @@ from torch_slide.io.cells import (
     places_among,
     quantity,
 )
-from torch_slide.io.rows import Rows, Table
+from torch_slide.io.rows import Table
 
 # In fewer rows than this, a column may well be empty by chance.
 _LEAST_ROWS = 5
@@ -91,7 +91,7 @@ class MissingCells:
     new: Counter[str] = field(default_factory=Counter)  # categories that training never saw
     examples: dict[str, str] = field(default_factory=dict)  # of those
 
-    def report(self, rows: Rows) -> None:
+    def report(self, rows: Table) -> None:
         """Add to the notes and warnings of `rows`."""
         actions = {
             "filled {} with the training median": +self.filled,
@@ -134,7 +134,7 @@ class Column:
         return [f"{self.name}={value}" for value in self.categories] or [self.name]
 
 
-def note_spellings(rows: Rows, where: str, usual: Mapping[str, str]) -> None:
+def note_spellings(rows: Table, where: str, usual: Mapping[str, str]) -> None:
     """Say which texts are read as their `usual` spelling."""
     if slips := [f"{quote(text)} as {quote(name)}" for text, name in usual.items() if text != name]:
         rows.notes.append(f"read {listing(slips, 4)} {where}")

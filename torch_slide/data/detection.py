@@ -35,10 +35,11 @@ from torch_slide.io import limits
 from torch_slide.io.cells import (
     NO_CATEGORY,
     NO_NUMBER,
+    any_quantity,
     category,
+    cell_counts,
     distinct,
     is_date,
-    quantity,
     usual_spellings,
 )
 from torch_slide.io.rows import DATES, ROW_NUMBERS, Table
@@ -169,12 +170,13 @@ def describe(
     if kind in (None, "numeric") and (found := _as_numbers(table, place, name, kind)):
         return found
 
-    texts, codes = distinct(cells)
-    counts = zip(texts, np.bincount(codes).tolist(), strict=True)
-    present = {t: n for t, n in counts if t.lower() not in NO_CATEGORY or t in table.declared}
+    counts = cell_counts(cells)
+    present = {
+        t: n for t, n in counts.items() if t.lower() not in NO_CATEGORY or t in table.declared
+    }
     if not present:
         return "empty"
-    if len(texts) == 1:
+    if len(counts) == 1:
         return "constant"
     if kind is None and sum(present.values()) == 1:
         return "filled in one row only"
@@ -191,11 +193,7 @@ def is_frame_index(table: Table, place: int) -> bool:
     if table.unused.get(place) == ROW_NUMBERS:
         return True
     name, cells = table.header[place] if table.header else None, table.columns[place]
-    if (
-        name is None
-        or cells.ndim > 1
-        or not (_FRAME_INDEX.fullmatch(name) or (not name and not place))
-    ):
+    if name is None or cells.ndim > 1 or not (_FRAME_INDEX.fullmatch(name) if name else not place):
         return False
     return name.startswith("_") or all(map(str.isdigit, distinct(cells)[0]))
 
@@ -204,12 +202,9 @@ def _as_numbers(table: Table, place: int, name: str, kind: str | None) -> Column
     """A column of numbers or the reason to drop it; None if it holds words."""
     cells, column = table.columns[place], Column(name)
     if (values := plain_numbers(table, cells)) is None:
-        texts, codes = distinct(cells)
-        counts = zip(texts, np.bincount(codes).tolist(), strict=True)
-        present = {text: count for text, count in counts if text.lower() not in NO_NUMBER}
-        if not kind and 2 * sum(n for t, n in present.items() if is_date(t)) > sum(
-            present.values()
-        ):
+        present = {t: n for t, n in cell_counts(cells).items() if t.lower() not in NO_NUMBER}
+        dates = sum(count for text, count in present.items() if is_date(text))
+        if not kind and 2 * dates > sum(present.values()):
             return DATES
         unit, is_numeric = _usual_unit(present)
         if not is_numeric and not kind:
@@ -235,7 +230,7 @@ def _usual_unit(present: Mapping[str, int]) -> tuple[str, bool]:
     """The commonest unit of the cells, and whether they are numbers, perhaps with a few faults."""
     units, endings, words = Counter[str](), Counter[str](), 0
     for text, count in present.items():
-        if read := quantity(text, ".") or quantity(text, ","):
+        if read := any_quantity(text):
             units[read[1]] += count
             if (code := _CODE.fullmatch(text)) and not _UNIT.fullmatch(code[1]):
                 endings[code[1]] += count

@@ -11,7 +11,7 @@ from torch_slide._core.messages import listing, option, quote
 from torch_slide.data.columns import Column, EmbeddingColumn, column_option
 from torch_slide.data.extremes import dense, filled, medians
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
-from torch_slide.io.rows import Rows
+from torch_slide.io.rows import Table
 
 # A column gives the labels away if rows that are neighbours in it differ in their labels less than
 # this often, against rows paired by chance. The most telling vote in `vote` has about 0.17.
@@ -38,7 +38,11 @@ _SHUFFLES, _SEPARATED = 20, 4
 
 
 def warn_of_leaks(
-    rows: Rows, featurizer: Featurizer, X: Any, y: NDArray[np.intp], groups: NDArray[np.intp] | None
+    rows: Table,
+    featurizer: Featurizer,
+    X: Any,
+    y: NDArray[np.intp],
+    groups: NDArray[np.intp] | None,
 ) -> None:
     """Warn of each column from which the labels can be read off."""
     labelled = np.flatnonzero(y >= 0)
@@ -47,9 +51,8 @@ def warn_of_leaks(
     order = np.random.default_rng(0).permutation(labelled)
     sizes = np.bincount(y[labelled])
     classes = np.argsort(-sizes, kind="stable")[:_MOST_CLASSES]
-    is_drawn = np.random.default_rng(1).random(len(order)) * sizes[y[order]] < _SAMPLE / len(
-        classes
-    )
+    share = _SAMPLE / len(classes) / sizes[y[order]]
+    is_drawn = np.random.default_rng(1).random(len(order)) < share
     order = order[is_drawn & np.isin(y[order], classes)]
     # Copies of a row, or the rows of one group, share their label whatever the column.
     X = X[order]
@@ -78,7 +81,7 @@ def warn_of_leaks(
 
 
 def warn_if_unlearned(
-    rows: Rows,
+    rows: Table,
     given: NDArray[np.intp],
     right: NDArray[np.bool_],
     rivals: Sequence[str],

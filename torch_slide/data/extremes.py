@@ -92,17 +92,27 @@ class Extremes:
         if not len(cells):
             return X
         rule = self.columns.searchsorted(columns)
-        low, high = low[columns], high[columns]
         with np.errstate(over="ignore"):
-            # In single precision, which is all that some files and tensors keep of a code.
-            is_listed = cells.astype(np.float32)[:, None] == self.codes[rule].astype(np.float32)
-            reach = np.where(self.clipped[rule], high - low, np.inf)
-            is_code = (is_listed.any(1) & (cells != 0)) | _is_usual_code(cells, low, high)
-            cells = cells.clip(low - reach, high + reach)
+            cells = self.treat(cells.astype(np.float64), np, rule)
         X = X.astype(np.result_type(X.dtype, np.float32))
-        treated = np.where(is_code, self.medians[rule] if fill else np.nan, cells)
+        treated = np.where(np.isnan(cells) & fill, self.medians[rule], cells)
         (X.data if sparse.issparse(X) else X)[where] = treated
         return X
+
+    def treat(self, cells: Any, xp: Any, rule: Any = slice(None)) -> Any:
+        """The float64 `cells (m, k)` of the k columns, with codes as NaN and outliers pulled in.
+
+        `xp` is NumPy or torch. With `rule`, each cell's place among the columns, they are `(m,)`.
+        """
+        reach = np.where(self.clipped, self.high - self.low, np.inf)
+        # In single precision, which is all that some files and tensors keep of a code.
+        codes = np.where(self.codes, self.codes, np.nan).astype(np.float32)
+        fields = self.low[rule], self.high[rule], reach[rule], codes[rule], NINES
+        low, high, reach, codes, nines = (xp.asarray(each, device=cells.device) for each in fields)
+        single = xp.asarray(cells, dtype=xp.float32)[..., None]
+        is_usual = _is_apart(cells, low, high) & (abs(single) == nines).any(-1)
+        is_missing = is_usual | (single == codes).any(-1) | xp.isnan(cells)
+        return xp.where(is_missing, xp.nan, cells.clip(low - reach, high + reach))
 
 
 def column_ranges(X: Any) -> Ranges:
@@ -123,11 +133,10 @@ def _is_nines(cells: Any) -> NDArray[np.bool_]:
     return np.isin(np.abs(cells).astype(np.float32), NINES)
 
 
-def _is_usual_code(cells: Any, low: Any, high: Any) -> NDArray[np.bool_]:
-    """Which cells are usual codes, well outside the ordinary range or its only negative value."""
+def _is_apart(cells: Any, low: Any, high: Any) -> Any:
+    """Which cells lie well outside the ordinary range, or are its only negative ones."""
     margin = high / 2 - low / 2
-    is_apart = (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
-    return is_apart & _is_nines(cells)
+    return (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
 
 
 def _treatment(cells: NDArray[Any]) -> tuple[float, ...] | None:
@@ -138,7 +147,7 @@ def _treatment(cells: NDArray[Any]) -> tuple[float, ...] | None:
     if max(-every[0], every[-1]) >= NINES.min():
         plain = every[~_is_nines(every)]
         if len(plain) and plain[0] < plain[-1]:
-            rest = every[~_is_usual_code(every, plain[0], plain[-1])]
+            rest = every[~(_is_apart(every, plain[0], plain[-1]) & _is_nines(every))]
     low, high = _ordinary_range(rest)
     sides = rest[rest < low], rest[rest > high]
     if len(rest) == len(every) and not any(map(len, sides)):

@@ -1,7 +1,7 @@
 """From rows to the feature matrix, in the same way for training and for every later file."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,11 +39,12 @@ from torch_slide.data.pretrained import (
     image_paths,
     names_images,
 )
+from torch_slide.data.tags import flags_as_cells
 from torch_slide.io.cells import name_key
 from torch_slide.io.libsvm import shift_evidence
 from torch_slide.io.mapped import MappedRows, narrowed
 from torch_slide.io.options import Hints
-from torch_slide.io.rows import ROW_NUMBERS, Rows, SparseRows, Table
+from torch_slide.io.rows import ROW_NUMBERS, Table
 
 # A table of up to this many values is dense all the same, so that its numbers can be centred.
 _SMALL_TABLE = 2**24
@@ -54,8 +55,55 @@ _LEAST_BLANKS = 5
 DENSE_SHARE = 0.1
 
 
+class _Features:
+    """What both featurizers tell of their features. Numbered ones have no `columns`."""
+
+    columns: tuple[AnyColumn, ...]
+    extremes: Extremes | None
+    marked: tuple[int, ...]  # the numbers that get one more feature: whether they are missing
+
+    @property
+    def _plain_names(self) -> list[str]:
+        raise NotImplementedError
+
+    @property
+    def feature_names(self) -> list[str]:
+        names = self._plain_names
+        return names + [f"{names[feature]} is missing" for feature in self.marked]
+
+    @property
+    def numeric(self) -> dict[str, int]:
+        """The feature of each column of numbers."""
+        plain = ((each, span) for each, span in self.spans() if isinstance(each, Column))
+        return {column.name: span.start for column, span in plain if not column.categories}
+
+    def spans(self) -> Iterator[tuple[AnyColumn, slice]]:
+        """Each column in use, and the place of its features."""
+        start = 0
+        for column in self.columns:
+            yield column, slice(start, start := start + column.width)
+
+    def features_of(self, is_wanted: Callable[[AnyColumn], bool]) -> NDArray[np.intp]:
+        """The places of the features of the wanted columns."""
+        widths = [column.width for column in self.columns]
+        return np.flatnonzero(np.repeat(list(map(is_wanted, self.columns)), widths))
+
+    def unreadable(self, X: Any) -> NDArray[np.bool_]:
+        """Which of the encoded rows lack their image."""
+        starts = [span.start for column, span in self.spans() if isinstance(column, ImageColumn)]
+        if not starts:
+            return np.zeros(X.shape[0], dtype=bool)
+        return np.isnan(dense(X[:, starts])).any(axis=1)
+
+    def _treated(self, X: Any) -> Any:
+        """With codes as NaN, outliers pulled in, and missing numbers marked."""
+        if self.extremes is not None:
+            X = self.extremes.transform(X, fill=False)
+        return _with_marks(X, self.marked)
+
+
 @dataclass(frozen=True)
-class TableFeaturizer:
+class TableFeaturizer(_Features):
     """The columns of a training table, and how those in use become features."""
 
     names: tuple[str, ...]  # of all columns, in the file's order
@@ -66,7 +114,7 @@ class TableFeaturizer:
     tags: tuple[str, ...] = ()  # those several
     identifiers: tuple[str, ...] = ()  # the columns that tell rows apart, and are no features
     extremes: Extremes | None = None
-    marked: tuple[int, ...] = ()  # the numbers that get one more feature: whether they are missing
+    marked: tuple[int, ...] = ()
 
     @classmethod
     def fit(
@@ -108,9 +156,8 @@ class TableFeaturizer:
         return self.tags if self.label is None else (self.label,)
 
     @property
-    def feature_names(self) -> list[str]:
-        names = [name for column in self.columns for name in column.feature_names]
-        return names + [f"{names[feature]} is missing" for feature in self.marked]
+    def _plain_names(self) -> list[str]:
+        return [name for column in self.columns for name in column.feature_names]
 
     @property
     def feature_count(self) -> int:
@@ -127,14 +174,8 @@ class TableFeaturizer:
         hints = Hints(names, values, len(self.names), only_text)
         return replace(hints, may_parse=lambda spellings: name_key(spellings[0]) in numeric)
 
-    def spans(self) -> Iterator[tuple[AnyColumn, slice]]:
-        """Each column in use, and the place of its features."""
-        start = 0
-        for column in self.columns:
-            yield column, slice(start, start := start + column.width)
-
     def encode(
-        self, rows: Table | SparseRows, missing: MissingCells | None = None, *, cached: bool = False
+        self, rows: Table, missing: MissingCells | None = None, *, cached: bool = False
     ) -> Any:
         """The features `(m, n)`, with NaN for a missing number.
 
@@ -142,7 +183,6 @@ class TableFeaturizer:
         What a pretrained model computes is kept on disk only if it is `cached`.
         """
         cells, counts = self.match(rows), MissingCells() if missing is None else missing
-        assert isinstance(rows, Table)
         if rows.header is not None and not self.has_header:
             rows.warnings.append("matched the columns by position: the training file had no names")
         counts.rows += len(rows.lines)
@@ -165,13 +205,7 @@ class TableFeaturizer:
             X.eliminate_zeros()
         if missing is None:
             counts.report(rows)
-        return treated(self, X)
-
-    @property
-    def numeric(self) -> dict[str, int]:
-        """The feature of each column of numbers."""
-        plain = ((each, span) for each, span in self.spans() if isinstance(each, Column))
-        return {column.name: span.start for column, span in plain if not column.categories}
+        return self._treated(X)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -186,20 +220,20 @@ class TableFeaturizer:
         """Whether the features are an embedding, and nothing else."""
         return len(self.columns) == 1 and is_embedding(self.columns[0])
 
-    def unreadable(self, X: Any) -> NDArray[np.bool_]:
-        """Which of the encoded rows lack their image."""
-        starts = [span.start for column, span in self.spans() if isinstance(column, ImageColumn)]
-        if not starts:
-            return np.zeros(X.shape[0], dtype=bool)
-        return np.isnan(dense(X[:, starts])).any(axis=1)
+    def labels(self, rows: Table) -> NDArray[Any] | None:
+        """The cells of the labels, if `rows` have their columns."""
+        cells = self.match(rows)
+        if self.tags and all(name in cells for name in self.tags):
+            return flags_as_cells(rows, {name: cells[name] for name in self.tags})
+        return rows.columns[1] if rows.folder and rows.columns[1:] else cells.get(self.label)
 
-    def match(self, rows: Table | SparseRows) -> Cells:
+    def match(self, rows: Table) -> Cells:
         """The columns of `rows` by their training names.
 
         A lone column of images may have any name, so that a folder and a table can be mixed.
         """
         wanted = [column.name for column in self.columns if isinstance(column, ImageColumn)]
-        if len(wanted) == 1 and isinstance(rows, Table) and rows.header is not None:
+        if len(wanted) == 1 and rows.header is not None:
             found = [place for place, cells in enumerate(rows.columns) if names_images(cells)]
             if len(found) == 1 and find_column(rows, wanted[0]) is None:
                 header = [wanted[0] if j in found else name for j, name in enumerate(rows.header)]
@@ -279,7 +313,7 @@ def _encoding_notes(columns: list[AnyColumn]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixFeaturizer:
+class MatrixFeaturizer(_Features):
     """The numbered features that occur in training. No memory goes to the others."""
 
     indices: NDArray[np.int64]  # ascending, as the training file wrote them
@@ -288,12 +322,12 @@ class MatrixFeaturizer:
     dense: bool
     counts: NDArray[np.int64] | None = None  # of the training rows that have each feature
     extremes: Extremes | None = None
-    marked: tuple[int, ...] = ()  # as in `TableFeaturizer`
+    marked: tuple[int, ...] = ()
 
-    hints = Hints()
+    columns, hints = (), Hints()
 
     @classmethod
-    def fit(cls, matrix: SparseRows) -> "MatrixFeaturizer":
+    def fit(cls, matrix: Table) -> "MatrixFeaturizer":
         """Note which features occur. `matrix.index_base` must be settled."""
         X, base = matrix.X, matrix.index_base
         assert base is not None
@@ -309,17 +343,16 @@ class MatrixFeaturizer:
         return cls(indices.astype(np.int64), base, X.shape[1] - base, dense, counts)
 
     @property
-    def feature_names(self) -> list[str]:
-        names = list(map(str, self.indices.tolist()))
-        return names + [f"{names[feature]} is missing" for feature in self.marked]
+    def _plain_names(self) -> list[str]:
+        return list(map(str, self.indices.tolist()))
 
     @property
     def feature_count(self) -> int:
         return len(self.indices) + len(self.marked)
 
-    def encode(self, rows: Table | SparseRows) -> Any:
+    def encode(self, rows: Table, missing: Any = None, *, cached: bool = False) -> Any:
         """The features `(m, n)`. Those that training never saw have no weight, and are left out."""
-        matrix = self._as_matrix(rows) if isinstance(rows, Table) else rows
+        matrix = rows if rows.is_sparse else self._as_matrix(rows)
         X = matrix.X
         base = self._base_of(matrix)
         if not matrix.in_file and (width := X.shape[1] - base) != self.width:
@@ -333,9 +366,9 @@ class MatrixFeaturizer:
         ends = np.append(0, known.cumsum())[X.indptr]
         shape = (X.shape[0], len(self.indices))
         X = sparse.csr_matrix((X.data[known], places[known], ends), shape=shape)
-        return treated(self, X.toarray() if self.dense else X)
+        return self._treated(X.toarray() if self.dense else X)
 
-    def _as_matrix(self, table: Table) -> SparseRows:
+    def _as_matrix(self, table: Table) -> Table:
         if table.columns[0].ndim == 2 and len(table.columns) == 1:  # an array
             table = replace(table, header=None, columns=list(np.asarray(table.columns[0]).T))
         if len(table.columns) != self.width:
@@ -349,9 +382,9 @@ class MatrixFeaturizer:
         if np.isnan(X).any():
             cause = "has a missing number, and a model of numbered features cannot fill one in"
             raise table.error(int(np.isnan(X).any(axis=1).argmax()), cause)
-        return SparseRows(name=table.name, lines=table.lines, X=sparse.csr_matrix(X), index_base=0)
+        return replace(table, columns=[sparse.csr_matrix(X)], index_base=0)
 
-    def _base_of(self, matrix: SparseRows) -> int:
+    def _base_of(self, matrix: Table) -> int:
         """The training file's base, unless the indices look shifted by one."""
         if matrix.index_base is not None:
             return matrix.index_base
@@ -380,19 +413,16 @@ class MatrixFeaturizer:
 Featurizer = TableFeaturizer | MatrixFeaturizer
 
 
-def fit_treatment(featurizer: Featurizer, rows: Rows, X: Any) -> tuple[Featurizer, Any]:
+def fit_treatment(featurizer: Featurizer, rows: Table, X: Any) -> tuple[Featurizer, Any]:
     """Settle how the far and the missing cells of the training features `X` are treated."""
-    numeric = list(featurizer.numeric.values()) if isinstance(featurizer, TableFeaturizer) else []
-    if isinstance(featurizer, TableFeaturizer) and NgramColumn in map(type, featurizer.columns):
-        # The weights of words are neither codes nor outliers.
-        spans = (span for column, span in featurizer.spans() if not isinstance(column, NgramColumn))
-        others = np.array([j for span in spans for j in range(span.start, span.stop)], np.intp)
+    numeric = list(featurizer.numeric.values())
+    if NgramColumn in map(type, featurizer.columns):  # whose weights are neither codes nor outliers
+        others = featurizer.features_of(lambda column: not isinstance(column, NgramColumn))
         extremes = Extremes.fit(X[:, others], others.searchsorted(numeric).tolist())
         extremes = replace(extremes, columns=others[extremes.columns])
     else:
         extremes = Extremes.fit(X, numeric)
-    result = extremes.transform(X, fill=False)
-    if result is not X:
+    if (result := extremes.transform(X, fill=False)) is not X:
         _note_extremes(rows, featurizer.feature_names, extremes, X)
     marked: list[int] = []
     if candidates := sorted({*numeric, *extremes.columns.tolist()}):
@@ -402,13 +432,6 @@ def fit_treatment(featurizer: Featurizer, rows: Rows, X: Any) -> tuple[Featurize
     return featurizer, _with_marks(result, featurizer.marked)
 
 
-def treated(featurizer: Featurizer, X: Any) -> Any:
-    """The columns' features, with codes as NaN, outliers pulled in, and missing numbers marked."""
-    if featurizer.extremes is not None:
-        X = featurizer.extremes.transform(X, fill=False)
-    return _with_marks(X, featurizer.marked)
-
-
 def _with_marks(X: Any, marked: tuple[int, ...]) -> Any:
     if not marked:
         return X
@@ -416,7 +439,7 @@ def _with_marks(X: Any, marked: tuple[int, ...]) -> Any:
     return sparse.hstack([X, marks], "csr") if sparse.issparse(X) else np.hstack([X, marks])
 
 
-def _note_extremes(rows: Rows, names: list[str], extremes: Extremes, X: Any) -> None:
+def _note_extremes(rows: Table, names: list[str], extremes: Extremes, X: Any) -> None:
     values = dense(X[:, extremes.columns])
     is_far, cases = (values < extremes.low) | (values > extremes.high), []
     for place in np.flatnonzero(is_far.any(0)):
@@ -429,5 +452,5 @@ def _note_extremes(rows: Rows, names: list[str], extremes: Extremes, X: Any) -> 
 
 def shared_units(featurizer: Featurizer) -> list[NDArray[np.intp]]:
     """The features of each embedding and of each text's n-grams, which keep their proportions."""
-    spans = featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ()
+    spans = featurizer.spans()
     return [np.arange(s.start, s.stop) for column, s in spans if not isinstance(column, Column)]

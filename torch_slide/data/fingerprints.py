@@ -13,8 +13,7 @@ from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.data.pretrained import ImageColumn, image_paths
 from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
-from torch_slide.io.cells import NO_LABEL, TEXT, quantity
-from torch_slide.io.rows import SparseRows
+from torch_slide.io.cells import NO_LABEL, TEXT, any_quantity
 
 # Among a million rows, a row of other data finds its code by chance once in 300 million times.
 _BYTES = 6
@@ -44,7 +43,7 @@ def fingerprints(data: TrainingData, rows: Sequence[int]) -> list[str]:
 def _contents(data: TrainingData, rows: NDArray[np.intp]) -> Iterator[list[bytes]]:
     """Column by column, the cells of the rows."""
     source, featurizer = data.train.rows, data.featurizer
-    if isinstance(source, SparseRows):
+    if source.is_sparse:
         X = source.X[rows].sorted_indices()
         for entries in X.indices, X.data:
             yield [row.tobytes() for row in np.split(_singles(entries), X.indptr[1:-1])]
@@ -83,7 +82,7 @@ def _texts(cells: list[str]) -> list[bytes]:
     for cell in set(cells):
         if cell.lower() in NO_LABEL:
             numbers[cell] = np.nan
-        elif (number := quantity(cell, ".") or quantity(cell, ",")) is not None:
+        elif (number := any_quantity(cell)) is not None:
             numbers[cell] = number[0]
         else:
             found[cell] = (

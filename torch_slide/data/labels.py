@@ -21,6 +21,7 @@ from torch_slide.io.cells import (
     distinct,
     label_number,
     loose_key,
+    map_cells,
     name_key,
     near_twins,
     places_among,
@@ -28,7 +29,7 @@ from torch_slide.io.cells import (
     typed_labels,
     usual_spellings,
 )
-from torch_slide.io.rows import Rows, Table
+from torch_slide.io.rows import Table
 
 # A column with more gaps than this is not taken for the labels unless the user names it.
 _MOST_UNLABELLED = 0.1
@@ -118,11 +119,10 @@ def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> 
 
 def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np.bool_]:
     """Which cells hold a label, rather than a mark for 'missing' that is not `declared` a class."""
-    texts, codes = distinct(cells)
-    return np.array([t in declared or t.lower() not in NO_LABEL for t in texts], dtype=bool)[codes]
+    return map_cells(lambda text: text in declared or text.lower() not in NO_LABEL, cells, bool)
 
 
-def names_a_class(rows: Rows, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:
+def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:
     """`has_label`, but for infinity among numbers and for what `unlabelled_rows` finds, like -1."""
     texts, codes = distinct(cells)
     if unlabelled is None and "-1" in rows.declared:
@@ -139,7 +139,7 @@ def names_a_class(rows: Rows, cells: NDArray[Any], unlabelled: Any = None) -> ND
 
 
 def find_classes(
-    rows: Rows, cells: NDArray[Any], given: type | None = None
+    rows: Table, cells: NDArray[Any], given: type | None = None
 ) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """The sorted classes, of the `given` type if any, and each row's place among them."""
     texts, codes = distinct(cells)
@@ -179,7 +179,7 @@ def find_classes(
 
 
 def match_classes(
-    rows: Rows, cells: NDArray[Any], classes: NDArray[Any], fate: str = "counted as wrong"
+    rows: Table, cells: NDArray[Any], classes: NDArray[Any], fate: str = "counted as wrong"
 ) -> NDArray[np.intp]:
     """Each test label's place among the training classes, or -1. A warning gives its `fate`."""
     texts, codes = distinct(cells)

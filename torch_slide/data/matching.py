@@ -28,7 +28,7 @@ from torch_slide.io.cells import (
     name_key,
     places_among,
 )
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.rows import Table
 
 Cells = dict[str | None, NDArray[Any]]
 
@@ -55,9 +55,9 @@ class TrainingColumns(Protocol):
     def ranges(self) -> Mapping[str, tuple[float, float]]: ...
 
 
-def match_columns(training: TrainingColumns, rows: Table | SparseRows) -> Cells:
+def match_columns(training: TrainingColumns, rows: Table) -> Cells:
     """The columns of `rows` by their training names. Labels that had no column are under None."""
-    if isinstance(rows, SparseRows):
+    if rows.is_sparse:
         cause = "holds numbered sparse features, but the model was fitted on a table's columns"
         raise rows.error(None, cause)
     first, *others = training.columns

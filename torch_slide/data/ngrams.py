@@ -6,7 +6,8 @@ from array import array
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _SIGNS = "\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0963\u0981-\u0dff"
 # Model files depend on these two: other values make another kind of column.
 TOKEN = re.compile(rf"(?:(?![{_UNSPACED}])[\w{_SIGNS}])+|\S")
 STEM = 5
+_ASCII_TOKEN = re.compile(r"[0-9_a-z]+|\S")  # the same tokens, sooner
 _QUOTES = str.maketrans(
     dict.fromkeys("\u2018\u2019\u02bc", "'") | dict.fromkeys("\u201c\u201d", '"')
 )
@@ -46,7 +48,7 @@ def terms_of(text: str, *, plain_quotes: bool = True) -> list[str]:
     """The words, the pairs of neighbours, and the beginnings by which 'refunded' meets 'refund'."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_QUOTES) if plain_quotes else text)
-    words = TOKEN.findall(text.casefold())
+    words = (_ASCII_TOKEN if text.isascii() else TOKEN).findall(text.casefold())
     stems = [f"{word[:STEM]}*" for word in words if len(word) >= STEM]
     return [*words, *map(" ".join, pairwise(words)), *stems]
 
@@ -85,19 +87,22 @@ class NgramColumn:
     def feature_names(self) -> list[str]:
         return [f"{self.name}:{term}" for term in self.terms]
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {term: place for place, term in enumerate(self.terms)}
+
     def features(self, texts: Sequence[str]) -> Any:
         """CSR rows, of unit length if all terms of the text are known."""
-        places = {term: place for place, term in enumerate(self.terms)}
-        found, ends = array("i"), array("q", [0])
-        unknown = array("i")
+        found, ends, others = array("i"), array("q", [0]), repeat(self.width)
         for text in tracked(f"Counting the words of {self.name}", texts):
             terms = terms_of(text, plain_quotes=self.plain_quotes)
-            found.extend([places[term] for term in terms if term in places])
-            unknown.append(len(terms) - (len(found) - ends[-1]))
+            found.extend(map(self._places.get, terms, others))
             ends.append(len(found))
-        X = sparse.csr_matrix((np.ones(len(found)), found, ends), shape=(len(texts), self.width))
+        shape = len(texts), self.width + 1  # the last column counts the unknown terms
+        X = sparse.csr_matrix((np.ones(len(found)), found, ends), shape=shape)
+        X, unknown = X[:, :-1], X[:, -1].toarray()[:, 0]
         X.sum_duplicates()
         X.data = (1 + np.log(X.data)) * self.idf[X.indices]
-        squares = X.power(2) @ np.ones(self.width) + self.unknown_idf**2 * np.asarray(unknown)
+        squares = X.power(2) @ np.ones(self.width) + self.unknown_idf**2 * unknown
         X.data /= np.sqrt(squares).repeat(np.diff(X.indptr))
         return X

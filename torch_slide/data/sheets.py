@@ -34,7 +34,6 @@ from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import NO_LABEL, TEXT, label_number, loose_key
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_rows
 
 CANNOT_TELL = "?"
@@ -135,12 +134,11 @@ def read_sheet(path: str, encoding: str | None = None) -> list[SheetRow]:
         if str(error).endswith("a header but no rows"):  # every answer was taken back
             return []
         raise
-    places = find_columns(table, _COLUMNS) if isinstance(table, Table) else [None] * len(_COLUMNS)
+    places = find_columns(table, _COLUMNS)
     ours = {place: name for name, place in zip(_COLUMNS, places, strict=True) if place is not None}
     if "checked" not in ours.values() or not {"line", "fingerprint"} & set(ours.values()):
         cause = "is no sheet of checks, which has the columns 'line' and 'checked'"
         raise table.error(None, f"{cause}; torch-slide review and audit write such sheets")
-    assert isinstance(table, Table)
     columns = {
         ours.get(place, name): table.columns[place].astype(TEXT).tolist()
         for place, name in enumerate(column_names(table))

@@ -23,9 +23,10 @@ from torch_slide.io.cells import (
     distinct,
     is_number,
     loose_key,
+    map_cells,
     name_key,
 )
-from torch_slide.io.rows import Rows, Table
+from torch_slide.io.rows import Table
 
 _MARKS = {"0": False, "1": True, "false": False, "true": True}
 _LIST = re.compile(r"\[.*\]|\{.*\}|\(['\"].*\)|\(\)|set\(\)|(?:array|list|tensor)\(\[.*\)", re.S)
@@ -86,6 +87,11 @@ def tag_lists(cells: NDArray[Any]) -> list[list[str] | None]:
         lists = [row and [str(j) for j, t in enumerate(row) if _MARKS[t.lower()]] for row in lists]
     lists = [tags and list(dict.fromkeys(tags)) for tags in lists]
     return [lists[code] for code in codes]
+
+
+def is_tagged(cells: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which cells of tags are labelled, if only with an empty list."""
+    return np.array([each is not None for each in tag_lists(cells)], dtype=bool)
 
 
 def _tags(text: str) -> list[str]:
@@ -157,7 +163,7 @@ def unwrap(cells: NDArray[Any], *, empty_is_blank: bool = False) -> NDArray[Any]
     return np.array([each[0] if each else "" for each in lists], dtype=TEXT)
 
 
-def find_tags(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def find_tags(rows: Table, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """The sorted tags `(K,)`, and which of them each row has, `(m, K)`."""
     owners, names = _pairs(cells)
     if len(set(names.tolist())) < 2:
@@ -169,13 +175,11 @@ def find_tags(rows: Rows, cells: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np
     return tags, y
 
 
-def match_tags(rows: Rows, cells: NDArray[Any], tags: NDArray[Any]) -> NDArray[np.intp]:
+def match_tags(rows: Table, cells: NDArray[Any], tags: NDArray[Any]) -> NDArray[np.intp]:
     """Which of the training `tags` each test row has, `(m, K)`."""
     if cells.dtype == TEXT and not are_tags(cells):
         known = {loose_key(str(tag)) for tag in tags}
-        texts, codes = distinct(cells)
-        lists = [t if _RANGE.fullmatch(t) else json.dumps(_known_parts(t, known)) for t in texts]
-        cells = np.array(lists, dtype=TEXT)[codes]
+        cells = map_cells(lambda text: _known_parts(text, known), cells)
     owners, names = _pairs(cells)
     codes = match_classes(rows, names, tags, fate="passed over")
     y = np.zeros((len(cells), len(tags)), dtype=np.intp)
@@ -183,12 +187,13 @@ def match_tags(rows: Rows, cells: NDArray[Any], tags: NDArray[Any]) -> NDArray[n
     return y
 
 
-def _known_parts(text: str, known: set[str]) -> list[str]:
-    """A label as it is, or split at the mark that gives the most of the `known` tags."""
-    if loose_key(text) in known:
-        return [text]
-    ways = [[text], *(_parts(text, mark) for mark in (*_marks([text]), "><"))]
-    return max(ways, key=lambda parts: sum(loose_key(part) in known for part in parts))
+def _known_parts(text: str, known: set[str]) -> str:
+    """A label as a list: whole, or split at the mark that gives the most of the `known` tags."""
+    if _RANGE.fullmatch(text):
+        return text
+    marks = () if loose_key(text) in known else (*_marks([text]), "><")
+    ways = [[text], *(_parts(text, mark) for mark in marks)]
+    return json.dumps(max(ways, key=lambda parts: sum(loose_key(each) in known for each in parts)))
 
 
 def warn_of_other_tags(table: Table, label: int, others: list[int]) -> None:
@@ -202,7 +207,7 @@ def warn_of_other_tags(table: Table, label: int, others: list[int]) -> None:
         )
 
 
-def split_joined(rows: Rows, cells: NDArray[Any], column: str | None = None) -> NDArray[Any]:
+def split_joined(rows: Table, cells: NDArray[Any], column: str | None = None) -> NDArray[Any]:
     """Labels such as 'bug|ui' as lists of tags, if their parts recur; else the cells as they are.
 
     'animal|cat' beside 'animal|dog' is a hierarchy, and 'Smith, Ann' a name: both stay classes.

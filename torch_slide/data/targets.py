@@ -19,13 +19,13 @@ from torch_slide.data.columns import (
 from torch_slide.data.detection import ColumnChoices
 from torch_slide.data.labels import guess_label_column, has_label
 from torch_slide.data.tags import flags_as_cells, named_like_tags, split_joined, warn_of_unused_tags
-from torch_slide.io.cells import category, distinct, loose_key
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.cells import category, loose_key, map_cells
+from torch_slide.io.rows import Table
 
 
-def find_labels(rows: Table | SparseRows, choices: ColumnChoices) -> tuple[list[int], NDArray[Any]]:
+def find_labels(rows: Table, choices: ColumnChoices) -> tuple[list[int], NDArray[Any]]:
     """The columns of the labels, which may come in none; and the labels, as one cell a row."""
-    if not isinstance(rows, Table) or rows.labels is not None or rows.no_labels is not None:
+    if rows.is_sparse or rows.labels is not None or rows.no_labels is not None:
         if choices.tags:
             remedy = f"give {option('label')} once, for an array (rows, tags)"
             raise rows.error(None, f"has no columns of labels; {remedy}")
@@ -50,7 +50,7 @@ def find_labels(rows: Table | SparseRows, choices: ColumnChoices) -> tuple[list[
     return places, split_joined(rows, cells, name)
 
 
-def require_labels(rows: Table | SparseRows, cells: NDArray[Any] | None) -> NDArray[Any]:
+def require_labels(rows: Table, cells: NDArray[Any] | None) -> NDArray[Any]:
     """The cells of the labels, if the rows have any."""
     if cells is None:
         cause = "has no labels; it can be predicted, but not fitted or scored"
@@ -58,12 +58,12 @@ def require_labels(rows: Table | SparseRows, cells: NDArray[Any] | None) -> NDAr
     return cells
 
 
-def find_groups(rows: Table | SparseRows, name: str, labels: list[int]) -> NDArray[np.intp]:
+def find_groups(rows: Table, name: str, labels: list[int]) -> NDArray[np.intp]:
     """Each row's group. A row whose cell is empty is a group of its own."""
     group = option("group")
-    if name in (arrays := rows.beside | rows.identifiers):
+    if name in (arrays := rows.beside):
         cells = arrays[name]
-    elif not isinstance(rows, Table) or (arrays and not name.lstrip("-").isdigit()):
+    elif rows.is_sparse or (arrays and not name.lstrip("-").isdigit()):
         has = f"; it has {listing(map(quote, arrays))}" * bool(arrays)
         raise rows.error(None, f"has no column or array {quote(name)} for {group}{has}")
     elif (place := resolve_column(rows, name)) in labels:
@@ -71,9 +71,8 @@ def find_groups(rows: Table | SparseRows, name: str, labels: list[int]) -> NDArr
         raise rows.error(None, f"{cause}; name other labels with {option('label')}")
     elif (cells := rows.columns[place]).ndim > 1:
         raise rows.error(None, f"column {quote(name)} holds lists, so it cannot be the {group}")
-    texts, codes = distinct(cells)
-    codes = np.unique(list(map(category, texts)), return_inverse=True)[1][codes]
-    own = len(texts) + np.arange(len(codes))
+    codes = np.unique(map_cells(category, cells, str), return_inverse=True)[1]
+    own = len(codes) + np.arange(len(codes))
     found, groups = np.unique(np.where(has_label(cells), codes, own), return_inverse=True)
     if len(found) < 2:
         cause = f"{column_option('group', name)} has one value, so no group can be held out"

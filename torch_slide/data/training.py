@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import counted, listing, option, quote
-from torch_slide.data.blocks import BlockFeaturizer
 from torch_slide.data.columns import (
     Column,
     column_names,
@@ -40,8 +39,8 @@ from torch_slide.data.labels import (
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
 from torch_slide.data.tags import (
     find_tags,
+    is_tagged,
     match_tags,
-    tag_lists,
     unwrap,
     warn_of_other_tags,
 )
@@ -55,8 +54,7 @@ from torch_slide.data.twins import find_twins
 from torch_slide.io.cells import category, name_key
 from torch_slide.io.mapped import sample_rows
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.records import DATA
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.rows import DATA, Table
 from torch_slide.io.sources import read_splits
 from torch_slide.selection.scaling import LEAST_WIDTH, is_in_one_unit
 
@@ -72,7 +70,7 @@ _MOST_CURVED = 1000
 class EncodedRows:
     """The rows of a source that are in use, with their features and labels."""
 
-    rows: Table | SparseRows
+    rows: Table
     X: Any  # (m, n), dense, CSR or `MappedRows`, with NaN for a missing number
     # (m,) places among the classes, or tags (m, K) of 0 and 1. -1 is no label among the training
     # rows, and a label that training never saw among test rows.
@@ -91,7 +89,7 @@ class TrainingData:
     featurizer: Featurizer
     classes: NDArray[Any]
     train: EncodedRows
-    source: Table | SparseRows  # the rows as they were read, before any were dropped
+    source: Table  # the rows as they were read, before any were dropped
     positions: NDArray[np.intp]  # (m,): each training row's place in the source
     test: EncodedRows | None = None
     rival_labels: Sequence[str] = ()  # what else could be the labels, if those were guessed
@@ -112,9 +110,9 @@ class TrainingData:
     @cached_property
     def pred_probs(self) -> NDArray[np.float64] | None:
         """Another model's probabilities `(m, K)` of the classes, if columns were named."""
-        if not self.probability_columns or not isinstance(rows := self.train.rows, Table):
+        if not self.probability_columns:
             return None
-        return read_probabilities(rows, self.probability_columns, self.classes)
+        return read_probabilities(self.train.rows, self.probability_columns, self.classes)
 
     @cached_property
     def may_curve(self) -> bool:
@@ -142,7 +140,7 @@ class TrainingData:
     def images(self) -> NDArray[Any] | None:
         """Each training row's image: its absolute path, or else the PIL image or its bytes."""
         rows, cells = self.train.rows, self._first(lambda column: isinstance(column, ImageColumn))
-        if cells is None or not isinstance(rows, Table) or holds_images(cells):
+        if cells is None or holds_images(cells):
             return cells
         return np.array(list(map(os.path.abspath, image_paths(rows, cells))), dtype=object)
 
@@ -177,7 +175,7 @@ def load_training_data(
         spelt = {_letters(name) for name in stated if name}
         hints = replace(hints, may_parse=lambda names: spelt.isdisjoint(map(_letters, names)))
     rows, *others = read_splits(source, options, hints)
-    rows = _spread(rows, choices) if isinstance(rows, Table) else rows
+    rows = rows if rows.is_sparse else _spread(rows, choices)
     data = _training_rows(prepare(rows) if prepare else rows, choices)
     if test is not None:
         hints = replace(
@@ -191,8 +189,7 @@ def load_training_data(
             others[-1].name = "test"
     if not others:
         return data
-    if isinstance(rows := others[-1], SparseRows):
-        rows.base_option = "test_index_base"
+    rows = replace(others[-1], base_option="test_index_base")
     known = data.featurizer, data.classes, data.has_tags
     scored = encode_test_rows(rows, *known, unlabelled=choices.unlabelled, cached=True)
     train = data.labelled().train
@@ -206,30 +203,28 @@ def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> TrainingData:
+def _training_rows(source: Table, choices: ColumnChoices) -> TrainingData:
     # The labels come first, since the features can take long.
     places, cells = find_labels(source, choices)
     if (labels := unwrap(cells)) is None:
-        kept = np.array([each is not None for each in tag_lists(cells)], dtype=bool)
+        kept = is_tagged(cells)
         rows = _without(source, ~kept, "no label")
         classes, y = find_tags(rows, cells[kept])
     else:
         rows, kept, y = source, np.ones(len(labels), dtype=bool), np.full(len(labels), -1)
         labelled = names_a_class(rows, labels, choices.unlabelled)
-        name = column_names(rows)[places[0]] if places and isinstance(rows, Table) else None
+        name = column_names(rows)[places[0]] if places else None
         classes, y[labelled] = find_classes(rows, labels[labelled], rows.types.get(name))
     groups = None if choices.group is None else find_groups(rows, choices.group, places)
     opinions: list[int] = []
     featurizer: Featurizer
-    if isinstance(rows, Table):
+    if rows.is_sparse:
+        featurizer = _fit_matrix(rows, choices)
+    else:
         found = (place for name in choices.pred_probs for place in resolve_columns(rows, name))
         opinions = [place for place in dict.fromkeys(found) if place not in places]
         featurizer = _fit_table(rows, places, opinions, choices)
-        X = featurizer.encode(rows, cached=True)
-    else:
-        featurizer = _fit_matrix(rows, choices)
-        X = featurizer.encode(rows)
-    featurizer, X = fit_treatment(featurizer, rows, X)
+    featurizer, X = fit_treatment(featurizer, rows, featurizer.encode(rows, cached=True))
     data = TrainingData(
         featurizer,
         classes,
@@ -239,7 +234,7 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
         groups=find_twins(rows, featurizer, X) if groups is None else groups,
         probability_columns=opinions,
     )
-    if isinstance(rows, Table) and len(places) == 1 and choices.label is None:
+    if len(places) == 1 and choices.label is None:
         data = replace(data, rival_labels=rival_label_columns(rows, places[0]))
     data = _without_unreadable(data)
     if data.has_tags:
@@ -253,7 +248,7 @@ def _training_rows(source: Table | SparseRows, choices: ColumnChoices) -> Traini
     return data
 
 
-def _without(rows: Table | SparseRows, lost: NDArray[np.bool_], why: str) -> Table | SparseRows:
+def _without(rows: Table, lost: NDArray[np.bool_], why: str) -> Table:
     """The rows that are not `lost`, with a note of those."""
     if not lost.any():
         return rows
@@ -294,7 +289,7 @@ def _without_unreached(data: TrainingData) -> TrainingData:
 
 
 def encode_test_rows(
-    rows: Table | SparseRows,
+    rows: Table,
     featurizer: Featurizer,
     classes: NDArray[Any],
     has_tags: bool,
@@ -303,10 +298,11 @@ def encode_test_rows(
     cached: bool = False,
 ) -> EncodedRows:
     """The rows of a later file that have a label, encoded as the training rows were."""
-    blocks = BlockFeaturizer(featurizer, cached=cached)
-    cells = require_labels(rows, blocks.labels(rows))
+    if (cells := rows.labels) is None and isinstance(featurizer, TableFeaturizer):
+        cells = featurizer.labels(rows)
+    cells = require_labels(rows, cells)
     if has_tags:
-        kept = np.array([each is not None for each in tag_lists(cells)], dtype=bool)
+        kept = is_tagged(cells)
     elif (labels := unwrap(cells, empty_is_blank=True)) is None:
         raise rows.error(None, "has lists of tags, but each training row has one label")
     else:
@@ -314,8 +310,7 @@ def encode_test_rows(
             unlabelled = False if "-1" in map(category, map(str, classes)) else -1
         cells, kept = labels, names_a_class(rows, labels, unlabelled)
     rows, cells = _without(rows, ~kept, "no label"), cells[kept]
-    X = blocks.features(rows)
-    blocks.missing.report(rows)
+    X = featurizer.encode(rows, cached=cached)
     y = match_tags(rows, cells, classes) if has_tags else match_classes(rows, cells, classes)
     encoded = EncodedRows(rows, X, y)
     return encoded.take(_readable(encoded, featurizer))
@@ -355,7 +350,7 @@ def _fit_table(
         for name in choices.kinds[kind]
     }
     kinds |= dict.fromkeys(opinions, "pred_probs")
-    if choices.group is not None and choices.group not in table.beside | table.identifiers:
+    if choices.group is not None and choices.group not in table.beside:
         kinds[resolve_column(table, choices.group)] = "group"
     names = column_names(table)
     if lost := [place for place in labels if kinds.get(place) == "drop"]:
@@ -376,16 +371,14 @@ def _fit_table(
 def _readable(encoded: EncodedRows, featurizer: Featurizer) -> NDArray[np.bool_]:
     """Which rows do not lack their image."""
     rows = encoded.rows
-    if not isinstance(featurizer, TableFeaturizer):
-        return np.ones(len(encoded.y), dtype=bool)
-    if (lost := featurizer.unreadable(encoded.X)).all():
+    if (lost := featurizer.unreadable(encoded.X)).all() and lost.any():
         raise rows.error(None, f"none of its images can be used: {listing(rows.warnings[-1:])}")
     if lost.any():
         rows.notes.append(f"dropped {counted(int(lost.sum()), 'row')} with no readable image")
     return ~lost
 
 
-def _fit_matrix(matrix: SparseRows, choices: ColumnChoices) -> MatrixFeaturizer:
+def _fit_matrix(matrix: Table, choices: ColumnChoices) -> MatrixFeaturizer:
     given: dict[str, Any] = {"label": matrix.in_file and choices.label is not None, **choices.kinds}
     given |= {"pred_probs": choices.pred_probs, "encoder": choices.encoder}
     if flags := [option(keyword) for keyword, value in given.items() if value]:

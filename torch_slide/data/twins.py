@@ -15,7 +15,7 @@ from torch_slide._core.messages import counted, listing, quote
 from torch_slide.data.columns import Column
 from torch_slide.data.diagnostics import single_columns, sketches
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
-from torch_slide.io.rows import Rows
+from torch_slide.io.rows import Table
 
 # For each column, a number a row that only equal cells share.
 Codes = dict[str, NDArray[np.intp]]
@@ -38,7 +38,7 @@ _NEARLY_ALL = 0.9
 _BY_CHANCE = 0.1
 
 
-def find_twins(rows: Rows, featurizer: Featurizer, X: Any) -> NDArray[np.intp] | None:
+def find_twins(rows: Table, featurizer: Featurizer, X: Any) -> NDArray[np.intp] | None:
     """Each row's item, if enough rows share theirs.
 
     An item is known by its texts, images or embeddings or, in a table that has none, by most of

@@ -12,17 +12,16 @@ from torch_slide.data.columns import column_names, resolve_columns
 from torch_slide.data.labels import find_classes, has_label
 from torch_slide.data.tags import are_tags
 from torch_slide.data.training import TrainingData
-from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, name_key
-from torch_slide.io.rows import Rows, SparseRows, Table
+from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, map_cells, name_key
+from torch_slide.io.rows import Table
 
 # Why these columns are no features, as `Table.unused` has it.
 _VOTES, _NOT_VOTES = "the annotators' votes", "labels that are not among the votes"
 
 
-def vote_columns(rows: Rows) -> list[int]:
+def vote_columns(rows: Table) -> list[int]:
     """The places of the columns that `Votes` has taken."""
-    unused = rows.unused if isinstance(rows, Table) else {}
-    return sorted(place for place, reason in unused.items() if reason == _VOTES)
+    return sorted(place for place, reason in rows.unused.items() if reason == _VOTES)
 
 
 class Votes:
@@ -33,8 +32,8 @@ class Votes:
             label, so that a row with no vote is kept.
     """
 
-    def __init__(self, rows: Table | SparseRows, wanted: list[str]) -> None:
-        if not isinstance(rows, Table):
+    def __init__(self, rows: Table, wanted: list[str]) -> None:
+        if rows.is_sparse:
             raise rows.error(
                 None, f"has numbered features, not columns; leave out {option('votes')}"
             )
@@ -45,7 +44,7 @@ class Votes:
             if are_tags(rows.columns[place]) and has_label(rows.columns[place].ravel()).any():
                 cause = f"column {quote(names[place])} holds lists; a vote is one label"
                 raise rows.error(None, cause)
-        cells = np.column_stack([_texts(rows.columns[place]) for place in places])
+        cells = np.column_stack([map_cells(category, rows.columns[place]) for place in places])
         is_cast = _are_cast(rows, cells.ravel()).reshape(cells.shape)
         self.codes = np.full(cells.shape, -1)
         self.classes, self.codes[is_cast] = find_classes(rows, cells[is_cast])
@@ -68,11 +67,6 @@ class Votes:
         first = votes[np.arange(len(votes)), (votes >= 0).argmax(1)]
         data = replace(data, classes=self.classes, train=replace(data.train, y=first))
         return data, DataFrame(votes, columns=self.annotators)
-
-
-def _texts(cells: NDArray[Any]) -> NDArray[Any]:
-    texts, codes = distinct(cells)
-    return np.array(list(map(category, texts)), dtype=TEXT)[codes]
 
 
 def _are_cast(table: Table, cells: NDArray[Any]) -> NDArray[np.bool_]:

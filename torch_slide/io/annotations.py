@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import listing, option, quote
-from torch_slide.io.cells import LABEL_NAMES, TEXT, category, name_key
+from torch_slide.io.cells import LABEL_NAMES, TEXT, category, cell_text, name_key
 from torch_slide.io.options import Hints
-from torch_slide.io.rows import ROW_NUMBERS, Table, cell_text
+from torch_slide.io.rows import ROW_NUMBERS, Table
 
 Columns = dict[str, NDArray[Any]]
 

@@ -4,12 +4,13 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from datetime import date, time
 from typing import Any
 
 import numpy as np
 from numpy.dtypes import StringDType
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 TEXT = StringDType()
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
@@ -77,9 +78,14 @@ def quantity(text: str, decimal: str) -> tuple[float, str] | None:
     return value, parts["prefix"] + parts["suffix"]
 
 
+def any_quantity(text: str) -> tuple[float, str] | None:
+    """`quantity` with a decimal point, or else with a comma."""
+    return quantity(text, ".") or quantity(text, ",")
+
+
 def is_number(text: str) -> bool:
     """Whether `text` is a number, with or without a unit, under either decimal mark."""
-    return bool(_PLAIN.fullmatch(text) or quantity(text, ".") or quantity(text, ","))
+    return bool(_PLAIN.fullmatch(text) or any_quantity(text))
 
 
 def may_have_decimal_comma(text: str) -> bool:
@@ -100,7 +106,7 @@ def are_serial_dates(name: str, cells: NDArray[Any]) -> bool:
     if cells.ndim > 1 or cells.dtype == object or not (is_named or "00" in str(cells[0])[-5:]):
         return False
     texts = map(str, cells[:: 1 + len(cells) // 200].tolist())
-    read = [quantity(t, ".") or quantity(t, ",") for t in texts if t.lower() not in NO_NUMBER]
+    read = [any_quantity(text) for text in texts if text.lower() not in NO_NUMBER]
     values = np.array([each[0] for each in read if each and not each[1]])
     if not read or len(values) < len(read) or not np.isfinite(values).all():
         return False
@@ -126,6 +132,26 @@ def clean(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\0", "").strip()
 
 
+def cell_text(value: Any) -> str:
+    """A value as a CSV file would hold it."""
+    if isinstance(value, str):
+        return clean(value if value.isascii() else value.encode(errors="replace").decode())
+    if isinstance(value, bytes):
+        return clean(value.decode(errors="replace"))
+    if isinstance(value, date | time):
+        return value.isoformat()
+    return "" if value is None else str(_plain(value))
+
+
+def _plain(value: Any) -> Any:
+    """Without NumPy's arrays, whose own text leaves the middle out."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list) else value
+
+
 def category(text: str) -> str:
     """The spelling by which a category is known: a spreadsheet saves 12.0 as 12."""
     whole = _WHOLE.fullmatch(text)
@@ -141,6 +167,20 @@ def distinct(cells: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
     texts = cells.astype(TEXT, copy=False).tolist()
     places = {text: place for place, text in enumerate(dict.fromkeys(texts))}
     return list(places), np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))
+
+
+def cell_counts(cells: NDArray[Any]) -> dict[str, int]:
+    """How often each different cell occurs, in order of first appearance."""
+    texts, codes = distinct(cells)
+    return dict(zip(texts, np.bincount(codes).tolist(), strict=True))
+
+
+def map_cells(
+    function: Callable[[str], Any], cells: NDArray[Any], dtype: DTypeLike = TEXT
+) -> NDArray[Any]:
+    """The `function` of each cell's text, computed once for each different one."""
+    texts, codes = distinct(cells)
+    return np.array(list(map(function, texts)), dtype)[codes]
 
 
 def name_key(name: str) -> str:
@@ -212,7 +252,7 @@ def _are_sections(texts: list[str]) -> bool:
 
 def label_number(text: str) -> float | None:
     """The number that a label stands for, or None if it is a name."""
-    read = quantity(text, ".") or quantity(text, ",")
+    read = any_quantity(text)
     is_code = re.match(r"0[0-9]", text)  # 007 is a name, not 7
     if read is None or read[1] or is_code or abs(read[0]) >= 2**53:
         return None

@@ -5,9 +5,10 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -19,12 +20,11 @@ from torch_slide.embedding.images import is_image_name
 from torch_slide.io import limits
 from torch_slide.io.arrays import are_withheld, read_arrays
 from torch_slide.io.cells import TEXT, clean, name_key
-from torch_slide.io.companions import without_companions
 from torch_slide.io.files import File
-from torch_slide.io.formats import ARRAYS, TEXTS, Blocks, checked, read_file
+from torch_slide.io.formats import ARRAYS, TEXTS, checked, read_file
 from torch_slide.io.labels import by_file, find_labels, read_table
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table, column_text
+from torch_slide.io.rows import ROW_NUMBERS, Table, column_text
 from torch_slide.io.shards import join_arrays, join_rows, numbered_through, split_of
 from torch_slide.io.tensors import Arrays
 
@@ -39,11 +39,16 @@ _KINDS = {
 _WEIGHTS = {_TABLES: 0.1, TEXTS: 0.1}
 _METADATA = re.compile(r"(?:.*/)?metadata\.(?:csv|jsonl|parquet)")
 _UNLABELLED = ("unsup", "unlabeled", "unlabelled")
+# A sheet of checks is known by its header, whatever its name and its separator.
+_SHEET_COLUMNS = {b"line", b"given", b"suggested", b"checked"}
+_HEADER_BYTES = 4096
+# What the page saves is named after its sheet.
+_SAVED = re.compile(r"(.+)\.(?:corrected|model)(?:-[0-9]+)?\.(?:csv|jsonl?|parquet)")
 # Text files in a block of rows to predict.
 _BLOCK_FILES = 1000
 
 
-def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Table | SparseRows]:
+def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """All rows in blocks, if they are to be predicted; else the training rows and any test rows."""
     kind, files, others = survey(folder)
     noun = {_IMAGES: "image", TEXTS: "text"}.get(kind, "shard")
@@ -52,7 +57,7 @@ def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Tab
     if others := [file for file in others if file not in metadata]:
         passed = listing(map(quote, others), 3)
         notes.append(f"passed over {counted(len(others), 'file')}: {passed}")
-    blocks: Blocks
+    blocks: Iterable[Table]
     if kind == ARRAYS:
         arrays = read_arrays(folder, join_arrays(folder, files), options, hints)
         blocks = checked(folder, kind, arrays, options, hints)
@@ -69,7 +74,7 @@ def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Tab
 def read_image(path: str) -> Table:
     """One image, as a folder that holds it alone."""
     folder, file = os.path.split(path)
-    return replace(_images(folder or os.curdir, [file]), name=path)
+    return replace(_listing(path, [file]), folder=folder or os.curdir)
 
 
 def folder_arrays(folder: str) -> Arrays:
@@ -96,6 +101,24 @@ def survey(folder: str) -> tuple[str, list[str], list[str]]:
     return kind, files, others + [file for rest in kinds.values() for file in rest]
 
 
+def without_companions(files: list[str], folder: str = "") -> list[str]:
+    """The files but for those that a review leaves beside the data; or all, if it left all."""
+    return [file for file in files if not _is_companion(folder, file)] or files
+
+
+def _is_companion(folder: str, file: str) -> bool:
+    saved = _SAVED.fullmatch(file)
+    sheets = [f"{saved[1]}.checked.csv", f"{saved[1]}.csv"] if saved else [file]
+    return any(_is_sheet(folder, sheet) for sheet in sheets)
+
+
+def _is_sheet(folder: str, file: str) -> bool:
+    if file.lower().endswith(".csv") and os.path.isfile(path := os.path.join(folder, file)):
+        with suppress(OSError), open(path, "rb") as stream:
+            return _SHEET_COLUMNS.issubset(re.findall(rb"[\w ]+", stream.readline(_HEADER_BYTES)))
+    return False
+
+
 def is_read_with(folder: str, file: str) -> bool:
     """Whether a file, by its path from the folder, is part of the folder's data."""
     return bool(_METADATA.fullmatch(file)) or (bool(_kind(file)) and file in survey(folder)[1])
@@ -103,7 +126,7 @@ def is_read_with(folder: str, file: str) -> bool:
 
 def train_and_test(
     splits: Mapping[Any, Callable[[], Any]], notes: list[str], hints: Hints
-) -> list[Table | SparseRows]:
+) -> list[Table]:
     """Read the training split, and the first of the test and validation splits that has labels."""
     train = splits["train"]()
     for name in [name for name in ("test", "validation") if name in splits]:
@@ -114,12 +137,12 @@ def train_and_test(
     return [train]
 
 
-def _has_labels(test: Table | SparseRows, train: Table | SparseRows, hints: Hints) -> bool:
+def _has_labels(test: Table, train: Table, hints: Hints) -> bool:
     """A split whose labels are withheld lacks their column, or has only blanks or -1 in it."""
     if test.no_labels is not None:
         return False
-    if not isinstance(test, Table) or not isinstance(train, Table) or train.labels is not None:
-        return test.labels is not None or train.labels is None
+    if train.labels is not None:
+        return test.labels is not None
     if train.header is None or test.header is None:
         return True
     place = find_labels(train, hints)
@@ -169,7 +192,7 @@ def _by_split(files: list[str], name_of: Callable[[str], str]) -> dict[Any, list
 
 def _read_splits(
     splits: dict[Any, list[str]], read: Callable[[list[str]], Any], notes: list[str], hints: Hints
-) -> Blocks:
+) -> Iterable[Table]:
     if left := splits.get(None):
         notes.append(
             f"left {counted(len(left), 'file')} of no split: {listing(map(quote, left), 3)}"
@@ -179,13 +202,13 @@ def _read_splits(
 
 def _read_shards(
     folder: str, files: list[str], notes: list[str], options: ReadOptions, hints: Hints
-) -> Blocks:
-    def shards(files: list[str]) -> Iterator[Table | SparseRows]:
+) -> Iterable[Table]:
+    def shards(files: list[str]) -> Iterator[Table]:
         for file in files if hints.in_blocks else tracked(f"Reading {folder}", files):
             stored = File(os.path.join(folder, file), options.encoding)
             try:
                 for rows in read_file(stored, options, hints):
-                    yield _with_partitions(rows, file) if isinstance(rows, Table) else rows
+                    yield _with_partitions(rows, file)
             except ValueError as error:
                 if not str(error).endswith("no rows"):  # Spark writes empty partitions too
                     raise
@@ -216,11 +239,13 @@ def _read_items(
     notes: list[str],
     options: ReadOptions,
     hints: Hints,
-) -> Blocks:
+) -> Iterable[Table]:
     """Files that are one row each, with the labels that their subfolders or metadata give."""
 
     def items(files: list[str]) -> Table:
-        return _images(folder, files) if kind == _IMAGES else _texts(folder, files, options, hints)
+        if kind == TEXTS:
+            return _texts(folder, files, options, hints)
+        return replace(_listing(folder, files), folder=folder)
 
     if hints.every_row:
         size = _BLOCK_FILES if hints.in_blocks and kind == TEXTS else len(files)
@@ -268,12 +293,7 @@ def _shared_depth(files: list[str]) -> int:
 
 def _listing(folder: str, files: list[str]) -> Table:
     names = np.array([file.encode(errors="replace").decode() for file in files], dtype=TEXT)
-    lines = np.arange(1, len(files) + 1)
-    return Table(name=folder, lines=lines, in_file=False, columns=[names], header=["file"])
-
-
-def _images(folder: str, files: list[str]) -> Table:
-    return replace(_listing(folder, files), folder=folder)
+    return Table.numbered(folder, [names], 1, header=["file"])
 
 
 def _texts(folder: str, files: list[str], options: ReadOptions, hints: Hints) -> Table:
@@ -281,7 +301,7 @@ def _texts(folder: str, files: list[str], options: ReadOptions, hints: Hints) ->
     texts = np.array([_text(File(path, options.encoding)) for path in paths], dtype=TEXT)
     table = _listing(folder, files)
     if hints.only_text and "text" not in hints.names and hints.every_row:  # by position, then
-        return replace(table, columns=[texts], header=None, identifiers={"file": table.columns[0]})
+        return replace(table, columns=[texts], header=None, beside={"file": table.columns[0]})
     columns = [*table.columns, texts]
     return replace(table, columns=columns, header=["file", "text"], unused={0: ROW_NUMBERS})
 
@@ -327,7 +347,7 @@ def _with_metadata(
                 tables.append(table)
     if not tables:
         return None
-    table = tables[0] if len(tables) == 1 else cast(Table, join_rows(images.name, tables))
+    table = tables[0] if len(tables) == 1 else join_rows(images.name, tables)
     header = table.header or []
     others = [place for place, name in enumerate(header) if name != "file_name"]
     if (label := find_labels(table, hints)) is None and len(others) == 1:

@@ -4,6 +4,8 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from torch_slide._core.messages import OptionError, counted, file_error, listing, option, quote
 from torch_slide.io import limits
 from torch_slide.io.annotations import unpack_annotations
@@ -17,11 +19,9 @@ from torch_slide.io.layout import HEAD_ROWS
 from torch_slide.io.libsvm import libsvm_blocks, looks_like_libsvm
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.records import looks_like_json, read_json
-from torch_slide.io.rows import SparseRows, Table, empty_rows
+from torch_slide.io.rows import Table
 from torch_slide.io.tensors import load_arrays
 from torch_slide.io.workbook import read_workbook
-
-Blocks = Iterable[Table | SparseRows]
 
 ARRAYS, CSV, MEMORY, TEXTS = "a file of arrays", "a CSV file", "data in memory", "a folder of texts"
 # The options that each kind of source takes, besides `labels`.
@@ -51,7 +51,7 @@ _FOREIGN = {
 _SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors", ".parquet", ".xlsx", ".jsonl", ".arff")
 
 
-def read_file(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table | SparseRows]:
+def read_file(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """The blocks of rows; or, unless they are to be predicted, the splits of a file of arrays."""
     return checked(file.name, *_read(file, options, hints), options, hints)
 
@@ -72,7 +72,7 @@ def check_is_text(file: File) -> None:
         )
 
 
-def _read(file: File, options: ReadOptions, hints: Hints) -> tuple[str, Blocks]:
+def _read(file: File, options: ReadOptions, hints: Hints) -> tuple[str, Iterable[Table]]:
     if not file.size:
         raise file.error("is empty, and so has no rows")
     if (arrays := load_arrays(file)) is not None:
@@ -106,31 +106,28 @@ def _read(file: File, options: ReadOptions, hints: Hints) -> tuple[str, Blocks]:
 
 
 def checked(
-    name: str, kind: str, blocks: Blocks, options: ReadOptions, hints: Hints
-) -> Iterator[Table | SparseRows]:
+    name: str, kind: str, blocks: Iterable[Table], options: ReadOptions, hints: Hints
+) -> Iterator[Table]:
     """The blocks, within the limits and with the options that this `kind` of source takes."""
     taken = _OPTIONS.get(kind, ())
     ignored, rows, first = options.ignored(kind, taken), None, None
     for rows in blocks:
         rows.warnings[:0], ignored = ignored, []
-        if not len(rows.lines) and not (kind == MEMORY and hints.every_row):
+        if not rows.columns or (not len(rows.lines) and not (kind == MEMORY and hints.every_row)):
             raise rows.error(None, "has no rows")
-        if isinstance(rows, Table):
-            if not rows.columns:
-                raise rows.error(None, "has no rows")
-            if sum(cells[0:1].size for cells in rows.columns) > limits.MAX_COLUMNS:
-                raise rows.error(None, f"has more columns than the limit, {limits.MAX_COLUMNS:,}")
-            rows = unpack_annotations(rows, hints)
-            rows.classes = hints.labels
-            if not hints.every_row:
-                _mark_serial_dates(rows)
-            if hints.every_row and kind != MEMORY:
-                _warn_of_empty_rows(rows)
-            if "decimal" in taken:
-                first = first or _with_decimal(rows, options.decimal, kind == CSV)
-                rows.decimal, rows.strict_decimal = first.decimal, first.strict_decimal
-        elif "index_base" in taken:
+        if "index_base" in taken:
             rows.index_base = options.index_base
+        if not rows.is_sparse and sum(c[0:1].size for c in rows.columns) > limits.MAX_COLUMNS:
+            raise rows.error(None, f"has more columns than the limit, {limits.MAX_COLUMNS:,}")
+        rows = unpack_annotations(rows, hints)
+        rows.classes = hints.labels
+        if not hints.every_row:
+            _mark_serial_dates(rows)
+        elif kind != MEMORY:
+            _warn_of_empty_rows(rows)
+        if "decimal" in taken:
+            first = first or _with_decimal(rows, options.decimal, kind == CSV)
+            rows.decimal, rows.strict_decimal = first.decimal, first.strict_decimal
         yield rows
     if rows is None:
         raise file_error(name, None, "has no rows")
@@ -162,8 +159,14 @@ def _mark_serial_dates(table: Table) -> None:
 
 
 def _warn_of_empty_rows(table: Table) -> None:
-    if (empty := empty_rows(table.columns)).any():
-        table.warnings.append(
-            f"predicted {counted(int(empty.sum()), 'empty row')} from missing values alone, to "
-            f"keep later rows in their places: {table.unit} {listing(table.lines[empty])}"
-        )
+    empty = np.ones(len(table.lines), dtype=bool)
+    for cells in table.columns:
+        if cells.ndim > 1 or cells.dtype == object:
+            return
+        empty &= cells == "" if cells.dtype == TEXT else np.isnan(cells)
+        if not empty.any():
+            return
+    table.warnings.append(
+        f"predicted {counted(int(empty.sum()), 'empty row')} from missing values alone, to keep "
+        f"later rows in their places: {table.unit} {listing(table.lines[empty])}"
+    )

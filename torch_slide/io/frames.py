@@ -11,15 +11,23 @@ from torch_slide._core.messages import DataError, import_extra, quote
 from torch_slide.io import limits
 from torch_slide.io.annotations import may_hold_labels
 from torch_slide.io.arrays import matrix_rows
+from torch_slide.io.cells import cell_text
 from torch_slide.io.files import File
 from torch_slide.io.mapped import MappedRows
 from torch_slide.io.options import Hints
-from torch_slide.io.records import DATA, flattened, named_table
-from torch_slide.io.rows import ROW_NUMBERS, SparseRows, Table, as_column, cell_text, in_blocks
+from torch_slide.io.rows import (
+    DATA,
+    ROW_NUMBERS,
+    Table,
+    as_column,
+    flattened,
+    in_blocks,
+    named_table,
+)
 from torch_slide.io.tensors import from_tensor
 
 
-def from_memory(data: Any, hints: Hints) -> Table | SparseRows:
+def from_memory(data: Any, hints: Hints) -> Table:
     """The rows of `data`, numbered from 0."""
     if hasattr(type(data), "with_format") and hasattr(data, "num_rows"):  # Hugging Face's
         stored = data.with_format("arrow")[:]
@@ -35,10 +43,9 @@ def from_memory(data: Any, hints: Hints) -> Table | SparseRows:
     if isinstance(data, list) or (data.ndim == 1 and data.dtype.kind not in "biufV"):
         present = next((item for item in data if item is not None), "")
         if isinstance(present, dict):
-            return named_table(DATA, np.arange(len(data)), flattened("", data), in_file=False)
+            return named_table(DATA, flattened("", data), 0)
         if not isinstance(present, list | tuple | int | float) and not hasattr(present, "shape"):
-            columns = [as_column(data)]
-            return Table(name=DATA, lines=np.arange(len(data)), in_file=False, columns=columns)
+            return Table.numbered(DATA, [as_column(data)], 0)
         try:
             data = np.array([values_of(row) if hasattr(row, "shape") else row for row in data])
         except ValueError as error:
@@ -76,10 +83,10 @@ def values_of(data: Any) -> Any:
 def _from_columns(given: list[tuple[Any, Any]]) -> Table:
     """A DataFrame's columns, or those of a dictionary. A frame's index is no column."""
     columns = [(str(name), values_of(values)) for name, values in given]
-    if len(lengths := {len(values) for _, values in columns}) > 1:
+    if len({len(values) for _, values in columns}) > 1:
         raise DataError(f"{DATA}: the columns differ in length; give each a value for every row")
     fields = (field for name, values in columns for field in flattened(name, values))
-    table = named_table(DATA, np.arange(max(lengths, default=0)), fields, in_file=False)
+    table = named_table(DATA, fields, 0)
     # Words are categories anyway, unless they are texts.
     coded = {
         cell_text(name)
@@ -118,7 +125,7 @@ def _from_arrow(name: str, stored: Any, metadata: Any, first: int, hints: Hints)
         (key, _values(arrow, column, classes.get(key), may_hold_labels(key, hints)))
         for key, column in sorted(named, key=lambda each: each[0] not in index)
     )
-    table = named_table(name, first + np.arange(stored.num_rows), fields, in_file=False)
+    table = named_table(name, fields, first)
     places = {key: place for place, key in enumerate(table.header or ())}
     table.unused |= {place: ROW_NUMBERS for key, place in places.items() if key in index}
     table.declared = frozenset().union(*(names.values() for names in classes.values()))

@@ -13,27 +13,27 @@ from scipy import sparse
 
 from torch_slide._core.messages import FilePath, counted, file_error, listing, option, quote
 from torch_slide.io.arrays import as_labels, labels_in
-from torch_slide.io.cells import LABEL_NAMES, TEXT, category, clean, name_key
+from torch_slide.io.cells import LABEL_NAMES, TEXT, category, cell_text, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import check_is_text, read_file
 from torch_slide.io.frames import values_of
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import SparseRows, Table, cell_text, column_text, given_type
+from torch_slide.io.rows import Table, column_text, given_type
 from torch_slide.io.tensors import Arrays, load_arrays
 
 
 def read_labels(
-    source: Any, rows: Table | SparseRows, options: ReadOptions, hints: Hints, arrays: Arrays | None
+    source: Any, rows: Table, options: ReadOptions, hints: Hints, arrays: Arrays | None
 ) -> NDArray[Any]:
     """One label for each of `rows`, as text. `arrays` are those of a `source` that is a folder."""
     count, is_path = len(rows.lines), isinstance(source, str | os.PathLike)
     name = os.fspath(source) if is_path else "labels"
     # Each program lists a folder in an order of its own.
-    is_listing = isinstance(rows, Table) and (rows.header or [""])[0] == "file"
+    is_listing = (rows.header or [""])[0] == "file"
     is_listing = is_listing and (rows.folder is not None or os.path.isdir(rows.name))
     if not is_path:
         labels, rows.types[None] = _in_memory(source)
-    elif not os.path.exists(source) and isinstance(rows, Table) and name in (rows.header or ()):
+    elif not os.path.exists(source) and name in (rows.header or ()):
         raise file_error(name, None, f"is a column, not a file; pass {option('label', name)}")
     elif (arrays := arrays or load_arrays(file := File(source, options.encoding))) is not None:
         labels = labels_in(name, arrays, hints.label)
@@ -45,9 +45,9 @@ def read_labels(
             cause = f"cannot tell which column holds the labels; name it with {option('label')}"
             raise table.error(None, cause)
         labels = column_text(table.columns[place])
-        if isinstance(rows, Table) and is_listing:
+        if is_listing:
             return by_file(rows, table, [labels])[0]
-        if isinstance(rows, Table) and (order := _order_by_key(rows, table, place)) is not None:
+        if (order := _order_by_key(rows, table, place)) is not None:
             labels = labels[order]
     if is_listing:
         item = "file" if rows.folder is None else "image"
@@ -66,7 +66,7 @@ def read_table(path: FilePath, options: ReadOptions, hints: Hints) -> Table:
     names = {"file_name", *([name_key(hints.label)] if hints.label else LABEL_NAMES)}
     file = File(path, options.encoding)
     table = next(read_file(file, ReadOptions(), Hints(names, label=hints.label)))
-    if not isinstance(table, Table):
+    if table.is_sparse:
         raise file.error("is a LIBSVM file; give the labels alone, one a line")
     return table
 

@@ -1,29 +1,29 @@
 """The LIBSVM text format: `label index:value index:value ...`, one row a line.
 
-scikit-learn's parser is not used: it gives no line numbers and refuses unsorted indices.
+`numpy.loadtxt` reads the pairs. scikit-learn's parser takes neither words for labels nor unsorted
+indices, and importing it would take `predict` three times as long.
 """
 
-import math
 import re
-from array import array
+from bisect import bisect
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
+from statistics import mode
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import FilePath, quote
+from torch_slide._core.messages import DataError, FilePath, quote
 from torch_slide.io import limits
 from torch_slide.io.cells import TEXT, typed_labels
 from torch_slide.io.files import File
 from torch_slide.io.options import Hints
-from torch_slide.io.rows import SparseRows, in_blocks, line_cells
+from torch_slide.io.rows import Table, in_blocks, line_cells
 
-_ROW = re.compile(r"\s*+([^\s:]++(?!:))?(?:\s*+qid:\S++)?((?:\s*+[0-9]++:[^\s:_]++)*+)\s*+")
-# Looser than _ROW in what a value may be, so that a faulty file still gets this reader's message;
-# tighter in what a label may be, so that a CSV row ending in a time of day is not taken.
+# Loose in what a value may be, so that a faulty file still gets this reader's message; tight in
+# what a label may be, so that a CSV row that ends in a time of day is not taken.
 _LOOKS_LIKE_ROW = re.compile(
     r"\s*+(?:[^\s:,;|]++\s++|[-+0-9,]++\s++)?(?:qid:\S++\s++)?"
     r"-?[0-9]++:[^\s:,;|]++(?:,[0-9]++)?(?:\s*+$|\s++[^\s:]++:)"
@@ -61,7 +61,7 @@ def shifted(X: Any, shift: int) -> Any:
     return sparse.csr_matrix((X.data, X.indices + shift, X.indptr), shape=shape)
 
 
-def shift_between(rows: SparseRows, model: SparseRows) -> int:
+def shift_between(rows: Table, model: Table) -> int:
     """What to add to the indices of `rows`, so that they count from 0 or 1 as the `model`'s do."""
     if rows.index_base is not None and model.index_base is not None:
         return model.index_base - rows.index_base
@@ -98,89 +98,76 @@ def looks_like_libsvm(file: File, skip: int) -> bool:
     return 2 * sum(bool(_LOOKS_LIKE_ROW.match(row)) for row in telling) >= max(len(telling), 1)
 
 
-def libsvm_blocks(file: File, skip: int, hints: Hints) -> Iterator[SparseRows]:
+def libsvm_blocks(file: File, skip: int, hints: Hints) -> Iterator[Table]:
     """Read the rows with their indices as written. A file may leave out all of its labels."""
     texts = ((number, line.partition("#")[0]) for number, line in file.numbered(skip))
-    rows = (row for row in texts if row[1].strip())
-    blocks = in_blocks(rows, line_cells, hints.block_cells)
+    blocks = in_blocks((row for row in texts if row[1].strip()), line_cells, hints.block_cells)
     yield _matrix(file, next(blocks, ()))
     yield from (_matrix(file, block) for block in blocks)
 
 
-def _matrix(file: File, rows: Iterable[tuple[int, str]]) -> SparseRows:
-    indices, values, ends, lines = array("i"), array("d"), array("q", [0]), array("q")
-    label_codes, codes = dict[str, int](), array("i")
-    for number, text in rows:
-        try:
-            if not (row := _ROW.fullmatch(text)):
-                raise ValueError(text)
-            tokens = row[2].replace(":", " ").split()
-            indices.extend(map(int, tokens[::2]))
-            values.extend(map(float, tokens[1::2]))
-        except (ValueError, OverflowError):
-            raise file.error(_fault(text), number) from None
-        codes.append(label_codes.setdefault(row[1] or "", len(label_codes)))
-        ends.append(len(values))
-        lines.append(number)
+def _matrix(file: File, rows: Iterable[tuple[int, str]]) -> Table:
+    lines, labels, ends, pairs = list[int](), list[str](), [0], list[str]()
+
+    def pairs_by_row() -> Iterator[list[str]]:
+        yield ["0:0"]  # or NumPy would warn if no row has a feature
+        for number, text in rows:
+            pairs[:] = text.split()
+            lines.append(number)
+            labels.append("" if ":" in pairs[0] else pairs.pop(0))
+            if pairs and pairs[0].startswith("qid:"):
+                del pairs[0]
+            ends.append(ends[-1] + len(pairs))
+            yield pairs
+
+    try:
+        entries = np.loadtxt(chain.from_iterable(pairs_by_row()), "f8,f8", None, ":", ndmin=1)[1:]
+    except DataError:
+        raise
+    except ValueError:
+        cause = next(filter(None, map(_fault, pairs)), "is not 'label index:value index:value ...'")
+        raise file.error(cause, lines[-1]) from None
     if not lines:
         raise file.error("has no rows")
-
-    columns = np.asarray(indices)
-    shape = (len(lines), int(columns.max(initial=0)) + 1)
-    X = sparse.csr_matrix((np.asarray(values), columns, np.asarray(ends)), shape=shape)
-    matrix = SparseRows(name=file.name, lines=np.asarray(lines), X=X)
-    _check_entries(matrix)
-    if list(label_codes) != [""]:
-        for label, code in label_codes.items():
-            if cause := _label_fault(label):
-                raise matrix.error(codes.index(code), cause)
-        # Not by indexing, which crashes NumPy 2.0 on long texts and 32-bit indices.
-        matrix.labels = np.array(list(label_codes), dtype=TEXT).take(np.asarray(codes))
-    return matrix
-
-
-def _check_entries(matrix: SparseRows) -> None:
-    X = matrix.X
+    indices, values = entries["f0"], entries["f1"]
+    is_sound = (indices == indices.round().clip(0, limits.MAX_FEATURE_INDEX)) & np.isfinite(values)
+    if not is_sound.all():
+        pair = (np.format_float_positional(each, trim="-") for each in entries[is_sound.argmin()])
+        raise file.error(_fault(":".join(pair)), lines[bisect(ends, is_sound.argmin()) - 1])
+    shape = len(lines), int(indices.max(initial=0)) + 1
+    X = sparse.csr_matrix((values.copy(), indices.astype(np.int32), ends), shape=shape)
+    table = Table(name=file.name, columns=[X], lines=np.array(lines))
     X.sort_indices()
-    repeated = np.append(False, X.indices[1:] == X.indices[:-1])[: X.nnz]
-    repeated[X.indptr[X.indptr < X.nnz]] = False
-    for faulty in (X.indices > limits.MAX_FEATURE_INDEX, ~np.isfinite(X.data), repeated):
-        if faulty.any():
-            entry = faulty.argmax()
-            index = X.indices[entry]
-            cause = _pair_fault(f"{index}:{X.data[entry]}") or f"index {index} appears twice"
-            raise matrix.error(int(np.searchsorted(X.indptr, entry, side="right")) - 1, cause)
+    if not X.has_canonical_format:
+        row = next(k for k, each in enumerate(X) if not each.has_canonical_format)
+        raise table.error(row, f"index {mode(X[row].indices)} appears twice")
+    if any(labels):
+        for label in dict.fromkeys(labels):
+            if cause := _label_fault(label):
+                raise table.error(labels.index(label), cause)
+        table.labels = np.array(labels, dtype=TEXT)
+    return table
 
 
-def _label_fault(label: str) -> str | None:
+def _label_fault(label: str) -> str:
     if not label:
         return "has no label, though other rows do"
     if "," in label:
         return f"{quote(label)} is a list of labels; give each row one label"
     if label.lower().lstrip("+-") in ("nan", "inf", "infinity"):
         return f"the label is {quote(label)}; give the row a class, or remove it"
-    return None
+    return ""
 
 
-def _fault(line: str) -> str:
-    tokens = line.split()
-    pairs = tokens if ":" in tokens[0] else tokens[1:]
-    faults = (_pair_fault(pair) for pair in pairs[bool(pairs) and pairs[0].startswith("qid:") :])
-    return next(filter(None, faults), "is not of the form 'label index:value index:value ...'")
-
-
-def _pair_fault(pair: str) -> str | None:
-    index, colon, value = pair.partition(":")
-    if not (colon and value and index.isascii() and index.isdigit()):
+def _fault(pair: str) -> str:
+    index, _, value = pair.partition(":")
+    if not (value and index.isascii() and index.isdigit()):
         return f"{quote(pair)} is not index:value with a whole index of 0 or more"
     if float(index) > limits.MAX_FEATURE_INDEX:
-        return (
-            f"feature index {index[:20]} is above the limit, {limits.MAX_FEATURE_INDEX:,}; "
-            "renumber the features"
-        )
+        limit = f"{limits.MAX_FEATURE_INDEX:,}"
+        return f"feature index {index[:20]} is above the limit, {limit}; renumber the features"
     try:
-        if math.isfinite(float(value.replace("_", "?"))):
-            return None
+        is_finite = np.isfinite(float(value.replace("_", "?")))
     except ValueError:
         return f"the value in {quote(pair)} is not a number like 1.5 or -2e-3"
-    return f"feature {index} is {value[:20]}; values must be finite"
+    return "" if is_finite else f"feature {index} is {value[:20]}; values must be finite"

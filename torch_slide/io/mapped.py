@@ -43,6 +43,12 @@ class MappedRows:
             file.flush()
             return cls([np.memmap(file, dtype, "r").reshape(-1, *block.shape[1:])])
 
+    @classmethod
+    def join(cls, arrays: Sequence[Any]) -> "MappedRows":
+        """Arrays or other `MappedRows`, one after another. All or none must be of bfloat16."""
+        parts = [part for each in arrays for part in getattr(each, "parts", [each])]
+        return cls(parts, is_bfloat16=is_bfloat16(arrays[0]))
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -100,6 +106,11 @@ def narrowed(values: NDArray[Any]) -> NDArray[Any]:
     if single is values or np.array_equal(single, values, equal_nan=True):
         return single
     return values.astype(np.float64, copy=False)
+
+
+def is_bfloat16(array: Any) -> bool:
+    """Whether an array is `MappedRows` of that type."""
+    return isinstance(array, MappedRows) and array.is_bfloat16
 
 
 def from_bfloat16(bits: NDArray[np.uint16]) -> NDArray[np.float32]:

@@ -1,31 +1,20 @@
-"""Records with named fields as a table: JSON Lines, a JSON array, or typed columns in memory."""
+"""JSON Lines and JSON arrays of objects, through the `json` module."""
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from torch_slide._core.messages import listing, quote
 from torch_slide.io import limits
 from torch_slide.io.files import File
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import (
-    ROW_NUMBERS,
-    Table,
-    as_column,
-    cell_text,
-    given_type,
-    in_blocks,
-    line_cells,
-)
-
-# What messages call data in memory.
-DATA = "data"
+from torch_slide.io.rows import Table, flattened, in_blocks, line_cells, named_table
 
 # Blank lines, comments and Markdown's fences.
 _NO_DATA = re.compile(r"(?m)^[ \t]*+(?:#|//|```|$).*")
@@ -35,46 +24,6 @@ _REMEDY = 'save it as JSON Lines or an array, one object a row; in pandas, orien
 
 class _Number(str):
     """A number as it was written, so that the labels 1.1 and 1.10 differ, as in a CSV file."""
-
-
-def named_table(name: str, lines: Any, fields: Iterable[tuple[str, Any]], in_file: bool) -> Table:
-    """A table of `fields`, each a name and its values: None where they cannot be a column."""
-    header, columns, unused, skipped = list[str](), [], {}, []
-    types = dict[str | None, type | None]()
-    for key, values in fields:
-        cells = None if values is None else as_column(values)
-        if cells is not None and cells.dtype == object:
-            key = key.removesuffix(".bytes")  # Hugging Face's images have `bytes` and a `path`
-        elif cells is None or _is_binary(values):
-            skipped.append(quote(key))
-            continue
-        elif key.endswith(".path") and header[-1:] == [key.removesuffix(".path")]:
-            unused[len(header)] = ROW_NUMBERS
-        header.append(cell_text(key))
-        columns.append(cells)
-        types[header[-1]] = given_type(values) if name == DATA else None
-    table = Table(name=name, lines=lines, in_file=in_file, columns=columns, header=header)
-    table.unused, table.types = unused, types
-    if skipped:
-        table.notes.append(f"skipped {listing(skipped)} (neither values nor lists of them)")
-    return table
-
-
-def flattened(name: str, values: Sequence[Any]) -> Iterator[tuple[str, Any]]:
-    """A column; or, where it holds objects, the columns `name.key`. An absent key is None."""
-    is_typed = isinstance(values, np.ndarray) and values.dtype != object
-    if is_typed or not any(issubclass(kind, dict) for kind in {*map(type, values)}):
-        yield name, values
-        return
-    objects = [value for value in values if isinstance(value, dict)]
-    if len(objects) < len(values):
-        bare = [None if isinstance(value, dict) else value for value in values]
-        if any(value is not None for value in bare):
-            yield name, bare
-        objects = [value if isinstance(value, dict) else {} for value in values]
-    for key in dict.fromkeys(chain.from_iterable(objects)):
-        inner = f"{name}.{key}" if name else str(key)
-        yield from flattened(inner, [each.get(key) for each in objects])
 
 
 def looks_like_json(file: File, skip: int) -> bool:
@@ -121,7 +70,7 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
         # An object takes the room of eight cells, even an empty one.
         file.check_real_size((text.count(",") + 8 * text.count("{")) * limits.CELL_BYTES)
         rows = _rows_of(file, decode(text, options.skip + 1), hints)
-        yield _table(file, "JSON", np.arange(1, len(rows) + 1), rows, {})
+        yield _table(file, "JSON", rows, {})
         return
     # A first pass, so that every block of rows to predict has every column.
     known: dict[str, None] = {}
@@ -129,7 +78,7 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
         for _, rows in blocks(partial(_decoded, file, json.JSONDecoder(strict=False))):
             known |= dict.fromkeys(key for key, _ in _fields(file, rows))
     for lines, rows in blocks(decode):
-        yield _table(file, "JSON Lines", lines, rows, known)
+        yield replace(_table(file, "JSON Lines", rows, known), lines=lines, in_file=True)
 
 
 def _body(text: str, skip: int) -> str:
@@ -175,15 +124,9 @@ def _fields(file: File, rows: list[Any]) -> Iterator[tuple[str, Any]]:
         yield field
 
 
-def _table(file: File, kind: str, lines: Any, rows: list[Any], known: dict[str, None]) -> Table:
+def _table(file: File, kind: str, rows: list[Any], known: dict[str, None]) -> Table:
     with file.reading("JSON file"):
         fields = {key: [None] * len(rows) for key in known} | dict(_fields(file, rows))
-        table = named_table(file.name, lines, fields.items(), in_file=kind == "JSON Lines")
+        table = named_table(file.name, fields.items(), 1)
     table.notes.insert(0, kind)
     return table
-
-
-def _is_binary(values: Any) -> bool:
-    if not isinstance(values, list) or bytes not in {*map(type, values)}:
-        return False
-    return any(isinstance(value, bytes) and b"\0" in value for value in values)

@@ -15,11 +15,11 @@ from scipy import sparse
 from torch_slide._core.messages import counted, file_error, listing, quote
 from torch_slide._core.progress import tracked
 from torch_slide.io import mapped
-from torch_slide.io.cells import TEXT, name_key, quantity
+from torch_slide.io.cells import TEXT, map_cells, name_key, quantity
 from torch_slide.io.files import File
 from torch_slide.io.libsvm import shift_between, shifted
-from torch_slide.io.mapped import MappedRows, narrowed
-from torch_slide.io.rows import Origin, Rows, SparseRows, Table
+from torch_slide.io.mapped import MappedRows, is_bfloat16, narrowed
+from torch_slide.io.rows import Table
 from torch_slide.io.tensors import Arrays, load_arrays
 
 # A split's folder or file has one of these as a word of its name.
@@ -37,72 +37,50 @@ def split_of(name: str) -> str | None:
     return found and found.lastgroup
 
 
-def numbered_through(
-    name: str, parts: Iterable[Table | SparseRows]
-) -> Iterator[Table | SparseRows]:
+def numbered_through(name: str, parts: Iterable[Table]) -> Iterator[Table]:
     """The parts with the first one's order of columns, and with their rows numbered from 1."""
     first, start, shifts = None, 1, dict[str, int]()
     for rows in parts:
         rows = _aligned(rows, first := first or rows)
-        if isinstance(rows, SparseRows) and isinstance(first, SparseRows):
-            if rows.name not in shifts:  # a file's first block decides for all
-                shifts[rows.name] = shift_between(rows, first)
-            if shift := shifts[rows.name]:
-                if shift < 0 and rows.uses_zero:
-                    raise rows.error(None, "has the index 0 far down; renumber its features")
-                rows.notes.append(f"shifted the indices of {rows.name} by {shift:+}, to match")
-                rows.X = shifted(rows.X, shift)
-                rows.index_base = first.index_base
-        source = Rows(name=rows.name, lines=rows.lines, in_file=rows.in_file, origins=rows.origins)
+        if rows.is_sparse and rows.name not in shifts:  # a file's first block decides for all
+            shifts[rows.name] = shift_between(rows, first)
+        if shift := shifts.get(rows.name):
+            if shift < 0 and rows.uses_zero:
+                raise rows.error(None, "has the index 0 far down; renumber its features")
+            rows.notes.append(f"shifted the indices of {rows.name} by {shift:+}, to match")
+            rows.columns, rows.index_base = [shifted(rows.X, shift)], first.index_base
+        origins = [(start, replace(rows, columns=[], labels=None, beside={}))]
         lines = start + np.arange(len(rows.lines))
-        yield replace(
-            rows,
-            name=name,
-            lines=lines,
-            in_file=False,
-            origins=[Origin(start, source)],
-            warnings=[f"in {rows.name}, {warning}" for warning in rows.warnings],
-        )
+        rows.warnings = [f"in {rows.name}, {warning}" for warning in rows.warnings]
+        yield replace(rows, name=name, lines=lines, in_file=False, origins=origins)
         start += len(lines)
 
 
-def join_rows(name: str, sources: Iterable[Table | SparseRows]) -> Table | SparseRows:
+def join_rows(name: str, sources: Iterable[Table]) -> Table:
     """All the rows as one table or matrix. Its embeddings go to the disk once they are many."""
     parts, held = list[Any](), 0
     for rows in numbered_through(name, sources):
-        columns: list[Any] = rows.columns if isinstance(rows, Table) else []
-        for place, cells in enumerate(columns):
+        for place, cells in enumerate(rows.columns):
             held += cells.size * (cells.ndim > 1)
             if cells.ndim > 1 and held > mapped.IN_MEMORY and isinstance(cells, np.ndarray):
-                columns[place] = MappedRows.write([cells := narrowed(cells)], cells.dtype)
+                rows.columns[place] = MappedRows.write([cells := narrowed(cells)], cells.dtype)
         parts.append(rows)
         _allow_open_files(len(parts))
     if not parts:
         raise file_error(name, None, "has no rows")
-
-    def joined(field: str) -> dict[str, Any]:
-        arrays = [getattr(rows, field) for rows in parts]
-        shared = [key for key in arrays[0] if all(key in each for each in arrays)]
-        return {key: _join_column(name, key, [each[key] for each in arrays]) for key in shared}
-
+    shared = [key for key in parts[0].beside if all(key in rows.beside for rows in parts)]
     whole = replace(
         parts[0],
         lines=np.concatenate([rows.lines for rows in parts]),
         origins=[rows.origins[0] for rows in parts],
         declared=frozenset().union(*(rows.declared for rows in parts)),
-        identifiers=joined("identifiers"),
-        beside=joined("beside"),
+        beside={key: _join_column(name, key, [r.beside[key] for r in parts]) for key in shared},
         notes=list(dict.fromkeys(note for rows in parts for note in rows.notes)),
         warnings=[warning for rows in parts for warning in rows.warnings],
     )
     if any(rows.labels is not None for rows in parts):
         given = (np.full(len(r.lines), "", TEXT) if r.labels is None else r.labels for r in parts)
         whole.labels = np.concatenate(list(given))
-    if isinstance(whole, SparseRows):
-        width = max(rows.X.shape[1] for rows in parts)
-        for rows in parts:
-            rows.X.resize(len(rows.lines), width)
-        return replace(whole, X=sparse.vstack([rows.X for rows in parts], "csr"))
     if len({rows.decimal for rows in parts}) > 1:
         whole.decimal = "." if all(rows.decimal for rows in parts) else None
         parts = [_with_points(rows) if rows.decimal == "," else rows for rows in parts]
@@ -111,13 +89,11 @@ def join_rows(name: str, sources: Iterable[Table | SparseRows]) -> Table | Spars
     return replace(whole, columns=[_join_column(name, key, cells) for key, *cells in pieces])
 
 
-def _aligned(rows: Table | SparseRows, first: Table | SparseRows) -> Table | SparseRows:
+def _aligned(rows: Table, first: Table) -> Table:
     """The rows with their columns in the order of the `first`, by name or else by position."""
     remedy = "all the files need the same columns"
-    if isinstance(rows, SparseRows) or isinstance(first, SparseRows):
-        if type(rows) is not type(first):
-            raise rows.error(None, f"is not in the format of {first.name}; {remedy}")
-        return rows
+    if rows.is_sparse != first.is_sparse:
+        raise rows.error(None, f"is not in the format of {first.name}; {remedy}")
     keys, wanted = (list(map(name_key, each.header or ())) for each in (rows, first))
     if keys and wanted and (odd := set(keys) ^ set(wanted)):
         cause = f"differs from {first.name} in the column {listing(map(quote, sorted(odd)))}"
@@ -138,24 +114,22 @@ def _with_points(table: Table) -> Table:
         read = quantity(text, ",") if "," in text or "." in text else None
         return f"{read[0]}{read[1]}" if read else text
 
-    return replace(
-        table,
-        columns=[
-            np.array(list(map(written, cells.tolist())), TEXT) if cells.dtype == TEXT else cells
-            for cells in table.columns
-        ],
-    )
+    columns = [map_cells(written, each) if each.dtype == TEXT else each for each in table.columns]
+    return replace(table, columns=columns)
 
 
 def _join_column(source: str, name: Any, parts: list[Any]) -> Any:
+    if sparse.issparse(parts[0]):
+        width = max(X.shape[1] for X in parts)
+        for X in parts:
+            X.resize(X.shape[0], width)
+        return sparse.vstack(parts, "csr")
     if len({part.shape[1:] for part in parts}) > 1:
         cause = f"the lists in column {quote(name)} are missing or of another length in some files"
         raise file_error(source, None, f"{cause}; correct or remove those rows")
     if any(isinstance(part, MappedRows) for part in parts):
-        if len({getattr(part, "is_bfloat16", False) for part in parts}) == 1:
-            arrays = (each.parts if hasattr(each, "parts") else [narrowed(each)] for each in parts)
-            is_bfloat16 = getattr(parts[0], "is_bfloat16", False)
-            return MappedRows([a for each in arrays for a in each], is_bfloat16=is_bfloat16)
+        if len(set(map(is_bfloat16, parts))) == 1:
+            return MappedRows.join([p if isinstance(p, MappedRows) else narrowed(p) for p in parts])
     elif any(part.dtype == object for part in parts):  # images
         parts = [part.astype(object) for part in parts]
     elif any(part.dtype == TEXT for part in parts):
@@ -227,12 +201,8 @@ def _join_array(folder: str, shards: dict[str, Any]) -> Any:
                 f"{array.dtype} {array.shape}; the shards of one array differ only in their rows"
             )
             raise file_error(folder, None, cause)
-    if not array.ndim:  # a number that describes its shard
-        return array
-    parts = [part for each in shards.values() for part in getattr(each, "parts", [each])]
-    return MappedRows(parts, is_bfloat16=getattr(array, "is_bfloat16", False))
+    return MappedRows.join(list(shards.values())) if array.ndim else array
 
 
 def _form(array: Any) -> tuple[Any, ...]:
-    is_text = array.dtype.kind in "SU"
-    return array.ndim, array.shape[1:], is_text, getattr(array, "is_bfloat16", False)
+    return array.ndim, array.shape[1:], array.dtype.kind in "SU", is_bfloat16(array)

@@ -1,7 +1,7 @@
 """The entry point for reading: rows from a path or several, a set's name, or data in memory."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,6 @@ from torch_slide._core.progress import report
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io.catalogue import DATASETS, load_dataset
 from torch_slide.io.cells import TEXT, name_key
-from torch_slide.io.companions import without_companions
 from torch_slide.io.files import File
 from torch_slide.io.folders import (
     folder_arrays,
@@ -25,13 +24,14 @@ from torch_slide.io.folders import (
     read_folder,
     read_image,
     train_and_test,
+    without_companions,
 )
-from torch_slide.io.formats import MEMORY, Blocks, checked, read_file
+from torch_slide.io.formats import MEMORY, checked, read_file
 from torch_slide.io.frames import from_memory
 from torch_slide.io.labels import read_labels
 from torch_slide.io.libsvm import shifted
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import SparseRows, Table
+from torch_slide.io.rows import Table
 from torch_slide.io.shards import join_rows, numbered_through, split_of
 
 # Enough that the work on a block outweighs its overhead, in about 20 MB.
@@ -40,7 +40,7 @@ _BLOCK_CELLS = 2**17
 
 def read_splits(
     data: Any, options: ReadOptions | None = None, hints: Hints | None = None
-) -> list[Table | SparseRows]:
+) -> list[Table]:
     """The rows of `data` and then, if it sets some apart, its test rows.
 
     Args:
@@ -58,18 +58,17 @@ def read_splits(
     return splits
 
 
-def read_rows(
-    data: Any, options: ReadOptions | None = None, hints: Hints | None = None
-) -> Table | SparseRows:
+def read_rows(data: Any, options: ReadOptions | None = None, hints: Hints | None = None) -> Table:
     """Every row to predict: of a benchmark set, its test split."""
     return read_splits(data, options, replace(hints or Hints(), every_row=True))[0]
 
 
 def read_blocks(
     data: Any, options: ReadOptions | None = None, hints: Hints | None = None
-) -> Iterator[Table | SparseRows]:
+) -> Iterator[Table]:
     """The rows of `read_rows`, a block at a time. Each block has its own notes and warnings."""
-    hints = replace(hints or Hints(), every_row=True, block_cells=_BLOCK_CELLS)
+    hints = hints or Hints()
+    hints = replace(hints, every_row=True, block_cells=min(hints.block_cells, _BLOCK_CELLS))
     return iter(_read(data, options or ReadOptions(), hints))
 
 
@@ -103,7 +102,7 @@ def _are_files(data: Any, options: ReadOptions, hints: Hints) -> bool:
     return not may_be_texts and any(map(os.path.exists, data[:10]))
 
 
-def _read(data: Any, options: ReadOptions, hints: Hints) -> Blocks:
+def _read(data: Any, options: ReadOptions, hints: Hints) -> Iterable[Table]:
     if _is_path(data):
         return _read_path(os.fspath(data), options, hints)
     if _are_files(data, options, hints):
@@ -118,12 +117,12 @@ def _read(data: Any, options: ReadOptions, hints: Hints) -> Blocks:
     return [_read_memory(data, options, hints)]
 
 
-def _read_memory(data: Any, options: ReadOptions, hints: Hints) -> Table | SparseRows:
+def _read_memory(data: Any, options: ReadOptions, hints: Hints) -> Table:
     rows = from_memory(data, hints)
     return next(checked(rows.name, MEMORY, [rows], options, hints))
 
 
-def _read_path(path: str, options: ReadOptions, hints: Hints) -> Blocks:
+def _read_path(path: str, options: ReadOptions, hints: Hints) -> Iterable[Table]:
     if path in DATASETS and not os.path.isfile(path):
         data = load_dataset(path)
         parts = [(data.X_train, data.y_train), (data.X_test, data.y_test)]
@@ -142,26 +141,26 @@ def _read_path(path: str, options: ReadOptions, hints: Hints) -> Blocks:
     return read_file(File(path, options.encoding), options, hints)
 
 
-def _read_files(paths: list[str], options: ReadOptions, hints: Hints) -> Blocks:
+def _read_files(paths: list[str], options: ReadOptions, hints: Hints) -> Iterable[Table]:
     """Several files or folders as one table. The first one's header helps to find the others'."""
     if len(paths) == 1:
         return _read_path(paths[0], options, hints)
     name, tests = f"{paths[0]} and {counted(len(paths) - 1, 'other file')}", []
     is_scattered = len({*map(os.path.dirname, paths)}) > 1 or any(map(os.path.isdir, paths))
 
-    def parts(known: Hints) -> Iterator[Table | SparseRows]:
+    def parts(known: Hints) -> Iterator[Table]:
         for path in paths:
             for place, rows in enumerate(_read_path(path, options, known)):
-                if isinstance(rows, Table) and rows.folder is not None:
+                if rows.folder is not None:
                     files = [os.path.join(rows.folder, file) for file in rows.columns[0].tolist()]
                     rows.columns[0], rows.folder = np.array(files, dtype=TEXT), os.curdir
-                elif isinstance(rows, Table) and is_scattered:
+                elif is_scattered:
                     start = path if os.path.isdir(path) else os.path.dirname(path)
                     rows.columns = [_from_folder(start, cells) for cells in rows.columns]
                 if place and not hints.in_blocks:
                     tests.append(rows)
                     continue
-                if isinstance(rows, Table) and rows.header and not known.width:
+                if rows.header and not known.width:
                     known = _with_columns_of(rows, known)
                 yield rows
 
@@ -186,8 +185,7 @@ def _with_columns_of(table: Table, hints: Hints) -> Hints:
     return replace(hints, names=names, values=values, width=len(table.columns))
 
 
-def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> SparseRows:
+def _from_split(name: str, X: Any, y: NDArray[np.int64]) -> Table:
     # Counted from 1 like the set's own files, so that a model of either serves for both.
     X = shifted(sparse.csr_matrix(X), 1)
-    lines, labels = np.arange(1, len(y) + 1), y.astype(TEXT)
-    return SparseRows(name=name, lines=lines, in_file=False, X=X, labels=labels, index_base=1)
+    return Table.numbered(name, [X], 1, labels=y.astype(TEXT), index_base=1)

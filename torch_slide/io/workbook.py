@@ -10,11 +10,11 @@ from typing import Any
 from torch_slide._core.messages import import_extra, listing, option, quote
 from torch_slide._core.progress import report
 from torch_slide.io import limits
-from torch_slide.io.cells import is_number
+from torch_slide.io.cells import cell_text, is_number
 from torch_slide.io.files import File
 from torch_slide.io.layout import HEAD_ROWS, Layout, Record
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import Table, cell_text
+from torch_slide.io.rows import Table
 
 # A sheet with fewer rows of two cells or more is a cover or a summary, if another sheet has more.
 _TABLE_ROWS = 10

@@ -16,7 +16,6 @@ from torch_slide.data.columns import column_names, resolve_column
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.training import TrainingData, encode_test_rows
 from torch_slide.io.options import ReadOptions
-from torch_slide.io.rows import Table
 from torch_slide.io.sources import read_splits
 from torch_slide.model.outputs import PLOT
 
@@ -248,7 +247,7 @@ def read_labelled(
     )
     rows = read_splits(source, reading, hints)[-1 if reading.labels is None else 0]
     own = featurizer
-    if isinstance(rows, Table) and isinstance(own, TableFeaturizer):
+    if not rows.is_sparse and isinstance(own, TableFeaturizer):
         own = replace(own, names=tuple(column_names(rows)))
         if name is not None and rows.labels is None:
             place = resolve_column(rows, name)

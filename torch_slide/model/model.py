@@ -16,6 +16,7 @@ from scipy import sparse
 from torch_slide._core.messages import FilePath, OptionError, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
+from torch_slide.data.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.data.extremes import filled
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.pretrained import PretrainedColumn
@@ -25,7 +26,6 @@ from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
 from torch_slide.model.abstention import Limits, Thresholds, lacking
 from torch_slide.model.basis import Basis, basis_scores
-from torch_slide.model.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_labelled
 from torch_slide.model.novelty import Novelty
 from torch_slide.model.options import check_device, read_options

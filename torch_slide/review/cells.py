@@ -16,7 +16,6 @@ from torch_slide.data.featurizers import TableFeaturizer, is_text
 from torch_slide.data.pretrained import ImageColumn
 from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import TEXT
-from torch_slide.io.rows import SparseRows
 
 Columns = dict[str, NDArray[Any]]
 
@@ -43,7 +42,7 @@ class RowCells:
         self._features: dict[str, tuple[Column, int]] = {}
         rows, featurizer = data.train.rows, data.featurizer
         self._columns = list(rows.identifiers.items())
-        if isinstance(rows, SparseRows):
+        if rows.is_sparse:
             return
         assert isinstance(featurizer, TableFeaturizer)
         prefix = "" if featurizer.has_header else "column "
@@ -69,7 +68,7 @@ class RowCells:
         No column gets one of the `taken` names.
         """
         found = [(name, cells[rows]) for name, cells in self._columns]
-        if isinstance(source := self.data.train.rows, SparseRows):
+        if (source := self.data.train.rows).is_sparse:
             found.append(("features", _entries(source.X[rows])))
         return unique_names(((name, _as_text(cells, longest)) for name, cells in found), taken)
 

@@ -17,7 +17,7 @@ from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.data.training import TrainingData
 from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import TEXT
-from torch_slide.io.rows import Rows, Table
+from torch_slide.io.rows import Table
 from torch_slide.model.outputs import CORRECTED_TABLE
 from torch_slide.review.cells import Columns, csv_bytes, unique_names
 from torch_slide.review.findings import Findings
@@ -73,7 +73,7 @@ def _own_columns(findings: Findings, folder: str) -> tuple[Columns, Columns, lis
     source, featurizer = findings.data.source, findings.data.featurizer
     votes = vote_columns(source)
     apart = {} if source.labels is None or votes else {"given": source.labels}
-    if not isinstance(source, Table) or not _is_table(source):
+    if source.is_sparse or not _is_table(source):
         found = [("line", source.lines), *source.identifiers.items(), *apart.items()]
         return unique_names(found, ()), {}, None
     assert isinstance(featurizer, TableFeaturizer)
@@ -118,7 +118,7 @@ def _number(text: str) -> float:
     return number
 
 
-def _csv(columns: Columns, rows: Rows) -> bytes:
+def _csv(columns: Columns, rows: Table) -> bytes:
     def cell(value: Any) -> Any:
         return json.dumps(value) if isinstance(value, list) else value
 

@@ -27,7 +27,7 @@ from torch_slide._core.messages import DataError, FilePath, counted, option
 from torch_slide._core.output import printable, say
 from torch_slide._core.progress import showing_progress
 from torch_slide.data.sheets import Answers, check_sheets
-from torch_slide.io.companions import without_companions
+from torch_slide.io.folders import without_companions
 from torch_slide.model.auditing import audit_prepared, by_position, read_to_audit
 from torch_slide.model.fitting import fit_prepared
 from torch_slide.model.options import Columns, Options
