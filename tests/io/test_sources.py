@@ -11,7 +11,7 @@ from scipy import sparse
 
 from torch_slide._core.messages import DataError
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.sources import is_part_of, read_blocks, read_rows, read_splits
+from torch_slide.io.sources import read_blocks, read_rows, read_splits
 
 pytestmark = pytest.mark.usefixtures("here")
 FRAME = pd.DataFrame({"size": [1.5, 2.25, 3.5, 4.5], "town": [*"ab", "c, d", "a"]})
@@ -177,16 +177,6 @@ def test_several_sparse_files_or_arrays_are_stacked():
     assert rows.identifiers["ids"].tolist() == ["row 0", "row 1"]
     with pytest.raises(DataError, match="not in the format of a"):
         read_splits(["a", "0.npz"])
-
-
-def test_an_output_is_part_of_the_data_only_if_it_would_be_read():
-    Path("set").mkdir()
-    for name in "set/a.csv", "set/model.json", "b.csv":
-        FRAME.to_csv(name)
-    found = [is_part_of(name, ["set", "b.csv"]) for name in ("set/a.csv", "./b.csv")]
-    assert found == [True, True]
-    assert not any(is_part_of(name, "set") for name in ("set/model.json", "set/new.csv", "b.csv"))
-    assert not is_part_of("b.csv", FRAME)
 
 
 def test_each_files_paths_of_images_start_from_its_own_folder():

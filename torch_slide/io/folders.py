@@ -50,7 +50,7 @@ _BLOCK_FILES = 1000
 
 def read_folder(folder: str, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """All rows in blocks, if they are to be predicted; else the training rows and any test rows."""
-    kind, files, others = survey(folder)
+    kind, files, others = _survey(folder)
     noun = {_IMAGES: "image", TEXTS: "text"}.get(kind, "shard")
     notes = [f"a folder of {counted(len(files), noun)}"]
     metadata = [file for file in others if kind == _IMAGES and _METADATA.fullmatch(file)]
@@ -79,14 +79,14 @@ def read_image(path: str) -> Table:
 
 def folder_arrays(folder: str) -> Arrays:
     """The arrays in a folder that is given for its labels alone."""
-    kind, files, _ = survey(folder)
+    kind, files, _ = _survey(folder)
     if kind != ARRAYS:
         cause = f"has no npy files of labels; give {option('labels')} one file"
         raise file_error(folder, None, cause)
     return join_arrays(folder, files)
 
 
-def survey(folder: str) -> tuple[str, list[str], list[str]]:
+def _survey(folder: str) -> tuple[str, list[str], list[str]]:
     """What most of the folder's files are, those files in order, and the others."""
     kinds, found = defaultdict(list), sorted(_walk(folder, "", ()), key=_natural)
     data = set(without_companions(found, folder))
@@ -117,11 +117,6 @@ def _is_sheet(folder: str, file: str) -> bool:
         with suppress(OSError), open(path, "rb") as stream:
             return _SHEET_COLUMNS.issubset(re.findall(rb"[\w ]+", stream.readline(_HEADER_BYTES)))
     return False
-
-
-def is_read_with(folder: str, file: str) -> bool:
-    """Whether a file, by its path from the folder, is part of the folder's data."""
-    return bool(_METADATA.fullmatch(file)) or (bool(_kind(file)) and file in survey(folder)[1])
 
 
 def train_and_test(

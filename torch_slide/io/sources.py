@@ -2,17 +2,15 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import DataError, FilePath, counted, listing, quote
+from torch_slide._core.messages import DataError, counted, listing, quote
 from torch_slide._core.progress import report
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io.catalogue import DATASETS, load_dataset
@@ -20,7 +18,6 @@ from torch_slide.io.cells import TEXT, name_key
 from torch_slide.io.files import File
 from torch_slide.io.folders import (
     folder_arrays,
-    is_read_with,
     read_folder,
     read_image,
     train_and_test,
@@ -70,19 +67,6 @@ def read_blocks(
     hints = hints or Hints()
     hints = replace(hints, every_row=True, block_cells=min(hints.block_cells, _BLOCK_CELLS))
     return iter(_read(data, options or ReadOptions(), hints))
-
-
-def is_part_of(path: FilePath, data: Any) -> bool:
-    """Whether writing `path` would replace a file that is read as `data`."""
-    target = Path(path).resolve()
-    for source in filter(_is_path, data if isinstance(data, list | tuple) else [data]):
-        if (source := Path(source).resolve()) == target:
-            return True
-        if source in target.parents and target.is_file():
-            with suppress(DataError):
-                if is_read_with(str(source), target.relative_to(source).as_posix()):
-                    return True
-    return False
 
 
 def _is_path(data: Any) -> bool:
