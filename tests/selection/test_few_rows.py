@@ -32,13 +32,18 @@ def test_a_given_shrinkage_is_plain_discriminant_analysis_also_on_few_rows():
 
 def test_the_robust_discriminant_is_that_of_rows_and_means_at_common_distances():
     X, y = few()[0].double().numpy(), few()[1].numpy()
+    X = X + np.random.default_rng(0).normal(size=(len(X), 1))  # a direction that tells nothing
     X = X - X.mean(0)
     lengths = np.linalg.norm(X, axis=1, keepdims=True)
     rows = X / lengths * lengths.mean()
     means = np.stack([rows[y == k].mean(0) for k in range(4)])
     within = np.cov(rows - means[y], rowvar=False, bias=True)
     means -= means.mean(0)
-    weight = means @ np.linalg.inv(0.3 * within + 0.7 * X.var(0).mean() * np.eye(40))
+    squares, trace = (within**2).sum(), within.trace()
+    oracle = (squares + trace**2) / ((20 - 4 + 1) * (squares - trace**2 / 40))
+    odds = 4 * oracle / (1 - oracle)
+    assert 0 < odds < 10
+    weight = means @ np.linalg.inv(within + odds * X.var(0).mean() * np.eye(40))
     distances = np.sqrt((weight * means).sum(1, keepdims=True))
     ours = SlideSVC(shrinkage="robust", **ANCHOR).fit(X, y).coef_
     np.testing.assert_allclose(direction(ours), direction(weight / distances**0.5), atol=1e-6)

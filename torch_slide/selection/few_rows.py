@@ -3,7 +3,8 @@
 A class's mean is then mostly noise. A far row adds most to that, and it shows in the mean's
 distance from the other classes: the class whose mean lies far out by chance loses its own rows. So
 the rows are brought to a common distance from their centre, and the means are drawn half way, on a
-log scale, to one from theirs.
+log scale, to one from theirs. Held-out rows would choose a shrinkage by luck, so it is
+estimated from the covariance itself.
 """
 
 from collections.abc import Sequence
@@ -20,8 +21,12 @@ from torch_slide.solver.smoothed.discriminant import Discriminant
 
 # The rows are few up to this many for each class, and this many in all.
 ROWS_OF_CLASS, MOST_ROWS = 8, 1000
-# So few held-out rows choose by luck, so these are fixed. The cost is C times the rows' variance.
-SHRINKAGE, COST, V = 0.7, 1 / 16, 2.0
+# A search takes these. The cost is C times the rows' variance.
+COST, V = 1 / 32, 2.0
+SHRINKAGE = None  # TEMPORARY
+# The shrinkage that best estimates the covariance is too small to classify by, since the means are
+# noisy too, and come from the same rows. So its odds are multiplied by this.
+CAUTION = 4
 # The most that a row's distance is multiplied by, and that a mean's is multiplied or divided by.
 ROW_RATIO, MEAN_RATIO = 2, 4 / 3
 
@@ -52,6 +57,22 @@ class RobustDiscriminant(Discriminant):
         self.shares = counts / self.mass
         if basis.rotation is not None:
             self.total = basis.scatter(self.row_weights * factors**2)[None] / self.mass
+        rows = float(self.mass) / task.unit_weight
+        self.degrees_of_freedom = rows - int(counts[0].count_nonzero())
+
+    def anchor(self, shrinkage: float | None = None) -> Tensor:
+        """By default with the estimated shrinkage."""
+        return super().anchor(shrinkage or self._shrinkage())
+
+    def _shrinkage(self) -> float:
+        """The oracle approximating shrinkage (Chen and others, 2010), with ``CAUTION``."""
+        if self.basis.rotation is None:
+            return 1.0
+        within = self.total - (self.shares * self.means).mT @ self.means
+        squares = float((within.square().sum((1, 2)) / within.diagonal(0, 1, 2).sum(1) ** 2).mean())
+        noise = (squares + 1) / (max(self.degrees_of_freedom, 0) + 1)
+        excess = squares - 1 / len(self.basis.mean)  # over that of a multiple of the identity
+        return CAUTION * noise / (excess + (CAUTION - 1) * noise) if excess > noise else 1.0
 
     def _planes(self, shrinkages: Sequence[float]) -> Tensor:
         theta = super()._planes(shrinkages)
