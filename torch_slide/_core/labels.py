@@ -19,15 +19,19 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
         y: The labels, of any type.
         unlabelled: The value that marks a row without a label, or False if -1 is a class.
     """
-    import pandas as pd  # slow, and predicting does without
-
     # As objects, or a NaN in a list of strings would become the class "nan".
-    codes, values = pd.factorize(np.asarray(y, dtype=object if isinstance(y, list) else None))
-    values = values.tolist()
+    labels = np.asarray(y, dtype=object if isinstance(y, list) else None)
+    if labels.dtype == object:
+        numbers: dict[Any, int] = {}
+        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.intp)
+        values = list(numbers)
+    else:
+        distinct = np.unique(labels)
+        codes, values = distinct.searchsorted(labels), distinct.tolist()
     marked = [_is_blank(value) for value in values]
     if unlabelled is None:
-        numbers = [_number(value) for value, blank in zip(values, marked, strict=True) if not blank]
-        if _marks_with_minus_one(numbers):
+        named = [value for value, blank in zip(values, marked, strict=True) if not blank]
+        if _marks_with_minus_one([*map(_number, named)]):
             unlabelled = -1
     if unlabelled is not None and unlabelled is not False:
         mark = _number(unlabelled)
@@ -35,7 +39,7 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
             blank or value == unlabelled or _number(value) == mark
             for value, blank in zip(values, marked, strict=True)
         ]
-    return np.array([*marked, True])[codes]  # pandas gives the code -1 to None and NaN
+    return np.array(marked, bool)[codes]
 
 
 def _marks_with_minus_one(numbers: list[float]) -> bool:
@@ -56,7 +60,9 @@ def _marks_with_minus_one(numbers: list[float]) -> bool:
 def _is_blank(value: Any) -> bool:
     if isinstance(value, str):
         return not value.strip()
-    return isinstance(value, float) and not np.isfinite(value)
+    if isinstance(value, float | np.floating):
+        return not np.isfinite(value)
+    return value is None or str(value) in ("<NA>", "NaT")  # pandas' own
 
 
 def _number(value: Any) -> float:

@@ -59,3 +59,11 @@ class FeatureMap(NamedTuple):
         scale, offset = (torch.from_numpy(part) for part in (self.scaler.scale, self.scaler.offset))
         precise = weight.cpu().double()  # a column's offset can be far larger than its range
         return precise * scale, bias.cpu() + precise @ offset.double()
+
+    def scaled(self, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of :meth:`unscaled`."""
+        if self.scaler is None:
+            return weight, bias
+        scale, offset = (torch.from_numpy(part) for part in (self.scaler.scale, self.scaler.offset))
+        weight = weight.cpu().double() / scale.masked_fill(scale == 0, 1)
+        return weight, bias.cpu() - weight @ offset.double()

@@ -17,8 +17,8 @@ from torch_slide.selection.folds import sample_size, whole_seed
 from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.scaling import Units
 from torch_slide.selection.search import search
-from torch_slide.selection.solving import LabelCoding, solve_anchored, solve_task
-from torch_slide.selection.task import Settings, Task
+from torch_slide.selection.solving import solve_task
+from torch_slide.selection.task import Planes, Settings, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.selection.unlabelled import blend_with_guesses, can_help
 from torch_slide.solver import Solution
@@ -28,7 +28,6 @@ from torch_slide.solver.matrix.precision import full_products, no_autocast
 CHOSEN = "C", "v", "start", "method", "multi_class", "smoothing", "shrinkage", "temperature"
 # A search takes about as long as this many solves on its sample, which tells how far the work is.
 SEARCH_SOLVES = 4
-NEGLIGIBLE = 2.0**-30  # times any C of a search, a C that leaves the anchor as it is
 
 
 @dataclass(frozen=True)
@@ -135,16 +134,27 @@ def solve_choice(task: Task, choice: Choice, seed: int = 0, report: Report = sil
         return _solve(task, features, choice.settings, choice, report)
     rows = task.row_weights.cpu().nonzero()[:, 0]
     labelled = choice._replace(split=choice.split.select(rows))
-    planes = _solve(task.select(rows), features, choice.settings, labelled, silent).planes
+    alone = _solve(task.select(rows), features, choice.settings, labelled, silent)
     with no_autocast(task.X.device), full_products():
-        blend = blend_with_guesses(task, choice, planes, seed)
-        mapped, settings = features.apply(task), blend.choice.settings
-        # At a negligible C the blend is the minimum, and the solve finds its outliers.
-        near = settings._replace(C=NEGLIGIBLE * settings.C, shrinkage=None, warn=False)
-        anchor = LabelCoding.of(mapped, settings.multi_class).theta(*blend.planes)
-        solution = solve_anchored(mapped, near, anchor)
+        blend = blend_with_guesses(task, choice, alone.planes, seed)
+    solution = _of_all_rows(alone.solution, blend.planes, rows, task.X.shape[0])
     report(1)
-    return Result(task, features, settings, solution, blend.choice, trust=blend.trust)
+    return Result(task, features, blend.choice.settings, solution, blend.choice, trust=blend.trust)
+
+
+def _of_all_rows(solution: Solution, planes: Planes, rows: Tensor, m: int) -> Solution:
+    """The ``solution`` of some of m ``rows``, with other planes. The other rows play no part."""
+
+    def padded(name: str) -> Tensor:
+        values = getattr(solution, name)
+        return values.new_zeros(*values.shape[:-1], m).index_copy_(
+            -1, rows.to(values.device), values
+        )
+
+    weight, bias = planes[0].view_as(solution.weight), planes[1].view_as(solution.bias)
+    masks = {name: padded(name) for name in ("support_mask", "outlier_mask")}
+    whole = replace(solution, weight=weight, bias=bias, multipliers=bias, **masks)
+    return whole.defer("multipliers", m * bias.numel(), lambda: padded("multipliers"))
 
 
 def _solve(
@@ -168,10 +178,7 @@ def _growth(mapped: Task, result: Result, choice: Choice) -> float:
     The folds stop short of convergence, and with a narrow v the weights grow until the end.
     """
     basis, weight = mapped.basis, result.planes[0]
-    folds = choice.table.models.weight
-    if (scaler := result.feature_map.scaler) is not None:
-        scale = torch.from_numpy(scaler.scale)
-        folds = folds / scale.masked_fill(scale == 0, 1)
+    folds = result.feature_map.scaled(*choice.table.models[:2])[0]
     weights = torch.cat([weight[None], folds.to(weight)])
     with no_autocast(weight.device):
         theta = basis.from_planes(weights, torch.zeros_like(weights[..., 0]))

@@ -29,11 +29,14 @@ _FEW = 1024
 
 
 class Components(NamedTuple):
-    """Rows along their leading principal axes."""
+    """Rows along their leading principal axes: ``coordinates = (X - mean) @ axes / spread``."""
 
     coordinates: Tensor  # (m, r) in float32, r at most WIDTH: centred, with a total variance of 1
     variance: float  # the total variance of the rows themselves
     share: float  # the share of it that lies along these axes
+    axes: Tensor  # (n, r), with orthonormal columns
+    mean: Tensor  # (n,)
+    spread: float
 
 
 def principal_coordinates(X: Matrix, weights: Tensor, seed: int = 0) -> Tensor:
@@ -46,23 +49,33 @@ def principal_components(X: Matrix, weights: Tensor, seed: int = 0) -> Component
     random = torch.Generator().manual_seed(seed)
     shuffled = torch.randperm(len(weights), generator=random, device="cpu")
     sample = shuffled[weights.cpu()[shuffled] > 0][:_AXIS_ROWS].sort().values
-    rows = read(X, sample)
-    if rows.layout == torch.strided:
-        mean = rows.mean(0)
-        variance = float(rows.sub_(mean).square().mean(0).sum())
-        axes = _leading_axes(rows, random) if X.shape[1] > WIDTH else None
-        parts = [b - mean if axes is None else (b - mean) @ axes for _, b in blocks(X)]
-    else:
-        sparse, ones = Sparse.from_tensor(rows, rows.dtype), rows.values().new_ones(1, len(rows))
-        squares = rows.values().square().sum() - sparse.transposed_times(ones).square().sum() / len(
-            rows
-        )
-        variance, axes = float(squares) / len(rows), _leading_axes(rows, random)
+    rows, n = read(X, sample), X.shape[1]
+    if rows.layout != torch.strided:
+        mean = row_sums(rows, rows.values().new_ones(1, len(rows)))[0] / len(rows)
+        variance = float(rows.values().square().sum() / len(rows) - mean.square().sum())
+        axes = _leading_axes(rows, random)
         parts = [Sparse.from_tensor(b, b.dtype).times(axes.T).T for _, b in blocks(X, WIDTH)]
+    else:
+        mean = rows.mean(0)
+        variance, wide = float(rows.sub_(mean).square().mean(0).sum()), n > WIDTH
+        axes = _leading_axes(rows, random) if wide else torch.ones_like(mean).diag()
+        parts = [(b - mean) @ axes if wide else b - mean for _, b in blocks(X)]
     Z, sample = torch.cat(parts), sample.to(X.device)
     Z -= Z[sample].mean(0)
     kept = float(Z[sample].square().mean(0).sum())
-    return Components(Z.div_(kept**0.5 or 1).float(), variance, kept / variance if variance else 1)
+    share, size = kept / variance if kept and variance else 1, kept**0.5 or 1
+    return Components(Z.div_(size).float(), variance, share, axes, mean, size)
+
+
+def row_sums(X: Matrix, weights: Tensor) -> Tensor:
+    """``weights (P, m) @ X``."""
+    total = weights.new_zeros(len(weights), X.shape[1])
+    for rows, block in blocks(X):
+        if block.layout == torch.strided:
+            total.addmm_(weights[:, rows], block)
+        else:
+            total += Sparse.from_tensor(block, block.dtype).transposed_times(weights[:, rows])
+    return total
 
 
 def _leading_axes(rows: Tensor, random: torch.Generator) -> Tensor:

@@ -66,34 +66,45 @@ def copy_limit(X: Matrix, sketches: np.ndarray, m: int) -> float:
     if sample.layout != torch.strided:  # only their pattern counts
         filled = np.bincount(sample.indices()[1].numpy())
         return NEAR * (_bits(np.r_[filled, len(rows) - filled], len(rows)) > by_chance)
-    ordered = np.sort(sample.numpy().T)
+    ordered = sample.T.clone(memory_format=torch.contiguous_format).numpy()
+    ordered.sort()
     begins = np.ones(ordered.shape, bool)
     begins[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    counts, values = np.diff(np.flatnonzero(begins), append=begins.size), begins.sum(1)
-    if _bits(counts, len(rows)) <= by_chance:
-        return 0.0
-    if _bits(counts[np.repeat(values <= 2, values)], len(rows)) > by_chance:
+    values = np.count_nonzero(begins, axis=1)
+    if _bits(_run_lengths(begins[values <= 2]), len(rows)) > by_chance:
         return NEAR
-    variances = ordered.var(1, dtype=np.float64)
+    # Some of many columns are enough to show that chance makes no rows equal.
+    if not any(
+        _bits(_run_lengths(begins[:width]), len(rows)) > by_chance for width in (SKETCH, None)
+    ):
+        return 0.0
     if len(columns := np.flatnonzero(values > 2)) == 0:
         return EXACT
     some = columns[:: max(1, len(columns) // CROWDED_COLUMNS)]
-    crowded = [_crowded_variance(ordered[j, begins[j]]) for j in some]
     # Rows tie in a column of whole numbers or mostly zeros, so it counts as part of a dimension.
-    ties = (np.diff(np.flatnonzero(begins[j]), append=len(rows)) for j in some)
-    parts = np.square([_bits(counts, len(rows)) / math.log2(len(rows)) for counts in ties])
-    dimensions = len(columns) * parts.mean()
+    shares = _run_lengths(begins[some]) / len(rows)
+    firsts = values[some].cumsum() - values[some]
+    parts = np.square(np.add.reduceat(shares * np.log2(shares), firsts) / math.log2(len(rows)))
+    crowded = _crowded_variances(ordered[some][begins[some]], firsts, values[some])
     volume = len(columns) * np.exp(np.average(np.log(crowded), weights=parts))
-    return max(EXACT, volume / variances.sum() * _near(m, dimensions))
+    variance = float((sample - sample.mean(0)).norm()) ** 2 / len(rows)
+    return max(EXACT, volume / variance * _near(m, len(columns) * parts.mean()))
 
 
-def _crowded_variance(values: np.ndarray) -> float:
-    """The variance of a normal column that is as crowded as these sorted, distinct values.
+def _crowded_variances(values: np.ndarray, firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The variance of a normal column that is as crowded as each run of sorted, distinct values.
 
     It is read from their shortest half, since a skewed amount has most rows near one end.
     """
-    half = len(values) // 2
-    return (float((values[half:] - values[:-half]).min()) / 1.349) ** 2
+    others = np.arange(len(values)) + np.repeat(counts // 2, counts)
+    inside = others < np.repeat(firsts + counts, counts)
+    lengths = np.where(inside, values.take(others, mode="clip") - values, np.inf)
+    return (np.minimum.reduceat(lengths, firsts).astype(np.float64) / 1.349) ** 2
+
+
+def _run_lengths(begins: np.ndarray) -> np.ndarray:
+    """Of each sorted column's equal values, from the places where a new one ``begins``."""
+    return np.diff(np.flatnonzero(begins), append=begins.size)
 
 
 def _bits(counts: np.ndarray, rows: int) -> float:

@@ -7,43 +7,42 @@ then choose the blend and calibrate it.
 
 Nothing assumes that the classes are equally frequent among the unlabelled rows. A row that the
 labels hardly reach through the graph counts for little, since it may belong to no known class.
+
+The P models, of the folds and of all labels, are one batch: tensors over rows are ``(m, P, K)``.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_slide._core.classes import ABSENT, sum_by_class
-from torch_slide.selection import few_rows
+from torch_slide._core.classes import ABSENT
 from torch_slide.selection.calibration import calibrate
 from torch_slide.selection.choice import Choice, FoldModels
-from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
-from torch_slide.selection.solving import LabelCoding
+from torch_slide.selection.neighbours import nearest_neighbours, principal_components, row_sums
 from torch_slide.selection.task import Planes, Task
-from torch_slide.solver.matrix.blocks import spread
+from torch_slide.solver.matrix.blocks import slices, spread
 from torch_slide.solver.matrix.features import csr
-from torch_slide.solver.smoothed.discriminant import Discriminant, discriminant_planes
+from torch_slide.solver.smoothed.discriminant import discriminant_planes
 
 # Unlabelled rows are used if they are this share of the labelled ones or more. Past so many in
 # all, or for each class, more of them hardly move a linear model, and a sample will do.
 LEAST_SHARE, MOST_ROWS, MOST_OF_CLASS = 0.25, 20_000, 30
 NEIGHBOURS = 10
 # Label spreading: its steps, the share of each that comes from the neighbours, and its share of
-# the first guess. The labelled rows' own model gives the rest.
-STEPS, ALPHA, SPREAD_SHARE = 12, 0.9, 0.4
-# The turns of the discriminant, and the steps of smoothing after each.
-TURNS, SMOOTHINGS = 3, 3
-# Many rows estimate the covariance well, so it is shrunk little.
-SHRINKAGE = 0.15
+# the first guess. The labelled rows' own model, which uneven classes mislead less, is the rest.
+STEPS, ALPHA, SPREAD_SHARE = 8, 0.9, 0.2
+# The turns of the discriminant, the steps of smoothing after each, and its shrinkage.
+TURNS, SMOOTHINGS, SHRINKAGE = 3, 2, 0.3
 # The rows that the labels reach least, up to this quantile, count in proportion to that.
-FAR_SHARE = 1 / 3
+FAR_SHARE = 1 / 2
 # A class's labelled rows weigh at least this share of its guessed ones.
-LABELLED_SHARE = 0.4
+LABELLED_SHARE = 0.2
 # The guesses' share of the blend: the first that is within this many standard errors of the best.
-TRUSTS, ERRORS = (0.8, 0.4, 0.0), 1.5
+TRUSTS, ERRORS = (0.7, 0.35, 0.0), 1.5
+# A model's mean lead is read from about this many rows.
+LEAD_ROWS = 500
 
 
 class Blend(NamedTuple):
@@ -65,97 +64,122 @@ def can_help(task: Task, choice: Choice) -> bool:
 def blend_with_guesses(task: Task, choice: Choice, planes: Planes, seed: int) -> Blend:
     """Improve ``planes``, which the ``choice`` gave for the mapped, labelled rows."""
     features, models, rows = choice.feature_map, choice.table.models, _sample(task)
-    sample = task.select(rows)
-    mapped, unscaled = features.apply(sample), features.unscaled_rows(sample)
-    shrinkage = choice.settings.shrinkage or SHRINKAGE
-    guesser = _Guesser(mapped, few_rows.SHRINKAGE if shrinkage == "robust" else shrinkage, seed)
+    sample = features.apply(task.select(rows))
+    folds = features.scaled(models.weight, models.bias)
+    weight, bias = (torch.cat([a.to(b), b[None]]) for a, b in zip(folds, planes, strict=True))
+    train = F.pad(choice.split.train[:, rows], (0, 0, 0, 1), value=1)
+    guesser = _Guesser(sample, seed)
+    parts = [
+        guesser.planes(train[some], (weight[some], bias[some]))
+        for some in slices(len(train), len(rows) * task.classes)
+    ]
+    found = torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+    # All models get the mean lead of the one that was solved on all labelled rows.
+    some = sample.select(guesser.some)
+    leads = [_mean_lead(_logits(some, each)).to(weight) for each in ((weight, bias), found)]
+    own = _times((weight, bias), leads[0][-1] / leads[0])
+    guessed = _times(found, leads[0][-1] / leads[1])
 
-    own, guessed = [], []
-    for weight, bias, train in zip(*models[:2], choice.split.train[:, rows], strict=True):
-        fold = _with_unit_lead(unscaled, (weight, bias))[0]
-        found = features.unscaled(*guesser.planes(train, unscaled.scores(*fold)))
-        own.append(fold)
-        guessed.append(_with_unit_lead(unscaled, found)[0])
-    both = _stacked(own), _stacked(guessed)
-    blends = [FoldModels(*_mix(*both, trust), models.test[:, rows]) for trust in TRUSTS]
-    scores = [each.out_of_fold(unscaled) for each in blends]
-    best = _boldest(sample, scores)
-
-    unit, lead = _with_unit_lead(mapped, planes)
-    found = guesser.planes(torch.ones_like(rows), mapped.scores(*unit))
-    mixed = _mix(unit, _with_unit_lead(mapped, found)[0], TRUSTS[best])
-    folds = FoldModels(*_times(blends[best][:2], lead), models.test)
-    settings = choice.settings._replace(temperature=calibrate(sample, scores[best]) / lead)
-    choice = choice._replace(settings=settings, table=choice.table._replace(models=folds))
-    return Blend(_times(mixed, lead), choice, TRUSTS[best])
+    known = sample.row_weights.cpu().nonzero()[:, 0]
+    labelled, test = sample.select(known), models.test[:, rows[known]]
+    blends = [_mix(own, guessed, trust) for trust in TRUSTS]
+    scores = [FoldModels(w[:-1], b[:-1], test).out_of_fold(labelled) for w, b in blends]
+    best = _boldest(labelled, scores)
+    weight, bias = blends[best]
+    models = FoldModels(weight[:-1], bias[:-1], models.test).unscaled(features)
+    settings = choice.settings._replace(temperature=calibrate(labelled, scores[best]))
+    choice = choice._replace(settings=settings, table=choice.table._replace(models=models))
+    return Blend((weight[-1], bias[-1]), choice, TRUSTS[best])
 
 
 class _Guesser:
     """Guesses the labels of a task's rows from some of them. The graph is built once."""
 
-    def __init__(self, task: Task, shrinkage: float, seed: int) -> None:
-        self.task, self.coding = task, LabelCoding.of(task, "joint" if task.classes > 2 else "ovr")
-        # It counts every row. The unlabelled ones take any class that is present.
-        labels = task.labels.where(task.sample_weight > 0, task.labels.amax())
-        self.every = replace(task, labels=labels, sample_weight=torch.ones_like(task.sample_weight))
-        # Wide rows get a diagonal covariance, which is no better known for having more rows.
-        self.shrinkage = shrinkage if self.every.basis.rotation is None else SHRINKAGE
-        self.points = principal_coordinates(task.X, self.every.row_weights, seed).cpu()
+    def __init__(self, task: Task, seed: int) -> None:
+        self.task, m = task, task.X.shape[0]
+        self.components = principal_components(task.X, torch.ones_like(task.row_weights), seed)
+        self.points = self.components.coordinates.cpu()
         self.graph = _graph(self.points, seed)
+        self.some = spread(m, LEAD_ROWS, self.points.device)
 
-    def planes(self, train: Tensor, scores: Tensor) -> Planes:
-        """The discriminant of the guesses from the labels that ``train (m,)`` counts.
+    def planes(self, train: Tensor, own: Planes) -> Planes:
+        """The discriminants of the guesses from the labels that ``train (P, m)`` counts.
 
-        ``scores (m, outputs)`` are by a model of those labels, with a mean lead of 1.
+        The first guesses are those of the ``own`` models of those labels.
         """
-        task, coding, every = self.task, self.coding, self.every
-        train = train.to(task.sample_weight)
-        totals = sum_by_class(coding.labels, train * task.weights, coding.classes)
-        logits = task.logits(scores)[0].T.cpu().float()[:, task.present[0]]
-        given = F.one_hot(coding.labels[0].cpu(), coding.classes)
-        given = given * (train * task.sample_weight[0] / task.unit_weight).cpu().float()[:, None]
-        weights, labels = (part.to(task.X.device) for part in self._targets(given, logits).max(1))
-        rows = labels[None], weights[None].to(totals)
-        discriminant = Discriminant(every.basis, every.row_weights, *rows, totals, coding.binary)
-        weight, bias = replace(coding, task=every).planes(discriminant.planes([self.shrinkage])[0])
-        return weight[0], bias[0]
+        task = self.task
+        members = F.one_hot(task.labels[0].cpu(), task.classes).float()
+        counts = train * (task.sample_weight / task.unit_weight).cpu().float()
+        targets = self._targets(counts.T[..., None] * members[:, None], _logits(task, own))
+        priors = (train * task.weights.cpu().float()) @ members
+        weight, bias = self._in_all_columns(targets, self._discriminant(targets, priors))
+        if task.classes > 2:
+            return weight, bias
+        # Two classes have one plane, or that and its mirror image.
+        signs = weight.new_tensor([-1, 1][-task.outputs :])
+        return signs[:, None] * weight.diff(dim=1), signs * bias.diff()
 
     def _targets(self, given: Tensor, logits: Tensor) -> Tensor:
-        """``(m, K)``: each row's weight in its class, from the ``given`` ones in that form."""
-        known, counts = given.sum(1, keepdim=True) > 0, given.sum(0)
+        """Each row's weight in its class, from the ``given`` ones in that form."""
+        guessable, counts = given.sum(2, keepdim=True) == 0, given.sum(0)
         seeds = mass = given / counts.clamp(min=1e-9)
         for _ in range(STEPS):
-            mass = torch.addmm(seeds, self.graph, mass, beta=1 - ALPHA, alpha=ALPHA)
-        reach = mass.sum(1, keepdim=True)
-        reach = (reach / reach.quantile(FAR_SHARE).clamp(min=1e-30)).clamp(max=1) * ~known
-        shares = F.normalize(mass / mass.sum(0).clamp(min=1e-9) * counts, p=1, eps=1e-30)
-        beliefs = torch.lerp(logits.softmax(1), shares, SPREAD_SHARE)
+            mass = self._smoothed(seeds, mass, (1 - ALPHA) / ALPHA, ALPHA)
+        reach = mass.sum(2, keepdim=True)
+        reach = (reach / reach.quantile(FAR_SHARE, 0).clamp(min=1e-30)).clamp(max=1) * guessable
+        shares = _shares(mass * (counts / mass.sum(0).clamp(min=1e-9)))
+        beliefs = self._softened(logits).lerp_(shares, SPREAD_SHARE)
 
         def targets() -> Tensor:
-            best = beliefs.topk(2)
-            guessed = torch.zeros_like(given)
-            guessed.scatter_(1, best.indices[:, :1], -best.values.diff() * reach)
+            leads, best = _leads(beliefs)
+            guessed = torch.zeros_like(given).scatter_(2, best, leads * reach)
             factors = LABELLED_SHARE * guessed.sum(0) / counts.clamp(min=1e-9)
-            return guessed + given * factors.clamp(min=1)
+            return guessed.addcmul_(given, factors.clamp(min=1))
 
-        certain = F.normalize(given, p=1)
+        certain, is_open = _shares(given), guessable.float()
         for _ in range(TURNS):
-            found = self._posterior(targets(), counts)
+            theta = self._discriminant(targets(), counts).flatten(0, 1)
+            found = self._softened(F.linear(self.points, theta[:, :-1], theta[:, -1]).view_as(mass))
             for _ in range(SMOOTHINGS):
-                smoothed = torch.addmm(found, self.graph, certain.where(known, found), beta=0.25)
-                found = F.normalize(smoothed, p=1)
-            beliefs = (beliefs + found) / 2
+                found = _shares(self._smoothed(found, certain.addcmul(found, is_open), 0.25))
+            beliefs.lerp_(found, 0.5)
         return targets()
 
-    def _posterior(self, targets: Tensor, priors: Tensor) -> Tensor:
-        """``(m, K)``, by these targets' discriminant in the principal coordinates, softened."""
-        points, masses = self.points, targets.sum(0)[:, None]
-        means, mass = targets.T @ points / masses.clamp(min=1e-9), masses.sum()
-        total = (points.T * targets.sum(1)) @ points / mass
-        moments = total[None], means[None], masses[None] / mass
-        theta = discriminant_planes(*moments, [SHRINKAGE], 1 / points.shape[1])[0, 0]
-        scores = F.linear(points, theta[:, :-1], theta[:, -1] + priors.log().clamp(min=ABSENT))
-        return (scores / _mean_lead(scores)).softmax(1)
+    def _smoothed(self, own: Tensor, others: Tensor, kept: float, factor: float = 1) -> Tensor:
+        """``factor * (kept * own + graph @ others)``."""
+        parts = own.flatten(1), self.graph, others.flatten(1)
+        return torch.addmm(*parts, beta=factor * kept, alpha=factor).view_as(own)
+
+    def _softened(self, logits: Tensor) -> Tensor:
+        """The probabilities, once each model has a mean lead of 1."""
+        logits = logits / _mean_lead(logits[self.some])[:, None]
+        # The floor keeps out subnormal numbers, which are slow.
+        return _shares(logits.sub_(logits.amax(2, keepdim=True)).clamp_(min=-40).exp_())
+
+    def _discriminant(self, targets: Tensor, priors: Tensor) -> Tensor:
+        """``(P, K, r + 1)``, in the principal coordinates. The bias comes last."""
+        points, masses = self.points, targets.sum(0)[..., None]
+        means = (targets.flatten(1).T @ points).view(*priors.shape, -1) / masses.clamp(min=1e-9)
+        weights = targets.sum(2).T / masses.sum(1)
+        total = torch.stack([(points * each[:, None]).T @ points for each in weights])
+        shares = masses / masses.sum(1, keepdim=True)
+        theta = discriminant_planes(total, means, shares, [SHRINKAGE], 1 / points.shape[1])[0]
+        theta[..., -1] += priors.log().clamp(min=ABSENT)
+        return theta
+
+    def _in_all_columns(self, targets: Tensor, theta: Tensor) -> Planes:
+        """For the rows as given. Off the principal axes, every direction has the same variance."""
+        X, found = self.task.X, self.components
+        (n, r), theta = found.axes.shape, theta.to(found.axes)
+        weight, bias = theta[..., :-1] @ found.axes.T, theta[..., -1]
+        if n > r:
+            shares = F.normalize(targets.flatten(1).T, p=1).to(theta)
+            means = (row_sums(X, shares) - found.mean).view_as(weight) / found.spread
+            means -= means @ found.axes @ found.axes.T
+            variance = (1 - SHRINKAGE) * (1 / found.share - 1) / (n - r) + SHRINKAGE / r
+            weight, bias = weight + means / variance, bias - means.square().sum(2) / (2 * variance)
+        weight = weight / found.spread
+        return weight, bias - weight @ found.mean
 
 
 def _sample(task: Task) -> Tensor:
@@ -190,29 +214,37 @@ def _boldest(task: Task, scores: list[Tensor]) -> int:
     return int(within.int().argmax())
 
 
-def _mean_lead(logits: Tensor) -> float:
-    """How far a row's best class leads the next, on average; 1 if that has no meaning."""
-    lead = float(-logits.topk(2).values.diff().mean())
-    return lead if 0 < lead < -ABSENT / 2 else 1.0
+def _logits(task: Task, planes: Planes) -> Tensor:
+    """``(m, P, K)``, on the CPU. One plane scores the second class against 0."""
+    scores = task.scores(planes[0].flatten(0, 1), planes[1].flatten()).cpu().float()
+    return F.pad(scores.view(-1, *planes[1].shape), (task.classes - task.outputs, 0))
 
 
-def _with_unit_lead(task: Task, planes: Planes) -> tuple[Planes, float]:
-    """The planes scaled to a mean lead of 1 on the task's rows, and their lead before."""
-    planes = planes[0].to(task.sample_weight), planes[1].to(task.sample_weight)
-    lead = _mean_lead(task.logits(task.scores(*planes))[0].T)
-    return _times(planes, 1 / lead), lead
+def _leads(values: Tensor) -> tuple[Tensor, Tensor]:
+    """``(m, P, 1)`` twice: how far the best class leads the next, and which it is."""
+    top, best = values.max(2, keepdim=True)
+    return top - values.scatter(2, best, -torch.inf).amax(2, keepdim=True), best
 
 
-def _times(planes: Planes, factor: float) -> Planes:
+def _mean_lead(logits: Tensor) -> Tensor:
+    """``(P,)``: the mean of the :func:`_leads`; 1 where that has no meaning."""
+    lead = _leads(logits)[0].mean((0, 2))
+    return lead.where((lead > 0) & (lead < -ABSENT / 2), 1)
+
+
+def _shares(amounts: Tensor) -> Tensor:
+    return amounts / amounts.sum(2, keepdim=True).clamp_(min=1e-30)
+
+
+def _times(planes: Planes, factors: Tensor) -> Planes:
     """A class without rows keeps the bias with which it never wins."""
     weight, bias = planes
-    return factor * weight, (factor * bias).where(bias.abs() != -ABSENT, bias)
-
-
-def _stacked(folds: list[Planes]) -> Planes:
-    return torch.stack([fold[0] for fold in folds]), torch.stack([fold[1] for fold in folds])
+    scaled = (factors[:, None] * bias).where(bias.abs() != -ABSENT, bias)
+    return factors[:, None, None] * weight, scaled
 
 
 def _mix(own: Planes, guessed: Planes, trust: float) -> Planes:
-    bias = own[1].lerp(guessed[1].nan_to_num(0), trust).where(own[1].abs() != -ABSENT, own[1])
-    return own[0].lerp(guessed[0].nan_to_num(0), trust), bias
+    """Likewise, and its weights stay 0."""
+    shares = trust * (own[1].abs() != -ABSENT).to(own[1])
+    weight, bias = (part.nan_to_num(0) for part in guessed)
+    return own[0].lerp(weight, shares[..., None]), own[1].lerp(bias, shares)
