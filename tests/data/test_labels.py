@@ -211,3 +211,51 @@ def test_a_refusal_names_the_likeliest_column_of_labels(load):
         load(table, label="moods")
     with pytest.raises(DataError, match="'mood' looks most like them"):
         load(table.assign(mood=table.mood[:12]))
+
+
+def regions(names, missing=None, shift=2):
+    """Each class shifts a column of its own. `missing` replaces a third of the labels."""
+    random = np.random.default_rng(1)
+    y = random.integers(len(names), size=300)
+    labels = np.array(names, dtype=object)[y]
+    if missing:
+        labels[random.random(300) < np.where(y, 0.25, 0.45)] = missing
+    X = random.normal(size=(300, 4)) + shift * np.eye(4)[y]
+    return pd.DataFrame(X, columns=list("abcd")).assign(region=labels)
+
+
+@pytest.mark.parametrize(
+    ("names", "shift"),
+    [
+        (["Asia", "Europe", "NA"], 2),
+        (["N/A", "fail", "pass"], 2),
+        (["negative", "null", "positive"], 2),
+        (["Major", "Minor", "None"], 0),
+        (["APAC", "EU", "NA"], 0),
+        (["Europe", "NA"], 0),
+    ],
+)
+def test_a_class_may_be_named_like_a_missing_label(load, names, shift):
+    table = regions(names, shift=shift)
+    data = load(table, test=table[:40])
+    assert named(data, data.train) == table.region.tolist()
+    assert named(data, data.test) == table.region[:40].tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "shift"),
+    [(["ham", "spam"], 2), (["ham", "spam"], 0), (["AD", "CN", "MCI"], 2), (["NO", "YES"], 0)],
+)
+def test_na_on_rows_of_the_other_classes_is_no_label(load, names, shift):
+    assert load(regions(names, "NA", shift)).classes.tolist() == names
+
+
+def test_the_user_may_say_what_na_means(load):
+    assert load(regions(["x", "y"], "NA"), unlabelled=False).classes.tolist() == ["NA", "x", "y"]
+    table = regions(["EU", "NA", "SA"])
+    assert load(table, label="region", unlabelled="NA").classes.tolist() == ["EU", "SA"]
+
+
+def test_na_is_a_tag_where_it_is_joined_to_others(load):
+    data = load(labelled(["EU|NA", "NA", "EU", "NA|SA", "SA"]))
+    assert named(data, data.train)[:2] == [["EU", "NA"], ["NA"]]

@@ -153,7 +153,8 @@ def made_up(count):
     ],
 )
 def test_short_texts_are_told_from_identifiers_and_categories(load, cells, kind):
-    found = {each.name: type(each).__name__ for each in load(beside(cells)).featurizer.columns}
+    table = TABLE.assign(extra=cells, label=TABLE.label[:60])  # too few to show that it is idle
+    found = {each.name: type(each).__name__ for each in load(table).featurizer.columns}
     assert found.get("extra") == kind
 
 

@@ -59,15 +59,64 @@ def test_few_short_texts_with_wrong_labels_do_not_make_a_constant_model(data_dir
     assert ours > peer - 0.01 > 0.58
 
 
+def measured(rows=400):
+    """A table whose size tells its label, and the labels."""
+    random = np.random.default_rng(0)
+    y = np.sort(random.integers(2, size=rows))
+    return pd.DataFrame({"size": y + random.normal(size=rows)}), y
+
+
+def notes(cues):
+    random, words = np.random.default_rng(1), list(map("".join, product("abcdefghij", repeat=3)))
+    return [" ".join([*random.choice(words, 8), cue]) for cue in cues]
+
+
+def used(data):
+    return [column.name for column in data.featurizer.columns]
+
+
 @pytest.mark.slow
 def test_a_column_of_idle_notes_does_not_drown_the_numbers():
     random = np.random.default_rng(0)
-    y, words = random.integers(2, size=900), list(map("".join, product("abcdefghij", repeat=3)))
-    table = pd.DataFrame({"size": 2 * y + random.normal(size=900)})
-    table["note"] = [" ".join(random.choice(words, 8)) for _ in y]
-    model = fit_model(table[:300], labels=y[:300])
+    y = random.integers(2, size=900)
+    table = pd.DataFrame({"size": 2 * y + random.normal(size=900), "note": notes([""] * 900)})
     best = np.mean((table["size"] > 1)[300:] == y[300:])
-    assert np.mean(model.predict(table[300:]) == y[300:]) > best - 0.02
+    for options in {}, {"text": "note"}:
+        model = fit_model(table[:300], labels=y[:300], **options)
+        assert np.mean(model.predict(table[300:]) == y[300:]) > best - 0.02
+
+
+def test_a_text_or_an_embedding_is_dropped_if_it_tells_nothing(load):
+    table, y = measured()
+    idle = {"note": notes([""] * len(y)), "vector": RNG.normal(size=(len(y), 40)).tolist()}
+    data, plain = load(table.assign(**idle, label=y)), load(table.assign(label=y))
+    np.testing.assert_array_equal(data.train.X, plain.train.X)
+    assert data.may_curve
+    assert "--text 'note' keeps it" in " ".join(data.train.rows.notes)
+    assert used(load(table.assign(**idle, label=y), text=["note"])) == ["size", "note"]
+    assert len(used(load(pd.DataFrame(idle).assign(label=y)))) == 1
+
+
+def test_a_text_stays_if_it_adds_something_or_too_few_rows_have_labels(load):
+    table, y = measured()
+    cues = np.where(np.arange(len(y)) % 2, np.where(y, "late", "paid"), "")
+    both = table.assign(idle=notes([""] * len(y)), note=notes(cues), label=y)
+    assert used(load(both)) == ["size", "note"]
+    few = both.assign(label=np.where(np.arange(len(y)) % 5, np.nan, y))
+    assert used(load(few)) == ["size", "idle", "note"]
+
+
+@pytest.mark.parametrize("form", ["https://{}.example.org/item/{}", "{}.org/{}", "u{1}@{0}.org"])
+def test_an_address_is_used_if_its_words_tell_the_class_and_never_for_its_number(load, form):
+    table, y = measured()
+
+    def with_sites(sites):
+        links = [form.format(site, 100_000 + k) for k, site in enumerate(sites)]
+        return load(table.assign(link=links, label=y))
+
+    telling = with_sites(np.where(y ^ (np.arange(len(y)) % 9 == 0), "sport", "money"))
+    assert (used(telling), telling.featurizer.identifiers) == (["size", "link"], ("link",))
+    assert used(with_sites(RNG.choice(["sport", "money"], len(y)))) == ["size"]
 
 
 def test_a_code_is_found_among_numbers_after_a_text_and_not_among_its_words(load):

@@ -68,6 +68,7 @@ _BREAK = re.compile(r"[\s,;|=]+|(?<=[^\W\d_]{3}):")  # not the colons of a time 
 # Words a cell, on average, of phrases that are more than identifiers, and of sentences.
 _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
+_ADDRESS = re.compile(r"(?i)(?:[a-z]+://|www\.)\S+|(?:[\w-]++\.)+[a-z]{2,}/\S*|[^\s@]+@\S+")
 _FRAME_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|__index_level_[0-9]+__")
 # Letters that follow digits directly make a code, as in 2A, unless they are one of these units.
 _CODE = re.compile(r"[0-9]+(-?[^\W\d_]+[0-9]?)")
@@ -113,7 +114,8 @@ def describe_columns(
             found[place] = _UNUSED[kind]
         elif place not in (*images, *paths):
             found[place] = describe(table, place, names[place], kind, text_encoder, choices.device)
-    used = {type(column) for column in found.values()} - {str}
+    addresses = [p for p in undecided if is_address_column(found.get(p), table.columns[p])]
+    used = {type(column) for place, column in found.items() if place not in addresses} - {str}
     present = [place for place in paths if image_folder(table, table.columns[place]) is not None]
     if not images and (not used or (choices.encoder and SentenceColumn not in used)):
         images = (present or paths)[:1]
@@ -180,12 +182,26 @@ def describe(
         return "constant"
     if kind is None and sum(present.values()) == 1:
         return "filled in one row only"
-    kind = kind or _kind_of_words(name, present)
+    is_open, kind = kind is None, kind or _kind_of_words(name, present)
+    if is_open and kind != "categorical" and _holds_addresses(cells):
+        # Without their numbers, which could give away the order of a file that is sorted by class.
+        return NgramColumn.fit(name, [re.sub(r"\b\w*\d\w*", "", text) for text in texts_of(cells)])
     if kind == "text" and encoder is not None:
         return SentenceColumn.fit(name, encoder, device)
     if kind == "text":
         return NgramColumn.fit(name, texts_of(cells))
     return _as_categories(table, name, present) if kind == "categorical" else IDENTIFIERS
+
+
+def is_address_column(column: Any, cells: NDArray[Any]) -> bool:
+    """Whether a column that `describe` made is the words of URLs or e-mail addresses."""
+    return isinstance(column, NgramColumn) and _holds_addresses(cells)
+
+
+def _holds_addresses(cells: NDArray[Any]) -> bool:
+    """Whether most cells are URLs or e-mail addresses, whose site or path may tell the class."""
+    texts = list(filter(None, texts_of(cells[:: 1 + len(cells) // _SAMPLE])))
+    return 2 * sum(bool(_ADDRESS.fullmatch(text)) for text in texts) > len(texts)
 
 
 def is_frame_index(table: Table, place: int) -> bool:

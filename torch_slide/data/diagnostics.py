@@ -1,16 +1,17 @@
-"""What makes a model mislead: a column that is the answer, wrong labels, or missing tags."""
+"""What makes a score mislead: a column that is the answer, labels of noise, or rows' twins."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.messages import listing, option, quote
+from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide.data.columns import Column, EmbeddingColumn, column_option
-from torch_slide.data.extremes import dense, filled, medians
+from torch_slide.data.extremes import dense, filled
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
+from torch_slide.data.screening import SEPARATED, separation
 from torch_slide.io.rows import Table
 
 # A column gives the labels away if rows that are neighbours in it differ in their labels less than
@@ -31,10 +32,26 @@ _POOR = 0.2
 _ALWAYS = 0.9
 # A class with fewer held-out rows says nothing of the skill.
 _LEAST_ROWS = 5
-# Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
-_LEAST_UNREACHED = 0.2
-# The shuffles of a permutation test, and the z-score from which it shows a difference.
-_SHUFFLES, _SEPARATED = 20, 4
+
+# For each column, a number a row that only equal cells share.
+Codes = dict[str, NDArray[np.intp]]
+
+# More equal rows than this, and than this share of all, are a cluster and not copies of one item.
+_MOST_COPIES, _MOST_SHARE = 32, 0.01
+# Fewer twins than this share of the rows cannot flatter a score by much.
+_LEAST_SHARE = 0.02
+# A text with this many terms, or about five words, names an item by itself.
+_LEAST_TERMS = 12
+# The sets of columns that are tried for pairing rows. One will do if twins agree in all of it.
+_PAIRINGS = 8
+# About this many rows are paired.
+_PAIRED = 4096
+# A table with more columns than this that never repeat is of measurements, and is not searched.
+_MOST_DISTINCT = 3
+# What must hold of "nearly all" rows or pairs.
+_NEARLY_ALL = 0.9
+# Chance must explain at most this share of one pair or, if nearly all rows have a twin, of theirs.
+_BY_CHANCE = 0.1
 
 
 def warn_of_leaks(
@@ -105,7 +122,7 @@ def warn_if_unlearned(
     if training is not None and recalls[sizes.argmax()] > _ALWAYS:
         X, y = training
         is_commonest = y == np.bincount(y[y >= 0]).argmax()
-        if _separation(X, is_commonest, (y >= 0) & ~is_commonest)[1] > _SEPARATED:
+        if separation(X, is_commonest, (y >= 0) & ~is_commonest)[1] > SEPARATED:
             rows.warnings.append(
                 "the features tell something of the labels, but nearly every row is predicted as "
                 f"the commonest class; to find the others, pass {option('balanced', True)}"
@@ -122,43 +139,6 @@ def warn_if_unlearned(
             f"if it is, pass {column_option('label', rivals[0])}"
         )
     rows.warnings.append(cause)
-
-
-def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:
-    """The rows with no tag in `y (m, K)`, if it seems that nobody has labelled them yet.
-
-    Rows to which no tag applies differ from the tagged ones in their features `X`. Those that
-    were not reached do not, but for a slow drift, which is allowed if no row has two tags.
-    """
-    is_empty: NDArray[np.bool_] = y.sum(axis=1) == 0
-    is_single = y.sum(axis=1).max() == 1
-    if not is_empty.any() or (not is_single and is_empty.mean() < _LEAST_UNREACHED):
-        return np.zeros_like(is_empty)
-    distance, z = _separation(X, is_empty, ~is_empty)
-    commonest = y[:, np.argsort(-y.sum(axis=0))[:3]].T > 0
-    of_tags = [_separation(X, has, ~has & ~is_empty) for has in commonest]
-    tag_distance, tag_z = np.median(of_tags, axis=0)
-    if is_single:  # rows of no tag would be about a Kth as far from the rest as a tag's rows are
-        return is_empty & (z < _SEPARATED or distance < tag_distance / (3 * y.shape[1]))
-    return is_empty & (z < _SEPARATED < tag_z / 2)
-
-
-def _separation(X: Any, these: NDArray[np.bool_], those: NDArray[np.bool_]) -> tuple[float, float]:
-    """The squared distance of two sets of rows' means, less what chance gives; and its z-score."""
-    random = np.random.default_rng(0)
-    drawn = [random.permutation(np.flatnonzero(rows))[: _SAMPLE // 2] for rows in (these, those)]
-    if not all(map(len, drawn)):
-        return 0.0, 0.0
-    rows = np.sort(np.concatenate(drawn))
-    X = sparse.csr_matrix(X[rows], dtype=np.float64)
-    X = filled(X, medians(X))
-    ranges = (X.max(axis=0) - X.min(axis=0)).toarray().T
-    contrast = np.where(these[rows], 1 / len(drawn[0]), -1 / len(drawn[1]))
-    contrasts = np.column_stack(
-        [contrast, *(random.permutation(contrast) for _ in range(_SHUFFLES))]
-    )
-    found, *chance = np.square(X.T @ contrasts / np.where(ranges > 0, ranges, 1)).sum(axis=0)
-    return found - np.mean(chance), (found - np.mean(chance)) / (np.std(chance) or 1)
 
 
 def single_columns(
@@ -199,3 +179,112 @@ def _change_rate(values: NDArray[Any], labels: NDArray[np.intp], classes: int) -
     if ties.mean() > 0.75:
         return float(changes[ties].mean())
     return float((changes.sum() - (classes - 1)) / len(changes))
+
+
+def find_twins(rows: Table, featurizer: Featurizer, X: Any) -> NDArray[np.intp] | None:
+    """Each row's item, if enough rows share theirs.
+
+    Twins describe one item although they differ, as with a row for each annotator's vote. One would
+    vouch for the other's label, so they are held out together. The search finds exact copies.
+    An item is known by its texts, images or embeddings or, in a table that has none, by most of
+    its columns.
+    """
+    if len(featurizer.columns) < 2:
+        return None
+    m = X.shape[0]
+    spans = {c.name: span for c, span in featurizer.spans() if not isinstance(c, Column)}
+    codes = {name: _codes(sketches(X[:, span])) for name, span in spans.items()}
+    if spans and all(_are_distinct(each) for each in codes.values()):
+        return None
+    distinct = 0
+    for name, values in single_columns(featurizer, X):
+        codes[name] = _codes(values)
+        distinct += _are_distinct(codes[name])
+        if distinct > _MOST_DISTINCT and not spans:
+            return None
+    long = ([name] for name, span in spans.items() if _is_long(X[:, span]))
+    options = [list(spans), *long] if spans else list(_shared_columns(codes))
+    if not options:
+        return None
+    whole = _joint(codes.values())
+    most, items, shared = 0, whole, options[0]
+    for names in options:
+        found = _joint(codes[name] for name in names)
+        is_cluster = np.bincount(found)[found] > max(_MOST_COPIES, _MOST_SHARE * m)
+        twins = _count(whole[~is_cluster]) - _count(found[~is_cluster])
+        if twins > most:
+            most, items, shared = twins, np.where(is_cluster, m + np.arange(m), found), names
+    if most < _LEAST_SHARE * m:
+        return None
+    where = listing(quote(name) for name in codes if name not in shared)
+    rows.notes.append(
+        f"{counted(most, 'row')} repeat another in all but {where}; twins are held out together"
+    )
+    return _codes(items)
+
+
+def _shared_columns(codes: Codes) -> Iterator[list[str]]:
+    """Sets of half of the columns or more, in which rows agree far more often than by chance."""
+    m = len(next(iter(codes.values())))
+    bits = {
+        name: -np.log2(np.square(np.bincount(each) / m).sum())
+        for name, each in codes.items()
+        if not _are_distinct(each)
+    }
+    if 2 * len(bits) < len(codes):
+        return
+    names, seen = sorted(bits, key=bits.__getitem__, reverse=True), []
+    for start in range(min(len(names), _PAIRINGS)):
+        # As few columns as it takes for the rows that agree in them to be twins, mostly.
+        enough = int((np.cumsum([bits[name] for name in names[start:]]) < np.log2(64 * m)).sum())
+        for count in range(enough + 1, max(enough - 1, 0), -1):
+            shared = _agreeing(codes, _hashes(codes[n] for n in names[start : start + count]))
+            if 2 * len(shared) < len(codes) or shared in seen:
+                continue
+            seen.append(shared)
+            sizes = np.bincount(_joint(codes[name] for name in shared))
+            is_usual = (sizes == 1).sum() < (1 - _NEARLY_ALL) * m
+            pairs = (sizes * (sizes - 1) / 2).sum() if is_usual else 1
+            chance = m**2 / 2 * 2.0 ** -sum(bits.get(name, 0) for name in shared)
+            if chance < _BY_CHANCE * pairs:
+                yield shared
+
+
+def _agreeing(codes: Codes, keys: NDArray[np.uint64]) -> list[str]:
+    """The columns in which rows with one key nearly always agree, if they do in half or more."""
+    drawn = np.flatnonzero(keys <= 2.0**64 * _PAIRED / len(keys))  # by key, so twins stay together
+    order = drawn[keys[drawn].argsort()]
+    ties = np.flatnonzero(np.diff(keys[order]) == 0)
+    agree = np.array([each[order[ties]] == each[order[ties + 1]] for each in codes.values()])
+    agree = agree[:, (agree.mean(0) >= 0.5) & ~agree.all(0)]
+    is_shared = agree.sum(1) > _NEARLY_ALL * agree.shape[1]
+    return [name for name, kept in zip(codes, is_shared, strict=True) if kept]
+
+
+def _count(codes: NDArray[np.intp]) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def _are_distinct(codes: NDArray[np.intp]) -> bool:
+    return bool(codes.max() >= (1 - _LEAST_SHARE) * len(codes))
+
+
+def _is_long(features: Any) -> bool:
+    filled = features.nnz if sparse.issparse(features) else features.size
+    return filled >= _LEAST_TERMS * features.shape[0]
+
+
+def _codes(values: NDArray[Any]) -> NDArray[np.intp]:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _joint(columns: Iterable[NDArray[np.intp]]) -> NDArray[np.intp]:
+    """The codes of several columns taken together."""
+    return _codes(_hashes(columns))
+
+
+def _hashes(columns: Iterable[NDArray[np.intp]]) -> NDArray[np.uint64]:
+    hashes: Any = np.uint64(0)
+    for codes in columns:
+        hashes = (hashes + codes.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    return hashes

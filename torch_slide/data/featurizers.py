@@ -1,7 +1,7 @@
 """From rows to the feature matrix, in the same way for training and for every later file."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from torch_slide.data.detection import (
     AnyColumn,
     ColumnChoices,
     describe_columns,
+    is_address_column,
 )
 from torch_slide.data.extremes import Extremes, dense
 from torch_slide.data.matching import Cells, match_columns
@@ -112,7 +113,7 @@ class TableFeaturizer(_Features):
     columns: tuple[AnyColumn, ...]
     dense: bool
     tags: tuple[str, ...] = ()  # those several
-    identifiers: tuple[str, ...] = ()  # the columns that tell rows apart, and are no features
+    identifiers: tuple[str, ...] = ()  # the columns that tell rows apart
     extremes: Extremes | None = None
     marked: tuple[int, ...] = ()
 
@@ -140,7 +141,9 @@ class TableFeaturizer(_Features):
             raise table.error(None, "; ".join(["has no column to learn from", *losses]))
         is_array = len(names) == 1 and table.header is None and table.columns[0].ndim == 2
         table.notes += ["read as one embedding"] if is_array else _encoding_notes(columns) + losses
+        cells = dict(zip(names, table.columns, strict=True))
         keys = {name for why in (IDENTIFIERS, ROW_NUMBERS, GROUPS) for name in dropped[why]}
+        keys |= {c.name for c in columns if is_address_column(c, cells[c.name])}
         return cls(
             tuple(names),
             table.header is not None,
@@ -219,6 +222,13 @@ class TableFeaturizer(_Features):
     def is_one_embedding(self) -> bool:
         """Whether the features are an embedding, and nothing else."""
         return len(self.columns) == 1 and is_embedding(self.columns[0])
+
+    def without(self, names: Collection[str], X: Any) -> tuple["TableFeaturizer", Any]:
+        """Without these columns, also in the features `X`, before any treatment is settled."""
+        X = X[:, self.features_of(lambda column: column.name not in names)]
+        columns = [column for column in self.columns if column.name not in names]
+        is_dense = self.dense or _is_dense(columns, X.shape[0])
+        return replace(self, columns=tuple(columns), dense=is_dense), dense(X) if is_dense else X
 
     def labels(self, rows: Table) -> NDArray[Any] | None:
         """The cells of the labels, if `rows` have their columns."""

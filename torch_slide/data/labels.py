@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from torch_slide.io.cells import (
     TEXT,
     category,
     distinct,
+    is_number,
     label_number,
     loose_key,
     map_cells,
@@ -38,6 +39,7 @@ _FEW_CLASSES = 10
 _ROWS_PER_CLASS = 3
 # Rows that show whether a column looks like labels.
 _SAMPLE = 500
+_WORD_MARKS = ("na", "n/a", "null")
 _LIKE_A_LABEL = re.compile(
     "label|class|target|categor|sentiment|intent|topic|outcome|result|diagnos|verdict|decision|truth",
     re.IGNORECASE,
@@ -108,7 +110,7 @@ def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> 
         return 0
     if cells.dtype.kind == "f" and (np.floor(cells) < cells).any():
         return 0
-    labelled = has_label(cells, declared)
+    labelled = has_label(cells, {*declared, *doubtful_marks(cells)})
     labels = typed_labels(cells[labelled])
     classes = len(set(labels.tolist()))
     is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
@@ -120,6 +122,20 @@ def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> 
 def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np.bool_]:
     """Which cells hold a label, rather than a mark for 'missing' that is not `declared` a class."""
     return map_cells(lambda text: text in declared or text.lower() not in NO_LABEL, cells, bool)
+
+
+def doubtful_marks(cells: NDArray[Any], declared: Collection[str] = ()) -> list[str]:
+    """The marks for 'missing' that could be classes too, as NA is in a column of regions."""
+    texts = distinct(cells)[0]
+    marks = [text for text in texts if text.lower() in _WORD_MARKS and text not in declared]
+    return marks if any(t.lower() not in NO_LABEL and not is_number(t) for t in texts) else []
+
+
+def reads_as_a_code(mark: str, classes: Iterable[str]) -> bool:
+    """Whether a mark is written like the classes, as NA is beside EU, but not beside NO."""
+    names = [mark, *classes]
+    codes = {name for name in names if len(name) == 2} - {"NO", "OK"}
+    return all(map(str.isupper, names)) and mark in codes and len(codes) > 1
 
 
 def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:
@@ -136,6 +152,28 @@ def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> N
     if all(number and not number[1] for number in numbers):
         values[is_given] = [number[0] for number in numbers if number]
     return ~unlabelled_rows(values, unlabelled)[codes]
+
+
+def declare_mark(rows: Table, mark: str, is_class: bool) -> None:
+    """Settle what one of the `doubtful_marks` means in these rows, and say so."""
+    rows.declared |= {mark} if is_class else set()
+    meaning, other = ("a class", mark) if is_class else ("no label", False)
+    remedy = f"if it is not, pass {option('unlabelled', other)}"
+    rows.notes.append(f"read {quote(mark)} as {meaning} ({remedy})")
+
+
+def code_labels(
+    rows: Table, cells: NDArray[Any], unlabelled: Any, given: type | None
+) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """`find_classes` of the labelled rows, with -1 for the others."""
+    marks = doubtful_marks(cells, rows.declared)
+    if unlabelled is False:
+        rows.declared |= {*marks}
+    elif marks and unlabelled is None and len(distinct(cells[has_label(cells)])[0]) == 1:
+        declare_mark(rows, marks[0], is_class=True)  # or there would be no second class
+    labelled, y = names_a_class(rows, cells, unlabelled), np.full(len(cells), -1)
+    classes, y[labelled] = find_classes(rows, cells[labelled], given)
+    return classes, y
 
 
 def find_classes(

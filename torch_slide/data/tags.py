@@ -230,7 +230,8 @@ def split_joined(rows: Table, cells: NDArray[Any], column: str | None = None) ->
         if _are_joined(counts, mark):
             whole = f" ({column_option('categorical', column)} keeps them whole)" if column else ""
             rows.notes.append(f"read the labels as tags joined by {mark!r}{whole}")
-            lists = [json.dumps(_parts(text, mark)) if text in counts else text for text in texts]
+            known = {*counts, *(part for text in counts for part in _parts(text, mark))}  # even NA
+            lists = [json.dumps(_parts(text, mark)) if text in known else text for text in texts]
             return np.array(lists, dtype=TEXT)[codes]
     return cells
 

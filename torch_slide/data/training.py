@@ -16,11 +16,12 @@ from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide.data.columns import (
     Column,
     column_names,
+    column_option,
     resolve_column,
     resolve_columns,
 )
 from torch_slide.data.detection import ColumnChoices
-from torch_slide.data.diagnostics import unreached_rows, warn_of_leaks
+from torch_slide.data.diagnostics import find_twins, warn_of_leaks
 from torch_slide.data.extremes import column_ranges
 from torch_slide.data.featurizers import (
     Featurizer,
@@ -31,12 +32,16 @@ from torch_slide.data.featurizers import (
     shared_units,
 )
 from torch_slide.data.labels import (
-    find_classes,
+    code_labels,
+    declare_mark,
+    doubtful_marks,
     match_classes,
     names_a_class,
+    reads_as_a_code,
     rival_label_columns,
 )
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
+from torch_slide.data.screening import form_a_class, idle_columns, unreached_rows
 from torch_slide.data.tags import (
     find_tags,
     is_tagged,
@@ -50,8 +55,7 @@ from torch_slide.data.targets import (
     read_probabilities,
     require_labels,
 )
-from torch_slide.data.twins import find_twins
-from torch_slide.io.cells import category, name_key
+from torch_slide.io.cells import NO_LABEL, category, distinct, name_key
 from torch_slide.io.mapped import sample_rows
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import DATA, Table
@@ -176,7 +180,7 @@ def load_training_data(
         hints = replace(hints, may_parse=lambda names: spelt.isdisjoint(map(_letters, names)))
     rows, *others = read_splits(source, options, hints)
     rows = rows if rows.is_sparse else _spread(rows, choices)
-    data = _training_rows(prepare(rows) if prepare else rows, choices)
+    data = _training_rows(prepare(rows) if prepare else rows, choices, not prepare)
     if test is not None:
         hints = replace(
             data.featurizer.hints, label=choices.label, labels=set(map(str, data.classes))
@@ -203,18 +207,17 @@ def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def _training_rows(source: Table, choices: ColumnChoices) -> TrainingData:
+def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> TrainingData:
+    """Unless it `has_labels`, those of the source only stand in for others, and decide nothing."""
     # The labels come first, since the features can take long.
     places, cells = find_labels(source, choices)
+    given = source.types.get(column_names(source)[places[0]] if places else None)
     if (labels := unwrap(cells)) is None:
-        kept = is_tagged(cells)
-        rows = _without(source, ~kept, "no label")
+        rows = _without(source, ~(kept := is_tagged(cells)), "no label")
         classes, y = find_tags(rows, cells[kept])
     else:
-        rows, kept, y = source, np.ones(len(labels), dtype=bool), np.full(len(labels), -1)
-        labelled = names_a_class(rows, labels, choices.unlabelled)
-        name = column_names(rows)[places[0]] if places else None
-        classes, y[labelled] = find_classes(rows, labels[labelled], rows.types.get(name))
+        rows, kept = source, np.ones(len(labels), dtype=bool)
+        classes, y = code_labels(rows, labels, choices.unlabelled, given)
     groups = None if choices.group is None else find_groups(rows, choices.group, places)
     opinions: list[int] = []
     featurizer: Featurizer
@@ -224,18 +227,24 @@ def _training_rows(source: Table, choices: ColumnChoices) -> TrainingData:
         found = (place for name in choices.pred_probs for place in resolve_columns(rows, name))
         opinions = [place for place in dict.fromkeys(found) if place not in places]
         featurizer = _fit_table(rows, places, opinions, choices)
-    featurizer, X = fit_treatment(featurizer, rows, featurizer.encode(rows, cached=True))
+    X = featurizer.encode(rows, cached=True)
+    if labels is not None and choices.unlabelled is None and _declare_marks(rows, labels, X, y):
+        classes, y = code_labels(replace(rows, notes=[], warnings=[]), labels, None, given)
+    groups = find_twins(rows, featurizer, X) if groups is None else groups
+    if isinstance(featurizer, TableFeaturizer):
+        featurizer, X = _without_idle(rows, featurizer, X, np.where(has_labels, y, -1), choices)
+    featurizer, X = fit_treatment(featurizer, rows, X)
+    is_guessed = len(places) == 1 and choices.label is None
     data = TrainingData(
         featurizer,
         classes,
         EncodedRows(rows, X, y),
         source,
         np.flatnonzero(kept),
-        groups=find_twins(rows, featurizer, X) if groups is None else groups,
+        rival_labels=rival_label_columns(rows, places[0]) if is_guessed else (),
+        groups=groups,
         probability_columns=opinions,
     )
-    if len(places) == 1 and choices.label is None:
-        data = replace(data, rival_labels=rival_label_columns(rows, places[0]))
     data = _without_unreadable(data)
     if data.has_tags:
         data = _without_unreached(data)
@@ -246,6 +255,31 @@ def _training_rows(source: Table, choices: ColumnChoices) -> TrainingData:
             rows.notes.append(f"{counted(int((y < 0).sum()), 'row')} with no label: {where}")
         warn_of_leaks(rows, featurizer, data.train.X, y, data.groups)
     return data
+
+
+def _declare_marks(rows: Table, labels: NDArray[Any], X: Any, y: NDArray[np.intp]) -> bool:
+    """Declare a class each mark such as NA that the features, or else its spelling, show to be."""
+    before, names = rows.declared, distinct(labels[y >= 0])[0]
+    for mark in doubtful_marks(labels, before):
+        is_class = form_a_class(X, y, labels == mark)
+        declare_mark(rows, mark, reads_as_a_code(mark, names) if is_class is None else is_class)
+    return rows.declared != before
+
+
+def _without_idle(
+    rows: Table, featurizer: TableFeaturizer, X: Any, y: NDArray[np.intp], choices: ColumnChoices
+) -> tuple[TableFeaturizer, Any]:
+    """Without the texts and embeddings that tell nothing, unless the user named them."""
+    named = [resolve_column(rows, name) for names in choices.kinds.values() for name in names]
+    idle = idle_columns(featurizer, X, y, [featurizer.names[place] for place in named])
+    for column in featurizer.columns:
+        if column.name in idle:
+            keep = column_option("text" if is_text(column) else "numeric", column.name)
+            rows.notes.append(
+                f"dropped {quote(column.name)} after all (it is not seen to add to the other "
+                f"columns; {keep} keeps it)"
+            )
+    return featurizer.without(idle, X) if idle else (featurizer, X)
 
 
 def _without(rows: Table, lost: NDArray[np.bool_], why: str) -> Table:
@@ -301,6 +335,7 @@ def encode_test_rows(
     if (cells := rows.labels) is None and isinstance(featurizer, TableFeaturizer):
         cells = featurizer.labels(rows)
     cells = require_labels(rows, cells)
+    rows.declared |= {name for name in map(str, classes) if name.lower() in NO_LABEL}
     if has_tags:
         kept = is_tagged(cells)
     elif (labels := unwrap(cells, empty_is_blank=True)) is None:
