@@ -1,5 +1,7 @@
 """The `torch-slide` command. Only the standard library loads before the arguments are parsed."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -19,10 +21,16 @@ __all__ = ["main"]
 # The shell's statuses for death by SIGINT and by SIGPIPE.
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:  # the process is ours
+        # Collecting garbage among torch's modules, as they load and at exit, is a quarter of the
+        # time of a small fit.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     if argv[:1] == ["train"]:
         return _report_errors(lambda: import_module("torch_slide.cli._train").main(argv[1:]))

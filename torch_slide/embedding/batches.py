@@ -1,5 +1,6 @@
 """The loop over the items: each distinct one is embedded once, and stored as soon as it is."""
 
+import math
 import os
 import warnings
 from collections import defaultdict
@@ -20,6 +21,7 @@ from torch_slide.embedding.encoder import BATCH_SIZE, Encoder
 from torch_slide.embedding.images import UnreadableImage
 
 _MOST_NAMED = 20  # unreadable images in one warning
+_MOST_PADDING = 0.1  # of an item in a batch
 _MOST_THREADS = 8  # each holds one decoded photograph, of up to 700 MB
 
 
@@ -54,13 +56,12 @@ def embed_in_batches(
         for key, vector in cache.get(positions).items():
             vectors[positions.pop(key)] = vector
 
-        # The longest go first, so that a lack of memory shows at once.
         missing = {key: items[places[0]] for key, places in positions.items()}
-        keys = sorted(missing, key=lambda key: -encoder.length(missing[key]))
-        batches = [keys[start : start + batch_size] for start in range(0, len(keys), batch_size)]
+        batches, done = _batches({k: encoder.length(x) for k, x in missing.items()}, batch_size), 0
         prepared = _prepared_ahead(encoder, ([missing[key] for key in each] for each in batches))
-        for number, (batch, inputs) in enumerate(zip(batches, prepared, strict=True)):
-            on_progress(number * batch_size, len(keys))
+        for batch, inputs in zip(batches, prepared, strict=True):
+            on_progress(done, len(missing))
+            done += len(batch)
             ready = {}
             for key, each in zip(batch, inputs, strict=True):
                 if isinstance(each, UnreadableImage):
@@ -73,8 +74,7 @@ def embed_in_batches(
                 computed += len(new)
                 for key, vector in new.items():
                     vectors[positions[key]] = vector
-        done = len(keys) or len(items)
-        on_progress(done, done)
+        on_progress(done or len(items), done or len(items))
 
     unreadable = dict(sorted(unreadable.items()))
     if unreadable:
@@ -84,6 +84,18 @@ def embed_in_batches(
             f"{listing(named, _MOST_NAMED)}"
         )
     return Embedded(vectors, unreadable, computed, cache.warnings)
+
+
+def _batches(lengths: dict[bytes, int], size: int) -> list[list[bytes]]:
+    """The keys in runs of like length. The longest go first, so a lack of memory shows at once."""
+    batches: list[list[bytes]] = []
+    least = math.inf
+    for key in sorted(lengths, key=lambda key: -lengths[key]):
+        if lengths[key] < least or len(batches[-1]) == size:
+            batches.append([])
+            least = (1 - _MOST_PADDING) * lengths[key]
+        batches[-1].append(key)
+    return batches
 
 
 def _prepared_ahead(encoder: Encoder, batches: Iterator[list[Any]]) -> Iterator[list[Any]]:

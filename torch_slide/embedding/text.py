@@ -60,7 +60,9 @@ class TextEncoder(Encoder):
         return hashlib.sha256(_utf8(item)).digest()
 
     def length(self, item: str) -> int:
-        return len(item)
+        if self.token_limit is None:
+            return len(item)
+        return len(self.tokenizer(self.prompt + _utf8(item).decode(), verbose=False)["input_ids"])
 
     def forward(self, inputs: list[str]) -> Any:
         import torch
@@ -82,11 +84,11 @@ class TextEncoder(Encoder):
 
     def pieces(self, text: str) -> list[str]:
         """The text, halved at a space until each piece is within the token limit."""
-        whole, limit = self.prompt + text, self.token_limit
+        limit = self.token_limit
         # A byte makes one token at most. The other half leaves room for the special tokens.
-        if limit is None or len(text) < 2 or 2 * len(whole.encode()) <= limit:
+        if limit is None or len(text) < 2 or 2 * len((self.prompt + text).encode()) <= limit:
             return [text]
-        if len(self.tokenizer(whole, verbose=False)["input_ids"]) <= limit:
+        if self.length(text) <= limit:
             return [text]
         middle = len(text) // 2
         middle = text.rfind(" ", middle // 2, middle) + 1 or middle

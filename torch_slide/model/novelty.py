@@ -127,13 +127,16 @@ def fit_novelty(sample: Sample) -> Novelty | None:
 def _reference_rows(sample: Sample) -> tuple[NDArray[np.bool_], NDArray[Any]]:
     """The rows that stand for all that are on topic, and how many each one counts for.
 
-    The trusted rows alone would lack the hard ones, so among many classes the label may also be
-    the runner-up. A doubtful row is seldom among these, and so also counts for those that are not.
+    Among few classes, or with tags, a label cannot tell a hard row from an off-topic one, so these
+    are all labelled rows. Among many, they are the rows whose label is the model's first or second
+    choice. A doubtful row is seldom one of them, and so also counts for those that are not.
     """
-    reference, places = sample.trusted, 1
-    if sample.logits.shape[1] >= _MANY_CLASSES:
-        reference, places = reference | ((_ranks(sample) == 1) & (sample.labels >= 0)), 2
-    return reference, 1 / np.sort(class_probabilities(sample.logits[reference]))[:, -places:].sum(1)
+    logits, labelled = sample.logits, sample.labels >= 0
+    if logits.shape[1] < _MANY_CLASSES or not logits.any():
+        reference = sample.trusted | (labelled & ~sample.left_out)
+        return reference, np.ones(reference.sum())
+    reference = sample.trusted | (labelled & (_ranks(sample) == 1))
+    return reference, 1 / np.sort(class_probabilities(logits[reference]))[:, -2:].sum(1)
 
 
 def _ranks(sample: Sample) -> NDArray[np.intp]:
@@ -146,7 +149,9 @@ def _geometry(sample: Sample) -> Novelty:
     """Only the centre, the scale and the lift."""
     X, nothing = sample.X, np.empty(0)
     mean, scale, lift = np.zeros(X.shape[1]), np.ones(X.shape[1]), 0.0
-    if not sparse.issparse(X):
+    if sparse.issparse(X):  # a word of one row is to it what an unknown word is to a new row
+        scale = 1.0 * (X.getnnz(0) > 1)
+    else:
         mean = X.mean(0, dtype=np.float64)
         if sample.is_table:
             # The range keeps a rare category from outweighing all other columns.
