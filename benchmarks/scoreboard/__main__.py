@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.scoreboard import few_shot, pipeline, tensors
+from benchmarks.scoreboard import few_shot, pipeline, reviewing, serving, tensors
 from benchmarks.scoreboard.measure import Contest, Figures, measure
 
 
@@ -67,6 +67,21 @@ GROUPS = {
     "novelty": Group(pipeline.novelty, "NearestNeighbors", "jira"),
     "command": Group(pipeline.command, "a boosting script", "fit:phoneme predict:phoneme"),
     "embed": Group(pipeline.embed, "its library", "texts texts-cached images"),
+    "audit-data": Group(reviewing.audit_data, "cleanlab", "credit phoneme census sst2"),
+    "round": Group(reviewing.review_round, "cleanlab", "census sst2"),
+    "review": Group(reviewing.review, "cleanlab", "census:0 census:100"),
+    "export": Group(serving.export, "skl2onnx", "credit phoneme"),
+    "serve": Group(
+        serving.serve,
+        "predict_proba",
+        "phoneme:start phoneme:row sst2:start sst2:row minilm:start minilm:row dinov2:start "
+        "dinov2:row",
+    ),
+    "stream": Group(
+        serving.stream,
+        "pandas, LogisticRegression",
+        "npy:10000 npy:100000 parquet:100000 csv:100000 jsonl:100000",
+    ),
     "wide": Group(tensors.head, LOGISTIC, "50000x1024:2", large=True),
     "classes": Group(tensors.classes, "one product", "100000x768:1000", large=True),
 }

@@ -47,7 +47,9 @@ print(pd.DataFrame({"prediction": model.predict(X)}).to_csv(index=False))
 
 
 @cache
-def frames(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
+def frames(
+    name: str, flips: float = FLIPS
+) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarray]:
     """Two thirds of a table, or of the sentences "sst2", with flips; and the other third."""
     if name == "sst2":
         texts, labels = read_sst2()
@@ -55,19 +57,19 @@ def frames(name: str) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, np.ndarra
     else:
         table = read_table(name, seed=7)
     y, cut = table.pop("label").to_numpy(), 2 * len(table) // 3
-    return table[:cut], flip_labels(y[:cut], FLIPS, 0), table[cut:], y[cut:]
+    return table[:cut], flip_labels(y[:cut], flips, 0), table[cut:], y[cut:]
 
 
 def share_right(y: np.ndarray) -> Callable[[Any], float]:
     return lambda found: 100 * float((np.asarray(found) == y).mean())
 
 
-def logistic_pipeline(name: str) -> Any:
+def logistic_pipeline(name: str, last: Any = None) -> Any:
     words, numbers = (make_column_selector(**{f"dtype_{k}clude": "number"}) for k in ("ex", "in"))
     columns = [(OneHotEncoder(handle_unknown="ignore"), words), (StandardScaler(), numbers)]
     columns = [(TfidfVectorizer(ngram_range=(1, 2)), "text")] if name == "sst2" else columns
     search = LogisticRegressionCV(cv=3, scoring="accuracy")
-    return make_pipeline(make_column_transformer(*columns), search)
+    return make_pipeline(make_column_transformer(*columns), search if last is None else last)
 
 
 def fit_model(name: str) -> Contest:

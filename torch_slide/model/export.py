@@ -17,7 +17,6 @@ from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
 from torch_slide.data.columns import Column
-from torch_slide.data.extremes import NINES
 from torch_slide.data.featurizers import Featurizer, TableFeaturizer
 from torch_slide.data.ngrams import STEM, TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
@@ -71,7 +70,8 @@ class Classifier(nn.Module):
         self.weight, self.bias = (
             nn.Parameter(torch.tensor(a, dtype=dtype)) for a in (weight, bias)
         )
-        _register(self, dtype, fill=fill, scale=scaler.scale, offset=scaler.offset)
+        for name, array in {"fill": fill, **vars(scaler)}.items():
+            self.register_buffer(name, torch.tensor(array, dtype=dtype))
         self.kernel = kernel and _AsTensors(kernel)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -96,47 +96,16 @@ class _AsTensors(nn.Module):
         return replace(self.part, **dict(self.named_buffers()))
 
 
-class _Treatment(nn.Module):
+def _treated(featurizer: Featurizer, X: Tensor) -> Tensor:
     """What the featurizer does last: codes become NaN, outliers are pulled in, gaps are marked."""
-
-    columns: Tensor
-    sources: Tensor  # each feature's place among all features followed by the treated `columns`
-    low: Tensor
-    high: Tensor
-    reach: Tensor
-    codes: Tensor
-    nines: Tensor
-
-    def __init__(self, featurizer: Featurizer) -> None:
-        super().__init__()
-        self.marked, self.has_extremes = list(featurizer.marked), bool(featurizer.extremes)
-        if found := featurizer.extremes:
-            reach = np.where(found.clipped, found.high - found.low, np.inf)
-            sources = np.arange(featurizer.feature_count - len(self.marked))
-            sources[found.columns] = len(sources) + np.arange(len(found.columns))
-            _register(self, torch.int64, columns=found.columns, sources=sources)
-            _register(self, torch.float64, low=found.low, high=found.high, reach=reach)
-            _register(
-                self, torch.float32, codes=np.where(found.codes, found.codes, np.nan), nines=NINES
-            )
-
-    def forward(self, X: Tensor) -> Tensor:
-        if self.has_extremes:
-            cells, low, high = X[:, self.columns].double(), self.low, self.high
-            single, margin = cells.float()[..., None], high / 2 - low / 2
-            is_apart = (cells < low - margin) | (cells > high + margin) | ((cells < 0) & (low >= 0))
-            is_code = (single == self.codes).any(2) | (
-                is_apart & (single.abs() == self.nines).any(2)
-            )
-            inside = cells.maximum(low - self.reach).minimum(high + self.reach)
-            cells = inside.masked_fill(is_code | single[..., 0].isnan(), torch.nan)
-            X = torch.cat([X, cells.to(X)], 1).index_select(1, self.sources)
-        return torch.cat([X, X[:, self.marked].isnan().to(X)], 1) if self.marked else X
-
-
-def _register(module: nn.Module, dtype: torch.dtype, **arrays: Any) -> None:
-    for name, array in arrays.items():
-        module.register_buffer(name, torch.tensor(array).to(dtype))
+    if extremes := featurizer.extremes:
+        cells = extremes.treat(X[:, extremes.columns.tolist()].double(), torch)
+        sources = np.arange(X.shape[1])  # each feature's place among X followed by the cells
+        sources[extremes.columns] = len(sources) + np.arange(len(extremes.columns))
+        X = torch.cat([X, cells.to(X)], 1)[:, torch.from_numpy(sources)]
+    if featurizer.marked:
+        X = torch.cat([X, X[:, list(featurizer.marked)].isnan().to(X)], 1)
+    return X
 
 
 class _Graph(nn.Module):
@@ -151,7 +120,7 @@ class _Graph(nn.Module):
     ) -> None:
         super().__init__()
         self.classifier, self.has_tags = classifier, has_tags
-        self.treatment, self.networks = _Treatment(featurizer), nn.ModuleList()
+        self.featurizer, self.networks = featurizer, nn.ModuleList()
         self.examples: dict[str, Tensor] = {}
         self.parts: list[tuple[slice, list[str]]] = []  # each network's features, and its inputs
         self.columns: list[dict[str, Any]] = []  # what a server must do with each
@@ -161,7 +130,7 @@ class _Graph(nn.Module):
             self.columns = [
                 {"name": str(index), "kind": "numbers", "width": 1} for index in indices
             ]
-        for column, span in featurizer.spans() if isinstance(featurizer, TableFeaturizer) else ():
+        for column, span in featurizer.spans():
             steps = _steps_of(column)
             if isinstance(column, PretrainedColumn) and not embeddings:
                 suffix = f"_{len(self.networks)}" * bool(self.networks)
@@ -182,7 +151,7 @@ class _Graph(nn.Module):
             if X is not None:
                 vectors = torch.cat([X[:, : span.start], vectors.to(X), X[:, span.start :]], 1)
             X = vectors
-        logits = self.classifier(self.treatment(X)).float()
+        logits = self.classifier(_treated(self.featurizer, X)).float()
         return logits.sigmoid() if self.has_tags else logits.softmax(1)
 
 
@@ -222,9 +191,10 @@ def export_onnx(
     except OptionError:
         raise
     except (ValueError, RuntimeError) as error:  # the exporter's errors are RuntimeErrors
-        columns = getattr(featurizer, "columns", ())
         remedy = "use `to_torch` in Python, or upgrade torch and onnxscript"
-        if not embeddings and any(isinstance(each, PretrainedColumn) for each in columns):
+        if not embeddings and any(
+            isinstance(each, PretrainedColumn) for each in featurizer.columns
+        ):
             remedy = f"export it without its encoder, with {option('embeddings', True)}"
         cause = gist(error.__cause__ or error)
         raise OptionError(f"this model cannot be exported: {cause}; {remedy}") from error
@@ -238,11 +208,11 @@ def export_onnx(
 
 
 def _exported(graph: _Graph) -> Any:
-    shapes, sizes = {}, dict[str, Any]()
+    shapes = {}
     for name in graph.examples:
         kind = name.rstrip("_0123456789")
         own = (size if size == "rows" else size + name[len(kind) :] for size in _DYNAMIC[kind])
-        shapes[name] = dict(enumerate(sizes.setdefault(size, size) for size in own))
+        shapes[name] = dict(enumerate(own))
     return torch.onnx.export(
         graph,
         kwargs={"inputs": graph.examples},

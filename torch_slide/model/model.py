@@ -18,7 +18,7 @@ from torch_slide._core.progress import tracked
 from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.data.extremes import filled
-from torch_slide.data.featurizers import Featurizer, TableFeaturizer
+from torch_slide.data.featurizers import Featurizer
 from torch_slide.data.pretrained import PretrainedColumn
 from torch_slide.data.sheets import check_sheets, read_checked
 from torch_slide.data.training import TrainingData
@@ -314,9 +314,8 @@ def load_model(path: FilePath, *, encoder: str | None = None, device: str | None
     """
     model = Model(**read_model(path))
     check_device(device)
-    featurizer = model._encoder
-    columns = featurizer.columns if isinstance(featurizer, TableFeaturizer) else ()
-    if not any(isinstance(each, PretrainedColumn) for each in columns):
+    featurizer: Any = model._encoder
+    if not any(isinstance(each, PretrainedColumn) for each in featurizer.columns):
         if encoder is None:
             return model
         cause = f"the model has no pretrained encoder, so {option('encoder')} does not apply"
@@ -325,6 +324,6 @@ def load_model(path: FilePath, *, encoder: str | None = None, device: str | None
         replace(each, encoder=encoder or each.encoder, device=device)
         if isinstance(each, PretrainedColumn)
         else each
-        for each in columns
+        for each in featurizer.columns
     )
     return replace(model, _encoder=replace(featurizer, columns=columns))

@@ -114,7 +114,7 @@ class Review:
         self._commands: SimpleQueue[tuple[str, Future[str]]] = SimpleQueue()
         self._outputs: dict[str, str] = {}
         self._activity = self._trouble = ""
-        self._shown: content.Json = {"round": -1, "cards": {}}
+        self.shown: content.Json = {"round": -1, "cards": {}}
         # The answers that learning was last tried on, and those behind the accuracy.
         self._learned = self._assessed = findings.answers
         self._accuracy, self._last_answer = findings.audit.accuracy, 0.0
@@ -147,7 +147,7 @@ class Review:
 
     def page(self) -> bytes:
         answers = content.describe_answers(self.data, self.sheet.answers)
-        return content.render(self._task | self._shown | {"answers": answers})
+        return content.render(self._task | self.shown | {"answers": answers})
 
     def picture(self, row: int) -> tuple[bytes, str] | None:
         if self._images is None or row >= len(self._images):
@@ -159,10 +159,10 @@ class Review:
         with self._lock:
             before = self.sheet.answers
             self.sheet.refresh()
-            self.sheet.take(entries, self._findings)
+            self.sheet.take(entries, self.findings)
             if (answers := self.sheet.answers) is not before:
                 self._last_answer = time.monotonic()
-        shown = self._shown
+        shown = self.shown
         reply = {
             "answers": content.describe_answers(self.data, answers),
             "findings": content.news(shown, known_round),
@@ -200,27 +200,28 @@ class Review:
         answers, has_paused = self.sheet.answers, time.monotonic() - self._last_answer > _PAUSE
         try:
             if _changes(answers, self._learned) >= (1 if has_paused else _ROUND):
-                self._learn(answers, assess=_changes(answers, self._assessed) >= _ACCURACY_ROUND)
+                self.learn(answers, assess=_changes(answers, self._assessed) >= _ACCURACY_ROUND)
             elif has_paused and answers.labels != self._assessed.labels:
-                self._learn(answers, assess=True)
+                self.learn(answers, assess=True)
         except (ValueError, RuntimeError, MemoryError) as error:
             self._trouble = printable(
                 f"Your answers are saved, but learning from them failed: {error}"
             )
 
-    def _learn(self, answers: Answers, assess: bool) -> None:
+    def learn(self, answers: Answers, assess: bool) -> None:
+        """Audit again with these answers, and with `assess` estimate the accuracy too."""
         self._learned, self._assessed = answers, answers if assess else self._assessed
         with self._busy("learning"), warnings.catch_warnings(action="ignore"):  # given at the start
-            audit = self._findings.audit.with_checks(answers.labels, accuracy=assess)
+            audit = self.findings.audit.with_checks(answers.labels, accuracy=assess)
             self._accuracy, self._trouble = audit.accuracy if assess else self._accuracy, ""
-            self._publish(Findings.of(self._findings.cells, audit, answers))
+            self._publish(Findings.of(self.findings.cells, audit, answers))
 
     def _publish(self, findings: Findings) -> None:
         picture = None if self._images is None else "pictures/{}".format
         shown = content.describe_findings(
             findings, findings.to_check(_QUEUE), picture, self._accuracy
         )
-        self._findings, self._shown = findings, content.next_round(shown, self._shown)
+        self.findings, self.shown = findings, content.next_round(shown, self.shown)
 
     def _save_model(self) -> str:
         data, answers = self.data, self.sheet.answers
@@ -242,9 +243,9 @@ class Review:
         return "; ".join(notes)
 
     def _latest(self) -> Findings:
-        if (answers := self.sheet.answers) != self._findings.answers:
-            self._learn(answers, assess=False)
-        return self._findings
+        if (answers := self.sheet.answers) != self.findings.answers:
+            self.learn(answers, assess=False)
+        return self.findings
 
     def _output(self, kind: str, suffix: str) -> str:
         """A path beside the sheet. A review writes over its own files, and no others."""
