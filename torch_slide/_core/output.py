@@ -39,7 +39,14 @@ def write_csv(columns: Mapping[str, Any], file: Any = None, *, header: bool = Tr
     writer = csv.writer(sys.stdout if file is None else file, lineterminator="\n")
     if header:
         writer.writerow(map(inert, columns))
-    writer.writerows(zip(*(map(inert, cells.tolist()) for cells in columns.values()), strict=True))
+    writer.writerows(zip(*map(_inert_cells, columns.values()), strict=True))
+
+
+def _inert_cells(column: Any) -> Iterator[Any]:
+    """Each distinct text is looked at once."""
+    cells = column.tolist()
+    texts = {cell: inert(cell) for cell in set(cells) if isinstance(cell, str)}
+    return map(texts.get, cells, cells)
 
 
 def inert(cell: Any) -> Any:

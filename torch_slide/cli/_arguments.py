@@ -213,6 +213,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         add(flag, metavar="COLUMN", action="append", default=[], help=f"{meaning}; may repeat")
     add("--group", metavar="COLUMN", help="hold out rows with the same value together")
     add("--unlabelled", metavar="LABEL", help="the label that means none, as in --unlabelled=-1")
+    add("--no-unlabelled", dest="unlabelled", action="store_false", help="-1 and NA are classes")
     opinions = "another model's probabilities, such as 'p_*': no features, but evidence in an audit"
     add("--pred-probs", help=opinions, **_COLUMNS)
     add("--encoder", metavar="NAME", help="the model that embeds images or text (hub or folder)")
