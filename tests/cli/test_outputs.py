@@ -46,6 +46,7 @@ def test_an_empty_file_and_an_earlier_output_are_replaced(run, loans, line, name
     Path(name).touch()
     run(line, name)
     first = Path(name).read_bytes()
+    loans.loc[0, "status"] = "paid"
     loans[:60].to_csv("loans.csv", index=False)
     run(line, name)
     assert b"" != first != Path(name).read_bytes()

@@ -98,6 +98,17 @@ def test_a_curve_of_format_4_gives_the_answers_that_it_was_saved_with():
     assert pd.isna(model.predict(path, abstain=0.2)).sum() == 9
 
 
+@pytest.mark.parametrize("path", [RBF, LAPLACIAN])
+def test_labels_follow_the_scores_however_near_the_boundary(path):
+    model, rings = load_model(path), np.load(FIXTURES / "rings.npz")
+    sides = [rings["X"][rings["y"] == label][:20].astype(float) for label in model.classes]
+    for _ in range(36):  # bisection
+        middle = (sides[0] + sides[1]) / 2
+        is_second = model.decision_function(middle) > 0
+        assert model.predict(middle).tolist() == model.classes[1 * is_second].tolist()
+        sides[0][~is_second], sides[1][is_second] = middle[~is_second], middle[is_second]
+
+
 @pytest.mark.parametrize("junk", ["x", [], [[float("nan")]], {"a": 1}])
 def test_a_damaged_part_of_format_4_is_refused(tmp_path, junk):
     content = json.loads(FIELDS.read_text())

@@ -40,6 +40,15 @@ def test_with_two_classes_unrelated_rows_are_novel_though_they_get_sure_answers(
     assert roc_auc_score(np.arange(1000) >= 500, model.novelty(X[500:])) > 0.83
 
 
+def test_hard_rows_of_few_classes_are_not_taken_for_off_topic():
+    """The rows in the tail are those whose labels are random, so few of them are trusted."""
+    random = np.random.default_rng(0)
+    y, is_hard = random.integers(4, size=6000), random.random(6000) < 0.15
+    X = np.eye(4, 40)[y] * np.where(is_hard, 2, 5)[:, None] + random.normal(size=(6000, 40))
+    model = fit_model(X[:2000], labels=np.where(is_hard, y[::-1], y)[:2000])
+    assert 0.03 < pd.isna(model.predict(X[2000:], off_topic=0.05)).mean() < 0.07
+
+
 def test_abstaining_leaves_out_that_share_and_most_mistakes(model, clouds):
     X, y = clouds(3000, 1)
     predicted, wrong = model.predict(X, abstain=0.1), model.predict(X) != y

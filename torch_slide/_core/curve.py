@@ -27,9 +27,9 @@ class Curve(NamedTuple):
 
 
 def bumps(points: Any, landmarks: Any, library: Any) -> Any:
-    """`(m, L)`: `exp(-|point - landmark|^2)`."""
-    exponents = points @ (2 * landmarks).T
-    exponents -= (points * points).sum(1)[:, None]
-    exponents -= (landmarks * landmarks).sum(1)
+    """`(m, L)`: `exp(-|point - landmark|^2)`, with the exponents from one product."""
+    own, theirs = ((each * each).sum(1)[:, None] for each in (points, landmarks))
+    left = library.hstack([points, own, library.ones_like(own)])
+    exponents = left @ library.hstack([2 * landmarks, -library.ones_like(theirs), -theirs]).T
     # The floor keeps subnormal numbers, which are slow, out of the next product.
     return library.exp(exponents.clip(-40, 0))

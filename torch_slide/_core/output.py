@@ -1,13 +1,16 @@
 """Text for people and for spreadsheets. No control character in the data reaches either."""
 
 import csv
+import io
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 # A line of a report: its title, or "" under the one before, and its text.
 Line = tuple[str, str]
+# A table to write or show: a NumPy array under the name of each column.
+Cells = dict[str, Any]
 
 # The C0 and C1 controls, the characters that reorder the text around them, and those that XML bans.
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -34,12 +37,31 @@ def titled(lines: Iterable[Line]) -> Iterator[str]:
     return (f"{title:<10}{printable(text)}".rstrip() for title, text in lines)
 
 
-def write_csv(columns: Mapping[str, Any], file: Any = None, *, header: bool = True) -> None:
+def write_csv(columns: Cells, file: Any = None, *, header: bool = True) -> None:
     """Write to `file`, or else to standard output."""
     writer = csv.writer(sys.stdout if file is None else file, lineterminator="\n")
     if header:
         writer.writerow(map(inert, columns))
     writer.writerows(zip(*map(_inert_cells, columns.values()), strict=True))
+
+
+def unique_names(
+    columns: Iterable[tuple[str, Any]], taken: Collection[str], suffix: str = " (data)"
+) -> Cells:
+    """The columns, with the `suffix` on each name that is `taken` or repeated."""
+    named: Cells = {}
+    for name, cells in columns:
+        while name in taken or name in named:
+            name += suffix
+        named[name] = cells
+    return named
+
+
+def csv_bytes(columns: Cells) -> bytes:
+    """A CSV file. Excel takes one for UTF-8 only by its byte-order mark, which ASCII can spare."""
+    write_csv(columns, text := io.StringIO())
+    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+    return text.getvalue().encode(encoding, "backslashreplace")
 
 
 def _inert_cells(column: Any) -> Iterator[Any]:

@@ -15,14 +15,14 @@ from rich.text import Text
 
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, listing
-from torch_slide._core.output import printable, write_csv
+from torch_slide._core.output import Cells, csv_bytes, printable, write_csv
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import ROUND, keywords
 from torch_slide.cli._console import tell, tell_about
 from torch_slide.model.auditing import audit_prepared, read_to_audit
 from torch_slide.model.options import Options
 from torch_slide.model.outputs import LIST, PAGE, PLOT
-from torch_slide.review.cells import Columns, RowCells, csv_bytes
+from torch_slide.review.cells import RowCells
 from torch_slide.review.content import describe_task, overheard, report_page
 from torch_slide.review.corrected import check_corrected, write_corrected
 from torch_slide.review.findings import Findings
@@ -128,14 +128,14 @@ def _write_suspects(arguments: Namespace, findings: Findings) -> None:
             tell(arguments, f"\N{HORIZONTAL ELLIPSIS} {rest}")
 
 
-def _write(arguments: Namespace, columns: Columns) -> None:
+def _write(arguments: Namespace, columns: Cells) -> None:
     if arguments.output is None:
         write_csv(columns)
     else:
         write_atomically(arguments.output, csv_bytes(columns))
 
 
-def _show_table(verdicts: Columns, cells: Columns, confused: list[tuple[str, str, int]]) -> None:
+def _show_table(verdicts: Cells, cells: Cells, confused: list[tuple[str, str, int]]) -> None:
     """Print the suspects with as many of their `cells` as fit, and the `confused` classes."""
     console = Console(highlight=False)
     shown = {name: [printable(str(cell)) for cell in column] for name, column in verdicts.items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.output import write_csv
+from torch_slide._core.output import unique_names, write_csv
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import keywords, source_of
 from torch_slide.cli._console import show, tell, tell_about
@@ -69,9 +69,14 @@ def predict(arguments: Namespace) -> None:
         with showing_progress(not arguments.quiet):
             blocks = model._blocks(arguments.data, _reading(arguments))
             for block in blocks:
-                scores = model._block_scores(block)
-                undecided = model._undecided(block, scores, limits)
-                columns = _columns(model, block, scores, undecided, arguments)
+                places, undecided = model._decide(block, limits)
+                columns = {"prediction": _labels(model, places, undecided)}
+                if arguments.details:
+                    details = _details(model, block, bool(arguments.off_topic))
+                    columns = {"line": block.lines} | columns | details
+                # The identifiers come last, so that they move no other column.
+                keys = ((name, _identifiers(cells)) for name, cells in block.identifiers.items())
+                columns |= unique_names(keys, columns)
                 write_csv(columns, held, header=not rows)
                 rows, left = rows + len(undecided), left + int(undecided.sum())
         tell_about(arguments, blocks.remarks)
@@ -113,35 +118,18 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name in READING}
 
 
-def _columns(
-    model: Model,
-    block: Block,
-    scores: NDArray[np.float64],
-    undecided: NDArray[np.bool_],
-    arguments: Namespace,
-) -> dict[str, NDArray[Any]]:
-    """The identifiers come last, so that they move no other column."""
-    places = model._places(scores)
+def _labels(model: Model, places: NDArray[np.intp], undecided: NDArray[np.bool_]) -> NDArray[Any]:
     labels = tag_cells(places > 0, model.classes) if model.has_tags else model.classes[places]
-    columns = {"prediction": np.where(undecided, "", labels.astype(object))}
-    if arguments.details:
-        columns = {
-            "line": block.lines,
-            **columns,
-            **_details(model, block, scores, bool(arguments.off_topic)),
-        }
-    for name, cells in block.identifiers.items():
-        while name in columns:
-            name += " (data)"
-        if cells.dtype.kind == "f":  # whole numbers, as a rule, with a gap among them
-            cells = np.array([category(t) for t in texts_of(cells)], dtype=TEXT)
-        columns[name] = cells
-    return columns
+    return np.where(undecided, "", labels.astype(object))
 
 
-def _details(
-    model: Model, block: Block, scores: NDArray[np.float64], novelty: bool
-) -> dict[str, NDArray[Any]]:
+def _identifiers(cells: NDArray[Any]) -> NDArray[Any]:
+    """Floats are whole numbers as a rule, with a gap among them."""
+    return np.array([*map(category, texts_of(cells))], TEXT) if cells.dtype.kind == "f" else cells
+
+
+def _details(model: Model, block: Block, novelty: bool) -> dict[str, NDArray[Any]]:
+    scores = model._block_scores(block)
     names = ["score"] if scores.ndim == 1 else [f"score {name}" for name in model.classes]
     values = scores.reshape(len(scores), -1)
     if model._calibration is not None:

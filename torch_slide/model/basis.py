@@ -5,6 +5,8 @@ Each is written once, for NumPy arrays and for tensors. So predicting needs no t
 """
 
 from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,10 @@ Floats = NDArray[np.float64]
 
 # The numbers in a block of rows, which stays within the processor's cache.
 _BLOCK, _LEAST_ROWS = 2**15, 128
+# NumPy with the exponential in single precision, which is three times as fast; and a bound on the
+# error of a value, which is at most 1.
+_ROUGH = SimpleNamespace(exp=partial(np.exp, dtype="f4"), hstack=np.hstack, ones_like=np.ones_like)
+_ROUGH_ERROR = 2.0**-21
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +56,7 @@ class Kernel:
         if self.name == "rbf":
             root = self.gamma**0.5
             return bumps(root * X, root * self.landmarks, library) @ weight.T
-        if library is np:
+        if isinstance(X, np.ndarray):
             from scipy.spatial.distance import cdist  # slow to import, and seldom needed
 
             distances = cdist(X, self.landmarks, "cityblock")
@@ -104,12 +110,21 @@ def stored_basis(features: Any, weight: Any) -> tuple[Basis | None, Floats]:
     return kernel, as_array(weight) @ as_array(features.whitening).T
 
 
-def basis_scores(basis: Basis, X: Any, weight: Floats) -> Floats:
-    """`basis.scores` of an array or a sparse matrix, a block of rows at a time."""
-    scores = np.empty((X.shape[0], len(weight)))
+def basis_scores(basis: Basis, X: Any, weight: Floats, bias: Floats, *, rough: bool) -> Floats:
+    """The scores `(m, P)` of an array or a sparse matrix, a block of rows at a time.
+
+    Of `rough` scores, only the signs and each row's winner are exact. They take half the time.
+    """
+    scores, library = np.empty((X.shape[0], len(weight))), _ROUGH if rough else np
     step = max(_LEAST_ROWS, _BLOCK // basis.width)
     for start in tracked("Predicting", range(0, len(scores), step)):
-        scores[start : start + step] = basis.scores(dense(X[start : start + step]), weight, np)
+        rows = slice(start, start + step)
+        scores[rows] = basis.scores(dense(X[rows]), weight, library) + bias
+    if rough:
+        error = _ROUGH_ERROR * np.abs(weight).sum(1).max()
+        has_rival = (scores > scores.max(1, keepdims=True) - 2 * error).sum(1) > 1
+        close = np.flatnonzero(has_rival | (np.abs(scores) < error).any(1))
+        scores[close] = basis_scores(basis, X[close], weight, bias, rough=False)
     return scores
 
 

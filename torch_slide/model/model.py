@@ -111,10 +111,9 @@ class Model:
         limits = self._limits(off_topic=off_topic, abstain=abstain, min_accuracy=min_accuracy)
 
         def labels(block: Block) -> NDArray[Any]:
-            scores = self._scores(block.X)
-            places = self._places(scores)
+            places, undecided = self._decide(block, limits)
             found: NDArray[Any] = places if self._tags else self.classes[places]
-            if (undecided := self._undecided(block, scores, limits)).any() or limits != Limits():
+            if undecided.any() or limits != Limits():
                 found = found.astype(object)
                 found[undecided] = None
             return found
@@ -235,10 +234,12 @@ class Model:
     def _scaled(self, X: Any) -> Any:
         return scaled(filled(X, self._fill), self.scaler)
 
-    def _scores(self, X: Any) -> NDArray[np.float64]:
-        X, basis = self._scaled(X), self._kernel
-        scores = basis_scores(basis, X, self.weight) if basis else X @ self.weight.T
-        scores += self.bias
+    def _scores(self, X: Any, *, rough: bool = False) -> NDArray[np.float64]:
+        X = self._scaled(X)
+        if self._kernel is None:
+            scores = X @ self.weight.T + self.bias
+        else:
+            scores = basis_scores(self._kernel, X, self.weight, self.bias, rough=rough)
         return scores[:, 0] if len(self.weight) == 1 else scores
 
     def _all_scores(self, X: Any) -> NDArray[np.float64]:
@@ -280,15 +281,14 @@ class Model:
             raise lacking("prototypes, by which to tell off-topic rows")
         return limits
 
-    def _undecided(
-        self, block: Block, scores: NDArray[np.float64], limits: Limits
-    ) -> NDArray[np.bool_]:
-        undecided = block.unreadable.copy()
+    def _decide(self, block: Block, limits: Limits) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+        """Each row's place among the classes, or its tags; and whether it is left undecided."""
+        scores, undecided = self._scores(block.X, rough=limits == Limits()), block.unreadable.copy()
         if limits.confidence is not None:
             undecided |= self._confidence(scores) < limits.confidence
         if limits.novelty is not None:
             undecided |= self._novelties(block.X, scores) > limits.novelty
-        return undecided
+        return self._places(scores), undecided
 
 
 def scaled(X: Any, scaler: Scaler) -> Any:

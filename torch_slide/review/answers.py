@@ -9,10 +9,9 @@ from filelock import FileLock
 
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import DataError, quote
-from torch_slide._core.output import inert
+from torch_slide._core.output import csv_bytes, inert
 from torch_slide.data.sheets import Answer, Answers, SheetMatcher, SheetRow, read_sheet
 from torch_slide.data.training import TrainingData
-from torch_slide.review.cells import csv_bytes
 from torch_slide.review.content import IN_THE_SHEET
 from torch_slide.review.findings import Findings
 

@@ -1,7 +1,6 @@
 """What a person sees of a row: its cells as the file has them, and which belie its label."""
 
-import io
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.output import write_csv
+from torch_slide._core.output import Cells, unique_names
 from torch_slide.data.columns import Column
 from torch_slide.data.featurizers import TableFeaturizer, is_text
 from torch_slide.data.pretrained import ImageColumn
 from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import TEXT
-
-Columns = dict[str, NDArray[Any]]
 
 # Of more columns than this, as of an embedding spread over columns, only the first few are shown.
 _MOST_COLUMNS, _FIRST_COLUMNS = 200, 10
@@ -62,7 +59,7 @@ class RowCells:
 
     def of(
         self, rows: NDArray[np.intp], taken: Collection[str], longest: int | None = None
-    ) -> Columns:
+    ) -> Cells:
         """The cells of these rows as text, cut after their `longest` characters.
 
         No column gets one of the `taken` names.
@@ -124,25 +121,6 @@ class RowCells:
         shown = names if len(names) <= _MOST_COLUMNS else names[:_FIRST_COLUMNS]
         self.omitted += len(names) - len(shown)
         return shown
-
-
-def unique_names(
-    columns: Iterable[tuple[str, NDArray[Any]]], taken: Collection[str], suffix: str = " (data)"
-) -> Columns:
-    """The columns, with the `suffix` on each name that is `taken` or repeated."""
-    named: Columns = {}
-    for name, cells in columns:
-        while name in taken or name in named:
-            name += suffix
-        named[name] = cells
-    return named
-
-
-def csv_bytes(columns: Columns) -> bytes:
-    """A CSV file. Excel takes one for UTF-8 only by its byte-order mark, which ASCII can spare."""
-    write_csv(columns, text := io.StringIO())
-    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    return text.getvalue().encode(encoding, "backslashreplace")
 
 
 def _as_text(cells: NDArray[Any], longest: int | None) -> NDArray[Any]:

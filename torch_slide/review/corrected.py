@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, import_extra
-from torch_slide._core.output import inert
+from torch_slide._core.output import Cells, csv_bytes, inert, unique_names
 from torch_slide.data.columns import column_names
 from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.data.training import TrainingData
@@ -19,7 +19,6 @@ from torch_slide.data.votes import vote_columns
 from torch_slide.io.cells import TEXT
 from torch_slide.io.rows import Table
 from torch_slide.model.outputs import CORRECTED_TABLE
-from torch_slide.review.cells import Columns, csv_bytes, unique_names
 from torch_slide.review.findings import Findings
 
 
@@ -64,7 +63,7 @@ def _spread(cells: NDArray[Any], data: TrainingData) -> NDArray[Any]:
     return spread
 
 
-def _own_columns(findings: Findings, folder: str) -> tuple[Columns, Columns, list[str] | None]:
+def _own_columns(findings: Findings, folder: str) -> tuple[Cells, Cells, list[str] | None]:
     """The columns up to the given labels, the rest, and the names of those labels' columns.
 
     Arrays, LIBSVM files and images without a path are no tables. Their features are left out, and
@@ -118,7 +117,7 @@ def _number(text: str) -> float:
     return number
 
 
-def _csv(columns: Columns, rows: Table) -> bytes:
+def _csv(columns: Cells, rows: Table) -> bytes:
     def cell(value: Any) -> Any:
         return json.dumps(value) if isinstance(value, list) else value
 
@@ -131,13 +130,13 @@ def _csv(columns: Columns, rows: Table) -> bytes:
     return csv_bytes(flat)
 
 
-def _json_lines(columns: Columns) -> bytes:
+def _json_lines(columns: Cells) -> bytes:
     records = zip(*map(_typed, columns.values()), strict=True)
     lines = (json.dumps(dict(zip(columns, record, strict=True))) + "\n" for record in records)
     return "".join(lines).encode()
 
 
-def _parquet(columns: Columns) -> bytes:
+def _parquet(columns: Cells) -> bytes:
     import pyarrow
     from pyarrow import parquet
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import counted, listing, option, quote
+from torch_slide._core.output import Cells
 from torch_slide.data.fingerprints import fingerprints
 from torch_slide.data.sheets import Answers
 from torch_slide.data.tags import tag_cells
 from torch_slide.data.training import TrainingData
-from torch_slide.review.cells import Columns, RowCells
+from torch_slide.review.cells import RowCells
 
 if TYPE_CHECKING:
     from torch_slide.audit import LabelAudit
@@ -92,7 +93,7 @@ class Findings:
             return tag_cells(labels == 1, self.data.classes)
         return np.array([*self.data.classes.tolist(), ""], dtype=object)[labels]
 
-    def verdicts(self, rows: NDArray[np.intp]) -> Columns:
+    def verdicts(self, rows: NDArray[np.intp]) -> Cells:
         """The columns with which every list of rows begins."""
         return {
             "line": self.data.train.rows.lines[rows],
@@ -101,7 +102,7 @@ class Findings:
             "score": self.score[rows].round(4),
         }
 
-    def sheet(self, rows: NDArray[np.intp], longest: int = _LONGEST_IN_A_SHEET) -> Columns:
+    def sheet(self, rows: NDArray[np.intp], longest: int = _LONGEST_IN_A_SHEET) -> Cells:
         """The sheet of checks for these rows, with its column `checked` empty."""
         first = self.verdicts(rows) | {"checked": np.full(len(rows), "")}
         last = {"fingerprint": np.array(fingerprints(self.data, rows.tolist()))}
