@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -14,23 +15,20 @@ from torch.optim.lr_scheduler import LambdaLR
 from torchmetrics import Metric
 
 from torch_slide._core.private import initial_hyperparameters, is_finding_lr
+from torch_slide._core.progress import progress_bar
 from torch_slide._core.validation import require
 from torch_slide.head import SlideADMMLinear, store_result
 from torch_slide.kernel import KERNELS, LANDMARKS, KernelFeatures
 from torch_slide.lightning._data import NoValidation, SlideDataModule, hide_idle_warnings
-from torch_slide.lightning._fitting import (
-    asks_for_search,
-    fit_episodic,
-    fit_frozen,
-    has_grid,
-    store_kernel,
-)
 from torch_slide.lightning._layers import Scaling, arguments_of, backbone_features, split_batch
 from torch_slide.lightning._metrics import Scorecard, predicted_classes
 from torch_slide.lightning._passes import Batches
 from torch_slide.lightning._refit import FitsItsHead, RefitHead
 from torch_slide.lightning._suspects import Ranking
 from torch_slide.loss import SlideLoss
+from torch_slide.selection.fitting import Result, fit_or_tune, tune
+from torch_slide.selection.plan import Given, Plan
+from torch_slide.selection.task import Settings, Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +38,7 @@ _PROBLEM_KEY = "torch_slide_multi_class"
 # The rest of what a search chooses, but for C and v, which are hyperparameters.
 _CHOICE_KEY, _CHOICE = "torch_slide_choice", ("smoothing", "shrinkage", "temperature", "scale")
 _MODES = ("frozen", "loss", "end_to_end")
+_JOINT_LEAD = 0.01  # the share of the rows by which a joint solve must beat one-vs-rest
 
 
 class SlideClassifier(LightningModule, FitsItsHead):
@@ -225,7 +224,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
 
     def on_fit_start(self) -> None:
         require(
-            self.trainer.world_size == 1 or (self.lift is None and not has_grid(self.hparams)),
+            self.trainer.world_size == 1 or (self.lift is None and not self._has_grid),
             "a kernel, or a search on a grid, runs on one process: use one, or leave them out",
         )
 
@@ -337,15 +336,6 @@ class SlideClassifier(LightningModule, FitsItsHead):
         scores = head(features[1::2], features[::2], labels[::2])
         return self.criterion(scores, labels[1::2])
 
-    @property
-    def trains_head(self) -> bool:
-        return self.mode == "loss"
-
-    @property
-    def may_overfit(self) -> bool:
-        searched = self.head.tuning is not None and not has_grid(self.hparams)
-        return self.mode == "frozen" and self.lift is None and not searched
-
     def score_features(self, features: Tensor) -> Tensor:
         return self.head(self._lifted(features))
 
@@ -353,36 +343,50 @@ class SlideClassifier(LightningModule, FitsItsHead):
         x, labels = split_batch(batch)
         return self._columns(x), labels
 
-    def fit_head(
-        self, features: Tensor, labels: Tensor, sample_weight: Tensor | None, *, process_group: Any
-    ) -> None:
-        if self.trains_head:
-            self.head.refit(features, labels, sample_weight, process_group=process_group)
-            return
+    def fit_head(self, rows: Tensor, labels: Tensor, weights: Any, *, process_group: Any) -> None:
         reader = copy.copy(self.head)  # of the columns, which a kernel's features outnumber
-        reader.in_features = features.shape[1]
-        task = reader._task(features, labels, sample_weight, process_group)
-        options, keep_choice = self.hparams, asks_for_search(self.hparams)
-        if self.mode == "frozen":
-            self._take_scale()
-            verbose = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
-            result = fit_frozen(task, self.head, options, verbose)
-        else:
-            result = fit_episodic(task, self.head)
-        store_result(self.head, result, keep_choice=keep_choice)
-        if keep_choice:
-            options.update(C=self.head.C, v=self.head.v)
+        reader.in_features = rows.shape[1]
+        task = reader._task(rows, labels, weights, process_group)
+        result = self._fit_frozen(task) if self.mode == "frozen" else _fit_episodic(task, self.head)
+        store_result(self.head, result, keep_choice=self._asks_for_search)
+        if self._asks_for_search:
+            self.hparams.update(C=self.head.C, v=self.head.v)
         if self.lift is not None:
-            fitted = result.feature_map.kernel
-            assert fitted is None or isinstance(fitted, KernelFeatures)
-            store_kernel(self.lift, fitted)
+            _store_kernel(self.lift, result.feature_map.kernel)
+
+    @property
+    def _has_grid(self) -> bool:
+        return self.hparams["Cs"] is not None or self.hparams["vs"] is not None
+
+    @property
+    def _asks_for_search(self) -> bool:
+        """Whether one was asked for by name, and so replaces a given C and v."""
+        return bool(self.hparams.get("tune") or self.hparams["cv"] is not None or self._has_grid)
+
+    def _fit_frozen(self, task: Task) -> Result:
+        """The problem that is posed, or the search for one."""
+        self._take_scale()
+        head, options = self.head, self.hparams  # a pickle of release 0.1 lacks some
+        view = {"kernel": options.get("kernel", "linear"), "gamma": options.get("gamma")}
+        shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
+        with progress_bar("Tuning", shown and (self._asks_for_search or head.C is None)) as report:
+            if not self._asks_for_search:
+                return fit_or_tune(task, Given.of(head)._replace(**view), report=report)
+            starts = None if options["start"] == "auto" else [options["start"]]
+            grid = options["Cs"], options["vs"], starts, options.get("multi_class")
+            settings = Settings(eps=options["eps"], warn=head.warn)
+            plan = Plan(*grid, settings, options["cv"], scale=head.scale, report=report, **view)
+            result = tune(task, plan)
+        if plan.exact:  # the paper's planes, with no calibration
+            return replace(result, settings=result.settings._replace(temperature=1.0))
+        return result
 
     def _take_scale(self) -> None:
         """With no backbone, the head scales the columns as the data module says."""
         data = getattr(self.trainer, "datamodule", None)
         if self.scaling.left_to_head and isinstance(data, SlideDataModule):
             # A given C goes with columns from -1 to 1, as the paper's does.
-            costs = self.hparams["Cs"] if asks_for_search(self.hparams) else self.head.C
+            costs = self.hparams["Cs"] if self._asks_for_search else self.head.C
             posed = data.scale is None and costs is not None
             self.head.scale = data.scaler is not None if posed else data.scale
 
@@ -416,6 +420,32 @@ class _Cosine(LambdaLR):
         first, *added = (group["lr"] for group in self.optimizer.param_groups)
         new = self.base_lrs[0] * self.lr_lambdas[0](self.last_epoch)
         return [new, *(lr * new / first if first else lr for lr in added)]
+
+
+def _fit_episodic(task: Task, head: SlideADMMLinear) -> Result:
+    """One-vs-rest, unless the joint problem fits better, as for a class between two others.
+
+    There is no search, since the backbone has seen every row that could be held out.
+    """
+    given = Given.of(head)._replace(C=1.0 if head.C is None else head.C)
+
+    def right(way: str) -> Tensor:
+        result = fit_or_tune(task, given._replace(multi_class=way, warn=False))
+        margins = task.margins(*(part.to(task.weights) for part in result.unscaled()))
+        return task.totals(task.weights * (margins > 0)).sum()
+
+    if given.multi_class is None and task.classes > 2:
+        leads = right("joint") > right("ovr") + _JOINT_LEAD * task.totals(task.weights).sum()
+        given = given._replace(multi_class="joint" if leads else "ovr")
+    return fit_or_tune(task, given)
+
+
+def _store_kernel(lift: KernelFeatures, fitted: Any) -> None:
+    """Copy in place what may have fewer landmarks, so that a checkpoint being saved sees it."""
+    lift.fitted = fitted is not None
+    for name, values in fitted.named_buffers() if fitted else ():
+        buffer = lift.get_buffer(name).zero_()
+        buffer[tuple(map(slice, values.shape))] = values.to(buffer.dtype).to(buffer.device)
 
 
 def _flattened(loaders: Any) -> list[Any]:

@@ -256,7 +256,8 @@ def _checked_split(rows: Any, labels: Any, suffix: str) -> Split:
             f"X{suffix} must have shape (m, ...) and y{suffix} (m,), with at least one row; got "
             f"{tuple(X.shape)} and {tuple(y.shape)}"
         )
-    require(X.isfinite(), f"X{suffix} holds NaN or infinity; fill or drop those rows")
+    finite = bool(X.sum().isfinite()) or X.isfinite()  # the sum is far quicker, but may overflow
+    require(finite, f"X{suffix} holds NaN or infinity; fill or drop those rows")
     if valid_binary(y):
         return X, (y > 0).long()
     require(

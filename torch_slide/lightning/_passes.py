@@ -61,7 +61,7 @@ class Batches:
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         for rows in self.positions():
-            yield self.X[rows], self.y[rows]
+            yield self.X.index_select(0, rows), self.y.index_select(0, rows)
 
     def positions(self) -> Sequence[Tensor]:
         """The rows of each batch of the next epoch."""

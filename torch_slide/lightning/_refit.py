@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -31,32 +32,27 @@ State = dict[str, Tensor]
 RANKED_EPOCHS = tuple(4**power for power in range(12))  # suspects() also goes by refits after these
 
 
-class FitsItsHead:
-    """A module that tells :class:`RefitHead` how to solve for its head."""
+class FitsItsHead(ABC):
+    """A module that may solve for its head itself, in place of ``head.refit``."""
 
-    @property
-    def trains_head(self) -> bool:
-        """Whether ``training_step`` learns the head."""
-        raise NotImplementedError
+    mode: str  # with "loss", training learns the head, and the module is treated as any other
+    lift: nn.Module | None  # what lies between the features and the head
 
-    @property
-    def may_overfit(self) -> bool:
-        """Whether a head that is tuned on the same features would rank the suspects better."""
-        raise NotImplementedError
-
-    def score_features(self, features: Tensor) -> Tensor:
-        """The head's scores of what :meth:`refit_features` gives."""
-        raise NotImplementedError
-
+    @abstractmethod
     def refit_features(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """The features and labels of a batch, where training does not learn the head."""
-        raise NotImplementedError
+        """The features and labels of a batch."""
 
-    def fit_head(
-        self, features: Tensor, labels: Tensor, sample_weight: Tensor | None, *, process_group: Any
-    ) -> None:
-        """Called in place of ``head.refit``."""
-        raise NotImplementedError
+    @abstractmethod
+    def fit_head(self, rows: Tensor, labels: Tensor, weights: Any, *, process_group: Any) -> None:
+        """Solve on the :meth:`refit_features` of all batches."""
+
+    @abstractmethod
+    def score_features(self, features: Tensor) -> Tensor:
+        """The head's scores of such features."""
+
+
+def _fitter(module: nn.Module) -> FitsItsHead | None:
+    return module if isinstance(module, FitsItsHead) and module.mode != "loss" else None
 
 
 class RefitHead(Callback):
@@ -198,19 +194,19 @@ class RefitHead(Callback):
                 dist.broadcast(buffer, 0)
         group = dist.group.WORLD if trainer.world_size > 1 else None
         shards = Shards(group, head.weight.device)
-        rows = source.rows(shards)
-        fit = module.fit_head if isinstance(module, FitsItsHead) else head.refit
+        rows, own = source.rows(shards), _fitter(module)
+        fit = head.refit if own is None else own.fit_head
         fit(rows.features, rows.targets, sample_weight(rows, head, shards), process_group=group)
-        own = isinstance(module, FitsItsHead) and not module.trains_head
-        scorer: Any = module.score_features if own else head.forward
-        self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)
-        if own and module.may_overfit and group is None:
-            self._ranking.overfitted = Rows(*(part.cpu() for part in rows)), head.out_features
+        fixed = own is not None and own.mode == "frozen" and own.lift is None
+        if fixed and group is None and rows.targets.dim() == 1:
+            self._ranking.to_audit = Rows(*(part.cpu() for part in rows)), head.out_features
+        else:
+            scorer = head.forward if own is None else own.score_features
+            self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)
 
     def _open(self, trainer: Trainer, module: LightningModule, batch: Any) -> RowReader:
-        features, trains = self.features, True
-        if isinstance(module, FitsItsHead) and not module.trains_head:
-            features, trains = features or type(module).refit_features, False
+        own = _fitter(module)
+        features, trains = self.features or (own and type(own).refit_features), own is None
         first = None if features else copy.deepcopy(batch)  # the step may change it
         options = features, self.dataloader, self.max_bytes, trains, first
         return RowReader(trainer, module, self._find_head(module), *options)

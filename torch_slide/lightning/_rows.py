@@ -98,7 +98,7 @@ class Reservoir:
 def _where(rows: Tensor, mask: Tensor) -> Tensor:
     """A copy of ``rows[mask]``. Sparse rows stay sparse."""
     if rows.layout == torch.strided:
-        return rows[mask]
+        return rows.clone().flatten(0, mask.dim() - 1) if mask.dim() and mask.all() else rows[mask]
     return rows.to_sparse_coo().index_select(0, mask.nonzero()[:, 0].to(rows.device))
 
 

@@ -3,6 +3,8 @@
 A sample's score is how far the best other class leads its label, under the refitted head. A
 trained backbone learns some wrong labels, which then look right. So the scores of refits early in
 the run are averaged in, as in the area under the margin (Pleiss and others, 2020).
+
+Frozen features have seen no label, so they get the audit, which also asks each row's neighbours.
 """
 
 from collections.abc import Callable
@@ -10,12 +12,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.validation import require
-from torch_slide.head import SlideADMMLinear
 from torch_slide.lightning._rows import UNKNOWN, Rows
+from torch_slide.selection.sources import unlabelled_mask
+from torch_slide.solver.matrix.shards import Shards
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,18 +36,36 @@ class Leads(NamedTuple):
 
 
 def leads_of(rows: Rows, scorer: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Leads:
-    """A sample of several rows, such as a sentence's tokens, counts by its worst."""
+    """By the ``scorer`` of features of this type."""
     features, parts = rows.features, []
     for block in torch.arange(len(features), device=features.device).split(BLOCK):
         scores = scorer(features.index_select(0, block).to(dtype)).float()
         parts.append(_leads(scores, rows.targets[block], rows.weights[block]))
     given, rival, lead, tag = (torch.cat(column).cpu() for column in zip(*parts, strict=True))
-    order = lead.argsort(descending=True)
-    order = order[rows.samples[order].argsort(stable=True)]
-    order = order[lead[order] > -torch.inf]
-    kept = order[rows.samples[order].diff(prepend=order.new_full((1,), UNKNOWN - 1)) != 0]
-    tags = tag[kept] if rows.targets.dim() > 1 else None
-    return Leads(rows.samples[kept], given[kept], rival[kept], lead[kept], tags)
+    return _by_sample(
+        Leads(rows.samples, given, rival, lead, tag if rows.targets.dim() > 1 else None)
+    )
+
+
+def _audited(rows: Rows, outputs: int) -> Leads:
+    """With the audit's suspicion as the lead."""
+    from torch_slide.audit import audit_labels
+
+    missing = unlabelled_mask(rows.targets, outputs, Shards())
+    given = rows.targets.long().clamp(min=0)
+    given = given if missing is None else given.masked_fill(missing, -1)
+    audit = audit_labels(rows.features, given, unlabelled=-1, sample_weight=rows.weights)
+    lead = torch.tensor(audit.suspicion).masked_fill((given < 0) | (rows.weights == 0), -torch.inf)
+    return _by_sample(Leads(rows.samples, given, torch.tensor(audit.labels), lead, None))
+
+
+def _by_sample(leads: Leads) -> Leads:
+    """A sample of several rows, such as a sentence's tokens, counts by its worst."""
+    order = leads.lead.argsort(descending=True)
+    order = order[leads.row[order].argsort(stable=True)]
+    order = order[leads.lead[order] > -torch.inf]
+    kept = order[leads.row[order].diff(prepend=order.new_full((1,), UNKNOWN - 1)) != 0]
+    return Leads._make(None if column is None else column[kept] for column in leads)
 
 
 def _leads(scores: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
@@ -59,8 +79,7 @@ def _leads(scores: Tensor, targets: Tensor, weights: Tensor) -> tuple[Tensor, ..
         given = given.gather(1, tag[:, None])[:, 0]
         return given, 1 - given, lead, tag
     given = targets.long().clamp(min=0)
-    is_label = F.one_hot(given, scores.shape[1]).bool()
-    best, rival = scores.masked_fill(is_label, -torch.inf).max(1)
+    best, rival = scores.scatter(1, given[:, None], -torch.inf).max(1)
     lead = best - scores.gather(1, given[:, None])[:, 0]
     return given, rival, lead.masked_fill((targets < 0) | (weights == 0), -torch.inf), given
 
@@ -71,8 +90,8 @@ class Ranking:
     def __init__(self) -> None:
         self.earlier: list[Leads] = []
         self.latest: Leads | None = None
-        # Rows whose head may have fitted their wrong labels, and that head's number of outputs.
-        self.overfitted: tuple[Rows, int] | None = None
+        # Frozen features and their head's number of outputs, until the table is asked for.
+        self.to_audit: tuple[Rows, int] | None = None
         self.shards: list[dict[str, Tensor]] | None = None  # each process's columns, at the end
 
     def keep_latest(self) -> None:
@@ -81,7 +100,7 @@ class Ranking:
 
     def gather(self, processes: int) -> None:
         """At the end of the run, on every process. Afterwards any of them can give the table."""
-        self.shards = [self._columns()] * processes
+        self.shards = [] if self.to_audit else [self._columns()] * processes
         if processes > 1:
             dist.all_gather_object(self.shards, self.shards[0])
 
@@ -93,12 +112,8 @@ class Ranking:
             "suspects() needs a trainer.fit that has ended in this process: it is not in a "
             'checkpoint, and under "ddp_spawn" it stays in the workers, so use strategy="ddp"',
         )
-        if self.overfitted is not None:
-            (rows, outputs), self.overfitted = self.overfitted, None
-            judge = SlideADMMLinear(rows.features.shape[1], outputs, warn=False, device="meta")
-            judge.to_empty(device="cpu").tune(rows.features, rows.targets, rows.weights)
-            with torch.no_grad():
-                self.latest = leads_of(rows, judge, torch.float32)
+        if self.to_audit is not None:
+            self.latest, self.to_audit = _audited(*self.to_audit), None
             self.gather(1)
         columns = [{name: c.numpy() for name, c in shard.items()} for shard in self.shards or ()]
         table = pd.concat(map(pd.DataFrame, columns))
