@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 
 from benchmarks.noisy.methods import METHODS, run
 from benchmarks.noisy.sets import load
-from torch_slide import KernelFeatures, SlideADMMLinear, SlideSVC, SlideSVCCV, kernel
+from torch_slide import KernelFeatures, SlideADMMLinear, SlideSVC, SlideSVCCV
 from torch_slide.data import flip_labels, load_dataset
 
 
@@ -55,14 +55,15 @@ def test_the_state_dict_holds_everything():
 
 
 @pytest.mark.slow
-def test_blocks_batches_sparse_rows_and_export_give_the_same(monkeypatch):
+def test_blocks_batches_sparse_rows_and_export_give_the_same():
     X = (table(dtype=torch.float32) - 5).relu()
     lift = KernelFeatures(3, 16).fit(X)
     expected = lift(X)
     torch.testing.assert_close(torch.export.export(lift, (X,)).module()(X), expected)
-    monkeypatch.setattr(kernel, "_BLOCK", 7 * 16)
     close = {"atol": 1e-4, "rtol": 0}
-    torch.testing.assert_close(lift(X.view(5, 12, 3)), expected.view(5, 12, 16), **close)
+    many = X.repeat(3000, 1, 1)  # more than one block
+    torch.testing.assert_close(lift(many), expected.expand(3000, -1, -1), **close)
+    torch.testing.assert_close(lift(many.flatten(0, 1).to_sparse_csr())[-60:], expected, **close)
     rows = X.to_sparse_csr()
     torch.testing.assert_close(KernelFeatures(3, 16).fit(rows)(rows), expected, **close)
 

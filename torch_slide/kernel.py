@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_slide._core.validation import check_positive, require
 from torch_slide.solver.inputs import check_real, check_tensor
+from torch_slide.solver.matrix.blocks import read, slices
 from torch_slide.solver.matrix.precision import (
     full_products,
     no_autocast,
@@ -19,8 +20,6 @@ __all__ = ["KernelFeatures"]
 
 KERNELS = ("rbf", "laplacian")
 LANDMARKS = 1024
-# Elements in one temporary block of rows.
-_BLOCK = 2**21
 # Landmarks are drawn from this many times as many rows, since repeated rows count once.
 _SPARE = 8
 
@@ -90,14 +89,12 @@ class KernelFeatures(nn.Module):
         shape = tuple(features.shape)
         require(len(shape) == 2 and shape[0] > 0, "fit needs (rows, features), with a row", shape)
         # Rounded first, so that the landmarks are standardised just as later inputs will be.
-        mean, inverse_std = (part.to(self.mean) for part in _moments(self._blocks(features)))
+        moments = _moments(block for _, block in self._blocks(features))
+        mean, inverse_std = (part.to(self.mean) for part in moments)
         finite = (mean + inverse_std).isfinite()
         require(finite, f"the features hold NaN or infinity, or overflow {mean.dtype}; clean them")
         gamma = torch.tensor(self.gamma or 1 / max(1, int(inverse_std.count_nonzero()))).to(mean)
-        landmarks = (
-            (self._draw(features).to(torch.promote_types(features.dtype, mean.dtype)) - mean)
-            * inverse_std
-        ).to(mean)
+        landmarks = ((self._draw(features) - mean) * inverse_std).to(mean)
         points = landmarks.cpu().double()
         rounding = torch.finfo(torch.promote_types(landmarks.dtype, torch.float32)).eps
         among = _kernel(self.kernel, points, points, gamma.cpu().double())
@@ -132,10 +129,9 @@ class KernelFeatures(nn.Module):
                 result = (rows if rows.layout == torch.strided else self.mean).new_empty(
                     len(rows), self.out_features, dtype=dtype
                 )
-                parts = result.split(self._block_rows)
                 with full_products():
-                    for block, part in zip(self._blocks(rows), parts, strict=False):
-                        part.copy_(self._lift(block, working))
+                    for run, block in self._blocks(rows):
+                        result[run] = self._lift(block, working)
         return result.view(*input.shape[:-1], self.out_features)
 
     def get_extra_state(self) -> Tensor:
@@ -156,26 +152,18 @@ class KernelFeatures(nn.Module):
                 f"got shape {tuple(rows.shape)}"
             )
 
-    @property
-    def _block_rows(self) -> int:
-        return max(1, _BLOCK // max(self.in_features, self.out_features))
-
-    def _blocks(self, rows: Tensor) -> Iterator[Tensor]:
-        """The rows, a few at a time and dense."""
-        if rows.layout == torch.strided:
-            yield from rows.split(self._block_rows)
-            return
-        entries = _coo(rows).coalesce()
-        for first in range(0, len(rows), self._block_rows):
-            block = entries.narrow_copy(0, first, min(self._block_rows, len(rows) - first))
-            yield block.to_dense().to(rows.device)
+    def _blocks(self, rows: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Each run of rows, and its dense block. A few arrays of the outputs' size go with it."""
+        source = _indexable(rows)
+        for run in slices(len(rows), 2 * max(self.in_features, self.out_features), rows.device):
+            block = read(source, run)
+            yield run, block if block.layout == torch.strided else block.to_dense().to(rows.device)
 
     def _draw(self, features: Tensor) -> Tensor:
         """Up to ``out_features`` distinct rows, at random."""
         generator = torch.Generator("cpu").manual_seed(self.seed)
         order = torch.randperm(len(features), generator=generator, device="cpu")
-        rows = features if features.layout == torch.strided else _coo(features)
-        rows = rows.index_select(0, order[: _SPARE * self.out_features].to(rows.device))
+        rows = read(_indexable(features), order[: _SPARE * self.out_features])
         distinct = rows.cpu().to_dense().unique(dim=0)
         order = torch.randperm(len(distinct), generator=generator, device="cpu")
         return distinct[order[: self.out_features]].to(features.device)
@@ -188,9 +176,11 @@ class KernelFeatures(nn.Module):
         return values @ self.whitening.to(dtype)
 
 
-def _coo(rows: Tensor) -> Tensor:
-    """Sparse rows in a form that can be indexed, which on MPS they cannot."""
-    return (rows.cpu() if rows.is_mps else rows).to_sparse_coo()
+def _indexable(rows: Tensor) -> Tensor:
+    """Sparse rows can be indexed only as COO, and not on MPS."""
+    if rows.layout == torch.strided:
+        return rows
+    return (rows.cpu() if rows.is_mps else rows).to_sparse_coo().coalesce()
 
 
 def _kernel(kernel: str, a: Tensor, b: Tensor, gamma: Tensor) -> Tensor:
