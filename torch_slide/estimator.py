@@ -65,7 +65,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         "eps": [Interval(Real, 0, 1, closed="left"), None],
         "fit_intercept": ["boolean"],
         "class_weight": [StrOptions({"balanced"}), dict, None],
-        "scale": ["boolean", StrOptions({"auto"}), None],
+        "scale": ["boolean", StrOptions({"auto", "robust"}), None],
         "unlabelled": "no_validation",
         "tol": [_POSITIVE, None],
         "max_iter": [Interval(Integral, 1, None, closed="left"), None],
@@ -120,20 +120,20 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         )
         classes, labels = _encoded(y, self.unlabelled)
         check_consistent_length(X, labels)
-        weights, missing = check_sample_weight(sample_weight, X), labels < 0
+        weights = None if sample_weight is None else check_sample_weight(sample_weight, X).copy()
         class_weight = self.class_weight
         if isinstance(class_weight, dict):
             class_weight = compute_class_weight(class_weight, classes=classes, y=classes).tolist()
         rescaled = (searched if self.scale is None else self.scale) or self.kernel != "linear"
-        extremes = Extremes.fit(X if weights.all() else X[weights > 0]) if rescaled else None
+        every = weights is None or weights.all()
+        extremes = Extremes.fit(X if every else X[weights > 0]) if rescaled else None
         features = as_tensor(extremes.transform(X) if extremes else X, self.device)
+        y, factors = torch.from_numpy(labels).to(features.device), None
+        if weights is not None:
+            factors = torch.tensor(weights, dtype=features.dtype, device=features.device)
+        missing = y < 0 if labels.min() < 0 else None
         task = Task.of_classes(
-            features,
-            torch.tensor(labels, device=features.device),
-            torch.tensor(weights.copy(), dtype=features.dtype, device=features.device),
-            class_weight,
-            bool(self.fit_intercept),
-            torch.tensor(missing, device=features.device) if missing.any() else None,
+            features, y, factors, class_weight, bool(self.fit_intercept), missing
         )
         return _Posed(task, classes, labels, extremes or None)
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
-from torch_slide._core.messages import warn
+from torch_slide._core.messages import DataWarning, warn
 from torch_slide._core.progress import is_watched, progress_bar
 from torch_slide._core.validation import require
 from torch_slide.audit.checked_fit import tune_with_checks
@@ -24,6 +24,7 @@ from torch_slide.selection.solving import solve_planes
 from torch_slide.selection.sources import (
     Source,
     are_shares,
+    is_one_hot_or_empty,
     joined_shards,
     keeps_order,
     likeliest,
@@ -34,7 +35,7 @@ from torch_slide.selection.task import Planes, Shrinkage, Task
 from torch_slide.selection.tuning import Tuning
 from torch_slide.solver import Solution
 from torch_slide.solver.inputs import check_real, check_tensor
-from torch_slide.solver.matrix.blocks import Matrix, Parts
+from torch_slide.solver.matrix.blocks import Matrix, Parts, read, spread
 from torch_slide.solver.matrix.precision import no_autocast
 from torch_slide.solver.matrix.shards import Shards
 
@@ -42,6 +43,7 @@ __all__ = ["SlideADMMLinear"]
 
 # From this many rows times features times outputs, a fit takes long enough to show a bar.
 _LONG_WORK = 2**33
+_COMPARED = 1000  # rows with a tag, and rows with none
 _SAME_ROWS = 1e-3  # the rounding by which two passes of a network over the same rows may differ
 
 
@@ -71,7 +73,8 @@ class SlideADMMLinear(nn.Linear):
             ``"robust"`` is a discriminant for a few dense rows a class.
         temperature: :meth:`fit` multiplies the weight and the bias by it. A search calibrates it.
         scale: ``"auto"``, which a search uses, standardises the columns of a table and leaves an
-            embedding alone. True takes each column to [-1, 1]. The weights apply to the raw input.
+            embedding alone. True takes each column to [-1, 1]. ``"robust"`` is ``"auto"`` without
+            the rows that have an extreme value. The weights apply to the raw input.
 
     Attributes:
         solution: The ``Solution`` of the last fit, before any calibration, or None.
@@ -260,7 +263,7 @@ class SlideADMMLinear(nn.Linear):
         Args:
             features, labels, sample_weight, process_group: As in :meth:`fit`.
         """
-        task = self._task(features, labels, sample_weight, process_group)
+        task = self._task(features, labels, sample_weight, process_group, trained=True)
         trained = self._planes()
         if not self._poses_problem(task):
             return self._refit_near(task, trained)
@@ -375,8 +378,9 @@ class SlideADMMLinear(nn.Linear):
         labels: Any,
         sample_weight: Any,
         process_group: "dist.ProcessGroup | None",
+        trained: bool = False,
     ) -> Task:
-        """The checked input of ``fit`` and ``tune``."""
+        """The checked input of a fit. To a ``trained`` head, empty rows of tags are just that."""
         shards = Shards.of(process_group, self.weight)
         with shards.together():
             device = self.weight.device
@@ -395,6 +399,8 @@ class SlideADMMLinear(nn.Linear):
             require(features.dim() == 2, "features must be (rows, features)", tuple(features.shape))
             tags = self.out_features > 1 and labels.shape == (features.shape[0], self.out_features)
             shares = tags and are_shares(labels, sample_weight)
+            if tags and not shares and not trained and process_group is None:
+                shares = _lack_labels(features, labels, sample_weight, self.warn)
         if tags and not shards.most(not shares, device):  # by the rows of all processes
             (labels, sample_weight), tags = likeliest(labels, sample_weight), False
         with shards.together():
@@ -468,6 +474,32 @@ def store_result(head: SlideADMMLinear, result: Result, *, keep_choice: bool = F
         else:
             setattr(head, name, value)
     head.solution, head.tuning = result.solution, tuning
+
+
+def _lack_labels(features: Matrix, tags: Tensor, sample_weight: Any, says_so: bool) -> bool:
+    """Whether ``tags (m, K)`` are one-hot classes, with empty rows that only lack their label.
+
+    Rows to which no tag applies differ from the others in their features. Unlabelled ones do not.
+    """
+    if not is_one_hot_or_empty(tags, sample_weight):
+        return False
+    # These load SciPy.
+    from torch_slide._core.arrays import as_scipy
+    from torch_slide.data.screening import unreached_rows
+
+    empty = (tags == 0).all(1).cpu()
+    kinds = empty.nonzero()[:, 0], (~empty).nonzero()[:, 0]
+    rows = torch.cat([each[spread(len(each), _COMPARED, each.device)] for each in kinds]).sort()[0]
+    X = as_scipy(read(features, rows).cpu().to_sparse())
+    lack = bool(unreached_rows(X, tags.cpu()[rows].long().numpy()).any())
+    if lack and says_so:
+        warn(
+            f"No row has two tags, and the {len(kinds[0]):,} rows with no tag look like the tagged "
+            "ones. So the labels are read as one-hot classes, and those rows as unlabelled. To "
+            "keep them as tags, pass a sample_weight of their shape.",
+            DataWarning,
+        )
+    return lack
 
 
 def _is(value: Any, default: object) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.head.problems import accuracy, blobs, tuned
-from torch_slide import SlideADMMLinear, SlideSVC, SlideSVCCV, solve
+from torch_slide import DataWarning, SlideADMMLinear, SlideSVC, SlideSVCCV, solve
 from torch_slide._core import deferred
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
@@ -110,3 +110,17 @@ def test_large_held_out_scores_never_come_from_a_reused_buffer(monkeypatch):
         _ = tuning.out_of_fold
     buffer[17] = row
     assert_close(tuning.out_of_fold, expected)
+
+
+def test_empty_one_hot_rows_that_look_like_the_others_are_unlabelled():
+    X, y, X_test, _ = blobs(classes=3, rate=0)
+    some = y.where(torch.arange(len(y)) < 100, -1)
+    with pytest.warns(DataWarning, match="read as one-hot classes"):
+        head = SlideADMMLinear(10, 3).fit(X, some[:, None] == torch.arange(3))
+    torch.testing.assert_close(head(X_test), SlideADMMLinear(10, 3).fit(X, some)(X_test))
+
+
+def test_empty_rows_of_a_kind_of_their_own_have_no_tag():
+    X, y, X_test, y_test = blobs(classes=4, rate=0)
+    head = SlideADMMLinear(10, 3).fit(X, y[:, None] == torch.arange(3))
+    assert (head(X_test)[y_test == 3] < 0).all(1).float().mean() > 0.8

@@ -11,6 +11,7 @@ class that the model names.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -30,6 +31,8 @@ USUAL_NOISE = 0.1
 PRIOR_ROWS = 20
 # Many margins of two classes are merged into this many bins, and this many for a factor of e.
 BINS, BINS_PER_E = 256, 20
+# A model is clearly behind another from this many standard errors.
+BEHIND = 1.5
 OFFSETS = tuple(k / 6 for k in range(-24, 19))
 NOISES = (0.0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, *(k / 20 for k in range(2, 18)))
 
@@ -55,6 +58,16 @@ def calibrate(task: Task, scores: Tensor) -> float:
     # With no two classes to tell apart, the best class leads by a modest logit of 1.
     checked = task.totals(weights).sign().sum(1).max() > 1
     return float(found[0].where(checked, 1) / gap)
+
+
+def first_not_behind(task: Task, scores: Sequence[Tensor]) -> int:
+    """The first of the held-out ``scores (m, outputs)`` that is not clearly behind the best."""
+    weights = task.weights * scores[0][:, 0].isfinite()
+    named = torch.stack([task.logits(each).nan_to_num(0).argmax(1) for each in scores])
+    hits = ((named == task.labels) * weights).flatten(1)
+    deficits = hits[hits.sum(1).argmax()] - hits
+    within = deficits.sum(1) <= BEHIND * deficits.square().sum(1).sqrt()
+    return int(within.int().argmax())
 
 
 def infer_temperature(

@@ -22,10 +22,12 @@ from torch_slide.solver.matrix.features import csr
 from torch_slide.solver.matrix.precision import no_autocast, precise_dtype, result_dtype
 from torch_slide.solver.matrix.shards import Shards
 
-# "auto" follows the policy, True takes every column to [-1, 1], and False leaves them.
-Scale = bool | Literal["auto"]
+# "auto" follows the policy, True takes every column to [-1, 1], and False leaves them. "robust" is
+# "auto" without the rows that have extreme cells: see :mod:`~torch_slide.selection.extremes`.
+Scale = bool | Literal["auto", "robust"]
 
 _ONE_PROCESS = Shards()
+SIDE_BY_SIDE = 128  # narrow rows that are measured as one
 
 
 def scaler_of(
@@ -49,7 +51,7 @@ def scaler_of(
     weights = torch.ones(X.shape[0], device=X.device) if weights is None else weights
     ranges = column_ranges(X, weights, shards) if ranges is None else ranges
     centre = bias and X.layout == torch.strided
-    if scale != "auto":
+    if scale not in ("auto", "robust"):
         return range_scaler(ranges, centre, units)
     if not bias:  # a constant column then stands in for it
         ranges = Ranges(ranges.low.clip(max=0), ranges.high.clip(min=0))
@@ -97,14 +99,6 @@ def scaled(X: Matrix, scaler: Scaler) -> Matrix:
     return torch.addcmul(offset, read(X), scale)
 
 
-def stored_cells(X: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns and the values of a sparse matrix's entries."""
-    if X.layout == torch.sparse_csr:
-        return X.col_indices().long(), X.values()
-    X = X.to_sparse_coo().coalesce()
-    return X.indices()[1], X.values()
-
-
 @dataclass(frozen=True, kw_only=True)
 class _ScaledParts(Parts):
     scale: Tensor
@@ -116,11 +110,19 @@ class _ScaledParts(Parts):
 
 def _ends(block: Tensor) -> Tensor:
     """``(2, n)``: minus each column's least value, and its greatest."""
-    if block.layout == torch.strided:
+    (m, n), dense = block.shape, block.layout == torch.strided
+    if dense and n < SIDE_BY_SIDE <= m and block.is_contiguous():
+        whole = m - m % SIDE_BY_SIDE  # torch reduces wide rows far faster than narrow ones
+        wide = block[:whole].view(-1, SIDE_BY_SIDE * n)
+        block = torch.cat([wide.amin(0).view(-1, n), wide.amax(0).view(-1, n), block[whole:]])
+    if dense:
         return torch.stack([-block.amin(0), block.amax(0)])
-    columns, values = stored_cells(block)
-    zeros = values.new_zeros(block.shape[1])
-    return torch.stack([zeros.scatter_reduce(0, columns, v, "amax") for v in (-values, values)])
+    is_csr = block.layout == torch.sparse_csr
+    block = block if is_csr else block.to_sparse_coo().coalesce()
+    columns, values = (block.col_indices() if is_csr else block.indices()[1]), block.values()
+    # A negative value goes to the first row, and any other to the second.
+    places = columns.long().add(values >= 0, alpha=n)
+    return values.new_zeros(2 * n).scatter_reduce_(0, places, values.abs(), "amax").view(2, n)
 
 
 def _moments(X: Matrix, weights: Tensor, ranges: Ranges, shards: Shards) -> tuple[Floats, Floats]:

@@ -2,21 +2,15 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_slide._core.messages import option, warn
 from torch_slide._core.terms import ChanceWarning, named, remedy
 from torch_slide.selection.choice import Choice
-from torch_slide.selection.columns import stored_cells
 from torch_slide.selection.task import Settings, Task
-from torch_slide.solver.matrix.blocks import read, spread
+from torch_slide.solver.matrix.blocks import spread
 
-# A column has extreme cells if its range is this many times that of the middle 60% of its cells.
-EXTREME = 200
-# That is read from this many rows, in this many of the widest columns: dense, and sparse.
-SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
 # With more scores than this, a sample of at least this many rows is scored.
 MOST_SCORES, LEAST_SCORED = 2**24, 8000
 # The joint problem may well give up a class of fewer rows, which can all be wrong labels.
@@ -45,38 +39,6 @@ def warn_of_result(
     if choice is not None:
         _warn_of_uneven_folds(task, choice.split.test.to(task.sample_weight))
         _warn_of_held_out_rows(scored, right, choice)
-
-
-def warn_of_extreme_cells(task: Task) -> None:
-    """A linear layer cannot clip, so beside a code such as -9999 a column's other values vanish."""
-    ranges, dense = task.ranges, task.X.layout == torch.strided
-    widest = np.argsort(-ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
-    if dense:
-        rows = task.row_weights.nonzero()[:, 0]
-        sample = read(task.X, rows[:: 1 + len(rows) // SAMPLED_ROWS]).cpu().numpy()
-        cells = list(sample[:, widest].T)
-    else:
-        columns, values = stored_cells(read(task.X))
-        cells = [values[columns == int(column)].cpu().numpy() for column in widest]
-    found = [
-        int(column)
-        for column, own in zip(widest, cells, strict=True)
-        if 0 < _middle_range(own) < 2 * ranges.radius[column] / EXTREME
-    ]
-    if found:
-        low, high = ranges.low[found[0]], ranges.high[found[0]]
-        warn(
-            f"The {named('columns', sorted(found))} hold extreme values, such as "
-            f"{low if -low > high else high:g}, beside which the fit can hardly use the others. "
-            "Replace a code for 'missing' by the median, and take the logarithm of a long tail."
-        )
-
-
-def _middle_range(cells: np.ndarray) -> float:
-    """Of the cells that are not 0; 0 if they are too few to tell."""
-    cells = np.sort(cells[cells != 0])
-    fifth = len(cells) // 5
-    return float(cells[-1 - fifth]) - float(cells[fifth]) if fifth >= 4 else 0.0
 
 
 def _warn_of_lost_classes(task: Task, right: Tensor, multi_class: str) -> None:

@@ -1,6 +1,7 @@
 """A task in, one result out. Every entry point calls ``fit_or_tune`` or ``tune``."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import Report, between, silent
+from torch_slide.selection.calibration import first_not_behind
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.columns import Scale
-from torch_slide.selection.diagnostics import warn_of_extreme_cells, warn_of_result
+from torch_slide.selection.diagnostics import warn_of_result
+from torch_slide.selection.extremes import ExtremeColumns
 from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import sample_size, whole_seed
 from torch_slide.selection.plan import Given, Plan
@@ -60,7 +63,8 @@ class Result:
     @property
     def params(self) -> dict[str, Any]:
         """What a search chooses, as arguments of the head."""
-        scale = {} if self.feature_map.scaler is None else {"scale": self.scale}
+        scaled = self.feature_map.scaler is not None or self.scale == "robust"
+        scale = {"scale": self.scale} if scaled else {}
         return {name: getattr(self.settings, name) for name in CHOSEN} | scale
 
     def tuning(self) -> Tuning:
@@ -111,8 +115,15 @@ def fit(
     """Solve the problem that ``settings`` pose."""
     task = task.on_able_device()
     task.require_fittable()
-    features = FeatureMap.fit(task, scale, "linear" if kernel == "auto" else kernel, gamma, units)
-    return replace(_solve(task, features, settings, None, report), scale=scale)
+    used, robust = task, scale == "robust"
+    if robust or settings.warn:
+        extremes = ExtremeColumns.of(task)
+        used = extremes.left_out_of(task) if robust else task
+        if settings.warn:
+            extremes.warn(task, left_out=used is not task)
+    kernel = "linear" if kernel == "auto" else kernel
+    features = FeatureMap.fit(used, "auto" if robust else scale, kernel, gamma, units)
+    return replace(_solve(used, features, settings, None, report), task=task, scale=scale)
 
 
 @torch.no_grad()
@@ -121,10 +132,20 @@ def tune(task: Task, plan: Plan) -> Result:
     task = task.on_able_device()
     searched = SEARCH_SOLVES * min(1, sample_size(task) / max(1, task.X.shape[0]))
     share = searched / (searched + 1)
+    report, seed = between(plan.report, share, 1), whole_seed(plan.seed)
+    plan = replace(plan, seed=seed, scale="auto" if plan.scale == "robust" else plan.scale)
+    if isinstance(plan.cv, Iterator):  # there may be two searches
+        plan = replace(plan, cv=list(plan.cv))
     choice = search(task, replace(plan, report=between(plan.report, 0, share)))
-    report = between(plan.report, share, 1)
-    result = solve_choice(task, choice, whole_seed(plan.seed), report)
-    return replace(result, scale=plan.scaling(task))
+    used, scale, extremes = task, plan.scaling(task), ExtremeColumns.of(task)
+    may_leave_out = scale == "auto" and plan.kernel == "linear"
+    if may_leave_out and (rest := extremes.left_out_of(task)) is not task:
+        other = search(rest, replace(plan, report=silent))
+        if first_not_behind(task, [c.table.models.out_of_fold(task) for c in (choice, other)]):
+            used, scale, choice = rest, "robust", other
+    if plan.settings.warn:
+        extremes.warn(task, left_out=used is not task)
+    return replace(solve_choice(used, choice, seed, report), task=task, scale=scale)
 
 
 def solve_choice(task: Task, choice: Choice, seed: int = 0, report: Report = silent) -> Result:
@@ -166,7 +187,6 @@ def _solve(
         temperature = settings.temperature / _growth(mapped, result, choice)
         result = replace(result, settings=settings._replace(temperature=temperature))
     if settings.warn:
-        warn_of_extreme_cells(task)
         warn_of_result(mapped, result.planes, settings, choice)
     report(1)
     return result

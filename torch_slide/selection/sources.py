@@ -60,6 +60,13 @@ def are_shares(labels: Tensor, sample_weight: Any) -> bool:
     return bool((valid | labels.isnan().all(1)).all())
 
 
+def is_one_hot_or_empty(labels: Tensor, sample_weight: Any) -> bool:
+    """Whether no row of ``labels (m, K)`` has two tags. Its empty rows may just lack a label."""
+    if labels.layout != torch.strided or getattr(sample_weight, "ndim", 1) > 1:
+        return False
+    return bool(((labels == 0) | (labels == 1)).all() & (labels.count_nonzero(1).max() == 1))
+
+
 def likeliest(shares: Tensor, sample_weight: Any) -> tuple[Tensor, Tensor]:
     """Each row's likeliest class, weighted by its lead over the next. A tie or NaN is no label."""
     best = shares.detach().float().topk(2)

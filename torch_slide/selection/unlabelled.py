@@ -18,7 +18,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
-from torch_slide.selection.calibration import calibrate
+from torch_slide.selection.calibration import calibrate, first_not_behind
 from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.neighbours import nearest_neighbours, principal_components, row_sums
 from torch_slide.selection.task import Planes, Task
@@ -39,8 +39,8 @@ TURNS, SMOOTHINGS, SHRINKAGE = 3, 2, 0.3
 FAR_SHARE = 1 / 2
 # A class's labelled rows weigh at least this share of its guessed ones.
 LABELLED_SHARE = 0.2
-# The guesses' share of the blend: the first that is within this many standard errors of the best.
-TRUSTS, ERRORS = (0.7, 0.35, 0.0), 1.5
+# The guesses' share of the blend: the first that is not clearly behind on the held-out labels.
+TRUSTS = 0.7, 0.35, 0.0
 # A model's mean lead is read from about this many rows.
 LEAD_ROWS = 500
 
@@ -84,7 +84,7 @@ def blend_with_guesses(task: Task, choice: Choice, planes: Planes, seed: int) ->
     labelled, test = sample.select(known), models.test[:, rows[known]]
     blends = [_mix(own, guessed, trust) for trust in TRUSTS]
     scores = [FoldModels(w[:-1], b[:-1], test).out_of_fold(labelled) for w, b in blends]
-    best = _boldest(labelled, scores)
+    best = first_not_behind(labelled, scores)
     weight, bias = blends[best]
     models = FoldModels(weight[:-1], bias[:-1], models.test).unscaled(features)
     settings = choice.settings._replace(temperature=calibrate(labelled, scores[best]))
@@ -202,16 +202,6 @@ def _graph(points: Tensor, seed: int) -> Tensor:
     scale = rows.bincount(weights, m).clamp(min=1e-9).rsqrt().float()
     starts = F.pad(rows.bincount(minlength=m).cumsum(0), (1, 0))
     return csr(starts.int(), columns.int(), weights * scale[rows] * scale[columns], m)
-
-
-def _boldest(task: Task, scores: list[Tensor]) -> int:
-    """The first of the held-out ``scores (m, outputs)`` that is not clearly behind the best."""
-    weights = task.weights[0] * scores[0][:, 0].isfinite()
-    named = torch.stack([task.logits(each)[0].nan_to_num(0).argmax(0) for each in scores])
-    hits = (named == task.labels) * weights
-    deficits = hits[hits.sum(1).argmax()] - hits
-    within = deficits.sum(1) <= ERRORS * deficits.square().sum(1).sqrt()
-    return int(within.int().argmax())
 
 
 def _logits(task: Task, planes: Planes) -> Tensor:
