@@ -59,7 +59,7 @@ def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     separator = separator or _find_separator(lines, hints)
     reader = _Reader(file.name, lines, separator)
     if not (head := _head_records(lines, separator, skip + 1)):
-        list(reader.records(deque(enumerate(lines, skip + 1)), iter([])))  # raises if malformed
+        list(reader.records(lines, skip + 1))  # raises if one is malformed
         raise file.error("has no rows")
     kind = f"separated by {_SEPARATORS.get(separator, repr(separator))}"
     layout = Layout(file.name, kind, head, options.header, hints)
@@ -112,12 +112,12 @@ def _all_parsed(runs: Iterable[Run]) -> list[Run]:
 
 
 class _Reader:
-    """Splits lines, which come with their numbers, in the way that a file's first `lines` show."""
+    """Splits a file's lines in the way that its first `lines` show."""
 
     def __init__(self, name: str, lines: list[str], separator: str) -> None:
         self.name, self.separator = name, separator
         self.mark, self.other_mark = _quote_marks(lines, separator)
-        self.width = 0  # of the last row
+        self.width, self.end = 0, 0  # the last row's, and its last line
         # The lines whose quotes were read as characters, and whether a later quote closed them.
         self.strays: dict[int, bool] = {}
         # The module's own limit, which all its readers share, is less than a long text.
@@ -125,35 +125,33 @@ class _Reader:
 
     def runs(self, file: File, layout: Layout, parsed: tuple[int, ...]) -> Iterator[Run]:
         """The table's rows, with numbers in the `parsed` columns wherever NumPy can read them."""
-        lines = enumerate(file.lines(layout.start - 1), layout.start)
-        count = 1 + min(len(layout.sample), layout.run_cells // layout.width)
-        self.width = layout.width
-        while pending := deque(islice(lines, count)):
-            size = sum(max(layout.width, len(text) // limits.CELL_BYTES) for _, text in pending)
-            count = min(8 * count, 1 + layout.run_cells * len(pending) // size)
+        source, first = file.lines(layout.start - 1), layout.start
+        sizes = (len("".join(row)) // limits.CELL_BYTES for row in layout.sample)
+        count = 1 + min(len(layout.sample), layout.run_cells // max(layout.width, 1, *sizes))
+        while lines := list(islice(source, count)):
+            self.width, self.end = layout.width, first + len(lines) - 1
+            size = max(self.width * len(lines), sum(map(len, lines)) // limits.CELL_BYTES)
+            count = min(8 * count, 1 + layout.run_cells * len(lines) // size)
             try:
-                run = self._regular(pending, layout.width, parsed, size)
+                run = self._regular(lines, first, parsed, size)
             except ValueError:
-                yield from layout.runs(self.records(pending, lines))
-            else:
-                self.width = layout.width
-                yield run
+                run = layout.run(self.records(lines, first, source), size)
+            yield run
+            first = self.end + 1
 
-    def _regular(
-        self, numbered: Iterable[tuple[int, str]], width: int, parsed: tuple[int, ...], size: int
-    ) -> Run:
+    def _regular(self, lines: list[str], first: int, parsed: tuple[int, ...], size: int) -> Run:
         """Raises ValueError unless each line is blank or one row, with quotes only around cells."""
-        mark, edge = self.mark, re.escape(self.separator)
-        numbers, lines = zip(*numbered, strict=True)
+        mark, edge, width = self.mark, re.escape(self.separator), self.width
         cell = rf"{mark}(?<![^{edge}\n]{mark})(?:[^{mark}\n]++|{mark}{mark})*+{mark}(?![^{edge}\n])"
-        bare, is_row = re.sub(cell, "", "".join(lines)), np.array([each != "\n" for each in lines])
-        count = bare.count(self.separator)
-        is_odd = self.separator in " '" or mark in bare or "-nan" in bare
-        if is_odd or not 0 < count == (width - 1) * is_row.sum():
+        bare, is_row = re.sub(cell, "_", "".join(lines)), ~np.array(list(map(str.isspace, lines)))
+        separator = None if self.separator == " " and bare.isascii() else self.separator
+        count = bare.count(separator) + is_row.sum() if separator else len(bare.split())
+        is_odd = separator in (" ", "'") or mark in bare or "-nan" in bare
+        if is_odd or width < 2 or not 0 < count == width * is_row.sum():
             raise ValueError("not regular")
         others = sorted({*range(width)}.difference(parsed))
         fields = [("numbers", float, (len(parsed),)), ("texts", object, (len(others),))]
-        form: Any = {"delimiter": self.separator, "quotechar": mark, "comments": None, "ndmin": 1}
+        form: Any = {"delimiter": separator, "quotechar": mark, "comments": None, "ndmin": 1}
         form["usecols"] = [*parsed, *others]
         try:
             rows = np.loadtxt(lines, fields, **form)
@@ -162,13 +160,12 @@ class _Reader:
         cells = np.array(list(map(str.strip, rows["texts"].flat)), TEXT).reshape(len(rows), -1)
         if (cells[(cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)] == "").all(1).any():
             raise ValueError("a row is empty")
-        places = np.array(numbers)
+        places = first + np.arange(len(lines))
         return Run(places[is_row], places[~is_row], size, cells, parsed, rows["numbers"].copy())
 
-    def records(
-        self, pending: deque[tuple[int, str]], rest: Iterator[tuple[int, str]]
-    ) -> Iterator[Record]:
-        """Those that start on the `pending` lines. The last may go on in the `rest`."""
+    def records(self, lines: list[str], first: int, more: Iterable[str] = ()) -> Iterator[Record]:
+        """Those that start on the `lines`, numbered from `first`. The last may take `more`."""
+        pending, rest = deque(enumerate(lines, first)), enumerate(more, first + len(lines))
         taken: list[tuple[int, str]] = []
 
         def feed() -> Iterator[str]:
@@ -185,11 +182,13 @@ class _Reader:
                 cells = None
             if cells is None or len(taken) > 1 or len(cells) != self.width:
                 cells, count = self._mended(taken[0][0], [text for _, text in taken], cells)
-                pending.extendleft(reversed(taken[count:]))
-                del taken[count:]
+                if count < len(taken):
+                    pending.extendleft(reversed(taken[count:]))
+                    del taken[count:]
+                    reader = self._split(feed(), self.mark, strict=True)
                 self.width = len(cells) if any(map(str.strip, cells)) else self.width
-                reader = self._split(feed(), self.mark, strict=True)
-            yield Record(taken[0][0], list(map(str.strip, cells)), taken[-1][0])
+            self.end = taken[-1][0]
+            yield Record(taken[0][0], list(map(str.strip, cells)), self.end)
 
     def _split(self, lines: Iterable[str], mark: str, **options: Any) -> Iterator[list[str]]:
         if self.separator == " ":
@@ -201,7 +200,8 @@ class _Reader:
         self, line: int, lines: list[str], cells: list[str] | None
     ) -> tuple[list[str], int]:
         """An odd record's cells, and how many `lines` it takes. No `cells` is bad quoting."""
-        if self.mark in lines[0] and (plain := self._without_quoting(lines, cells)):
+        is_row = not self.width or lines[0].count(self.separator) == self.width - 1
+        if is_row and self.mark in lines[0] and (plain := self._without_quoting(lines, cells)):
             self.strays[line] = cells is not None and len(lines) > 1
             return plain, 1
         if cells is None:
@@ -275,9 +275,7 @@ def _head_records(lines: list[str], separator: str, first: int = 1) -> list[Reco
     """The records of a file's first lines that are not empty, up to any that cannot be split."""
     found = []
     with suppress(DataError):
-        for record in _Reader("", lines, separator).records(
-            deque(enumerate(lines, first)), iter([])
-        ):
+        for record in _Reader("", lines, separator).records(lines, first):
             found += [record] * any(record.cells)
     return found
 
@@ -348,7 +346,7 @@ def _sentence_tables(
     note = "each line is a label and a text" if header else "each line is a text"
     for block in in_blocks(rows, line_cells, hints.block_cells):
         lines, *cells = zip(*block, strict=True)
-        columns = [np.array([cell.strip() for cell in column], dtype=TEXT) for column in cells]
+        columns = [np.array(list(map(str.strip, column)), dtype=TEXT) for column in cells]
         numbers = np.array(lines, dtype=np.int64)
         yield Table(name=file.name, lines=numbers, notes=[note], columns=columns, header=header)
 

@@ -80,21 +80,20 @@ class Layout:
                 self.notes.append(f"skipped the units under the header, on line {self.units}")
                 self.start = rows[0].end + 1
 
-    def runs(self, records: Iterable[Record]) -> Iterator[Run]:
-        """The records from `start` on, packed into arrays."""
-        body = (record for record in records if record.line >= self.start)
-        for batch in in_blocks(body, lambda record: _size(record.cells), self.run_cells):
-            cells, lines, empty = list[str](), [], []
-            for record in batch:
-                # A blank line is a row only where a row needs no separator.
-                is_row = self.hints.every_row and (len(record.cells) > 1 or self.width == 1)
-                if is_row or any(record.cells):
-                    cells += self._fitted(record)
-                    lines.append(record.line)
-                else:
-                    empty.append(record.line)
-            texts = np.array(cells, dtype=TEXT).reshape(-1, self.width)
-            yield Run(np.array(lines, np.int64), np.array(empty, np.int64), _size(cells), texts)
+    def run(self, records: Iterable[Record], size: int) -> Run:
+        """Records from `start` on, packed into an array."""
+        cells, lines, empty = list[str](), [], []
+        for record in records:
+            # A blank line is a row only where a row needs no separator.
+            if any(record.cells) or (
+                self.hints.every_row and (record.cells[1:] or self.width == 1)
+            ):
+                cells += self._fitted(record)
+                lines.append(record.line)
+            else:
+                empty.append(record.line)
+        texts = np.array(cells, dtype=TEXT).reshape(-1, self.width)
+        return Run(np.array(lines, np.int64), np.array(empty, np.int64), size, texts)
 
     def tables(self, runs: Iterable[Run]) -> Iterator[Table]:
         """The runs in blocks, without repeats of the header and, in training, the totals."""
@@ -180,10 +179,6 @@ class Layout:
                 f"line {table.lines[row]} looks like {what}, but gets a prediction like every "
                 "row; remove it if it is no data"
             )
-
-
-def _size(cells: list[str]) -> int:
-    return max(1, len(cells), len("".join(cells)) // limits.CELL_BYTES)
 
 
 def _find_top(

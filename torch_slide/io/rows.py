@@ -1,6 +1,7 @@
 """The table that every source is read into, before any encoding, and values as its columns."""
 
 import re
+import sys
 from bisect import bisect
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -140,7 +141,8 @@ def in_blocks(
         before, total = total, total + cells_in(item)
         return before // cells
 
-    return (block for _, block in groupby(items, block_number))
+    key = block_number if cells < sys.maxsize else lambda _: 0
+    return (block for _, block in groupby(items, key))
 
 
 def named_table(name: str, fields: Iterable[tuple[str, Any]], first: int) -> Table:

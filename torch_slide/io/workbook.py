@@ -14,7 +14,7 @@ from torch_slide.io.cells import cell_text, is_number
 from torch_slide.io.files import File
 from torch_slide.io.layout import HEAD_ROWS, Layout, Record
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.rows import Table
+from torch_slide.io.rows import Table, in_blocks
 
 # A sheet with fewer rows of two cells or more is a cover or a summary, if another sheet has more.
 _TABLE_ROWS = 10
@@ -53,7 +53,9 @@ def read_workbook(file: File, options: ReadOptions, hints: Hints) -> Iterator[Ta
 
     head = [record(line) for line, _ in filled[:HEAD_ROWS]]
     layout = Layout(file.name, f"sheet {quote(sheet.title)}", head, options.header, hints)
-    runs = layout.runs(map(record, range(filled[0][0], filled[-1][0] + 1)))
+    body = range(max(layout.start, filled[0][0]), filled[-1][0] + 1)
+    spans = in_blocks(body, lambda _: layout.width, layout.run_cells)
+    runs = (layout.run(map(record, span), layout.run_cells) for span in spans)
     others = [quote(each.title) for each in book.wb.worksheets if each is not sheet]
     for table in layout.tables(runs):
         if others and options.sheet is None:
