@@ -23,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torch_slide._core.arrays import as_tensor
-from torch_slide._core.labels import unlabelled_rows
+from torch_slide._core.labels import factorised, unlabelled_rows
 from torch_slide._core.private import (
     check_sample_weight,
     constraint_types,
@@ -409,17 +409,18 @@ def _encoded(y: Any, unlabelled: Any) -> tuple[np.ndarray, np.ndarray]:
     if not (isinstance(y, np.ndarray) and y.ndim == 1):
         # As objects, or a NaN in a list of strings would become the class "nan".
         y = column_or_1d(np.array(y, dtype=object) if listed else y, warn=True)
-    known = ~unlabelled_rows(y, unlabelled)
+    values, codes = factorised(y)
+    known = ~unlabelled_rows(values, unlabelled)
     if not known.any():
         raise ValueError("y holds no label: every row is blank, NaN or infinity")
-    named = y[known]
+    named = values[known]
     if named.dtype == object and (listed or not isinstance(named[0], str)):
         named = np.array(named.tolist())
-    if named.dtype.kind not in "biuU":
-        check_classification_targets(named)
-    classes, labels = np.unique(named), np.full(len(y), -1, np.int64)
-    labels[known] = classes.searchsorted(named)
-    return classes, labels
+    if named.dtype.kind not in "biuU":  # as a regression's may be
+        check_classification_targets(np.tile(named, 2))  # twice, or it warns of one row a class
+    classes, indices = np.unique(named), np.full(len(values), -1, np.int64)
+    indices[known] = classes.searchsorted(named)
+    return classes, indices[codes]
 
 
 class _Scores(ClassifierMixin, BaseEstimator):

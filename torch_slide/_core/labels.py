@@ -8,6 +8,18 @@ from numpy.typing import NDArray
 from torch_slide._core.messages import DataWarning, option, warn
 
 
+def factorised(y: Any) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """The distinct values of ``y (m,)``, of any types, and each row's index in them."""
+    # As objects, or a NaN in a list of strings would become the class "nan".
+    labels = np.asarray(y, dtype=object if isinstance(y, list) else None)
+    if labels.dtype != object:
+        distinct = np.unique(labels)
+        return distinct, distinct.searchsorted(labels)
+    numbers: dict[Any, int] = {}
+    codes = [numbers.setdefault(label, len(numbers)) for label in labels.tolist()]
+    return np.fromiter(numbers, object), np.array(codes, np.intp)
+
+
 def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
     """``(m,)``: the rows of ``y (m,)`` that have no label.
 
@@ -19,15 +31,8 @@ def unlabelled_rows(y: Any, unlabelled: Any = None) -> NDArray[np.bool_]:
         y: The labels, of any type.
         unlabelled: The value that marks a row without a label, or False if -1 is a class.
     """
-    # As objects, or a NaN in a list of strings would become the class "nan".
-    labels = np.asarray(y, dtype=object if isinstance(y, list) else None)
-    if labels.dtype == object:
-        numbers: dict[Any, int] = {}
-        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.intp)
-        values = list(numbers)
-    else:
-        distinct = np.unique(labels)
-        codes, values = distinct.searchsorted(labels), distinct.tolist()
+    distinct, codes = factorised(y)
+    values = distinct.tolist()
     marked = [_is_blank(value) for value in values]
     if unlabelled is None:
         named = [value for value, blank in zip(values, marked, strict=True) if not blank]

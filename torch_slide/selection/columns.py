@@ -111,7 +111,7 @@ class _ScaledParts(Parts):
 def _ends(block: Tensor) -> Tensor:
     """``(2, n)``: minus each column's least value, and its greatest."""
     (m, n), dense = block.shape, block.layout == torch.strided
-    if dense and n < SIDE_BY_SIDE <= m and block.is_contiguous():
+    if dense and n < SIDE_BY_SIDE <= m // 16 and block.is_contiguous():
         whole = m - m % SIDE_BY_SIDE  # torch reduces wide rows far faster than narrow ones
         wide = block[:whole].view(-1, SIDE_BY_SIDE * n)
         block = torch.cat([wide.amin(0).view(-1, n), wide.amax(0).view(-1, n), block[whole:]])

@@ -35,8 +35,16 @@ class ExtremeColumns(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "ExtremeColumns":
-        radius, dense = task.ranges.radius, task.X.layout == torch.strided
-        columns = np.argsort(-radius)[: WIDEST if dense else WIDEST_SPARSE]
+        none, dense = (
+            cls(np.zeros(0, int), np.zeros(0), np.zeros(0)),
+            task.X.layout == torch.strided,
+        )
+        if task.X.layout == torch.sparse_csr and task.shards.group is None:
+            sizes = read(task.X).values().abs()
+            usual = sizes[:: 1 + len(sizes) // SAMPLED_ROWS].median()
+            if len(sizes) == 0 or sizes.max() <= SUSPECT / 2 * usual:  # as with words
+                return none
+        columns = np.argsort(-task.ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
         rows = np.flatnonzero(task.row_weights.cpu().numpy())
         if dense:
             some = torch.from_numpy(rows[:: 1 + len(rows) // SAMPLED_ROWS])
@@ -45,7 +53,7 @@ class ExtremeColumns(NamedTuple):
             cells = _cells(task, columns).cpu().numpy().T[:, rows]
         counts = np.count_nonzero(cells, axis=1)
         if not (enough := counts >= LEAST_CELLS).any():
-            return cls(columns[:0], radius[:0], radius[:0])
+            return none
         ordered, fifths = np.sort(np.where(cells == 0, np.inf, cells)[enough]), counts[enough] // 5
         ends = ordered[np.arange(len(ordered)), [fifths, counts[enough] - 1 - fifths]]
         found = cls(columns[enough], *ends.astype(np.float64))
@@ -70,7 +78,8 @@ class ExtremeColumns(NamedTuple):
 
     def warn(self, task: Task, *, left_out: bool) -> None:
         """Say what the fit gave up: the rows, or the columns."""
-        columns = (self if left_out else self.wider_than(GLARING, task)).columns.tolist()
+        found = self if left_out or not len(self.columns) else self.wider_than(GLARING, task)
+        columns = found.columns.tolist()
         if not columns:
             return
         low, high = task.ranges.low[columns[0]], task.ranges.high[columns[0]]

@@ -28,7 +28,7 @@ from torch_slide.selection.columns import Scale, column_ranges, scaled, scaler_o
 from torch_slide.selection.scaling import Ranges, Scaler, Units
 from torch_slide.solver.basis import Basis
 from torch_slide.solver.inputs import Options, check_tensor
-from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, take
+from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, read, take
 from torch_slide.solver.matrix.features import has_sparse_products
 from torch_slide.solver.matrix.precision import full_products, no_autocast, result_dtype
 from torch_slide.solver.matrix.products import product
@@ -280,7 +280,9 @@ class Task:
     def require_fittable(self) -> None:
         """Refuse a task from which no classifier can be learned."""
         self.require_classes()
-        _ = self.ranges  # measuring them refuses NaN and infinity
+        alone = self.X.layout == torch.sparse_csr and self.shards.group is None
+        if not (alone and read(self.X).values().sum().isfinite()):  # far quicker than by column
+            _ = self.ranges  # measuring them refuses NaN and infinity
 
     def require_classes(self) -> None:
         """Refuse labels of fewer than two classes."""
