@@ -396,6 +396,11 @@ def test_a_json_array_may_be_one_line_of_any_length_and_a_fault_has_its_line(loa
     assert_clean(load(NUMBERS.to_json(orient="records")))
 
 
+def test_a_final_zero_of_a_json_number_tells_labels_apart(load):
+    content = "".join(f'{{"x": {k}.50, "label": 1.{"10"[: 1 + k % 2]}}}\n' for k in range(6))
+    assert load(content).classes.tolist() == ["1.1", "1.10"]
+
+
 def test_json_keys_may_be_nested_absent_or_in_any_order(load):
     rows = [
         {"label": int(y), "of": {"a": a, "b": b}, "c": c} for (a, b, c), y in zip(X, Y, strict=True)

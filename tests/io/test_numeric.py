@@ -16,7 +16,7 @@ from torch_slide.io.sources import read_blocks, read_splits
 
 ROWS = 2500
 HEADER = "id,size,count,code,note,label"
-PARSING = Hints(may_parse=lambda names: True)
+PARSING = Hints(may_parse=lambda names, width: [True] * width)
 
 
 def lines(rows=ROWS):
@@ -102,3 +102,13 @@ def test_an_odd_line_turns_only_its_own_block_into_text(save):
         line.partition(",")[0] for line in body
     ]
     assert blocks[-1].lines[-1] == 40_002
+
+
+@pytest.mark.parametrize("kept", [slice(None), slice(5)], ids=["with labels", "without"])
+def test_a_file_to_predict_without_a_header_has_its_numbers_parsed_by_position(save, kept):
+    choices = ColumnChoices(kinds={"categorical": ["code"]})
+    data = load_training_data(save("\n".join([HEADER, *lines()])), ReadOptions(), choices)
+    new = pd.read_csv(data.source.name, dtype=str).iloc[:, kept].to_csv(header=False, index=False)
+    (rows,) = read_blocks(save(new, "new"), hints=data.featurizer.hints)
+    assert [cells.dtype.kind for cells in rows.columns[:5]] == [*"TfiTT"]
+    np.testing.assert_array_equal(data.featurizer.encode(rows), data.train.X)

@@ -30,7 +30,7 @@ from torch_slide.data.detection import (
     is_address_column,
 )
 from torch_slide.data.extremes import Extremes, dense
-from torch_slide.data.matching import Cells, match_columns
+from torch_slide.data.matching import Cells, column_orders, match_columns
 from torch_slide.data.ngrams import NgramColumn
 from torch_slide.data.pretrained import (
     ImageColumn,
@@ -173,9 +173,22 @@ class TableFeaturizer(_Features):
         values = {v for each in self.columns if isinstance(each, Column) for v in each.categories}
         first, *others = self.columns
         only_text = not others and isinstance(first, NgramColumn | PretrainedColumn)
-        numeric = names.intersection(map(name_key, self.numeric))
-        hints = Hints(names, values, len(self.names), only_text)
-        return replace(hints, may_parse=lambda spellings: name_key(spellings[0]) in numeric)
+        needed = names.intersection(name_key(column.name) for column in self.columns)
+        return Hints(
+            names, values, len(self.names), only_text, needed, may_parse=self._holds_numbers
+        )
+
+    def _holds_numbers(self, names: list[str], width: int) -> list[bool]:
+        """Which columns of a later file are of numbers, by their `names` or else by position."""
+        if names and self.has_header:
+            numeric = set(map(name_key, self.numeric))
+            return [name_key(name) in numeric for name in names]
+        sizes = {each.name: each.width for each in self.columns if is_embedding(each)}
+        sizes |= dict.fromkeys(self.numeric, 1)
+        for order in column_orders(self):
+            if len(found := [n in sizes for n in order for _ in range(sizes.get(n, 1))]) == width:
+                return found
+        return [False] * width
 
     def encode(
         self, rows: Table, missing: MissingCells | None = None, *, cached: bool = False

@@ -76,8 +76,13 @@ def match_columns(training: TrainingColumns, rows: Table) -> Cells:
     return {name: rows.columns[place] for name, place in places.items() if place is not None}
 
 
+def column_orders(training: TrainingColumns) -> list[Sequence[str]]:
+    """What columns without names may be: all, all but the labels, or those in use."""
+    unlabelled = [name for name in training.names if name not in training.label_names]
+    return [training.names, unlabelled, [column.name for column in training.columns]]
+
+
 def _by_position(training: TrainingColumns, rows: Table) -> Cells:
-    """The training file's columns: all, all but the labels, or those in use."""
     given, found = list(rows.columns), Cells()
     widths = {c.name: c.width for c in training.columns if isinstance(c, EmbeddingColumn)}
     if not training.label_names and rows.header is not None:
@@ -85,14 +90,13 @@ def _by_position(training: TrainingColumns, rows: Table) -> Cells:
         named = [keys.index(name) for name in LABEL_NAMES if name in keys]
         if named and sum(map(_width, given)) != sum(widths.get(n, 1) for n in training.names):
             found[None] = given.pop(named[0])
-    unlabelled = [name for name in training.names if name not in training.label_names]
-    used = [column.name for column in training.columns]
+    _, unlabelled, used = orders = column_orders(training)
     # An index that a header marks is left out, unless the training file had one too.
     starts = (
         (0,) if not is_frame_index(rows, 0) else (1, 0) if training.names[0] in used else (0, 1)
     )
     for start in starts:
-        for names in (training.names, unlabelled, used):
+        for names in orders:
             if (cells := _laid_out(rows, given[start:], names, widths)) is not None:
                 _check_shift(training, replace(rows, columns=given[start:]), cells)
                 _check_values(training, rows, cells)

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -174,10 +174,7 @@ def load_training_data(
     named = [n for n in (choices.label, *choices.tags) if n and not n.lstrip("-").isdigit()]
     hints = Hints(set(map(name_key, named)), label=choices.label)
     if not verbatim:
-        stated = [choices.label, choices.group, *choices.tags]
-        stated += [*choices.kinds.get("categorical", ()), *choices.kinds.get("text", ())]
-        spelt = {_letters(name) for name in stated if name}
-        hints = replace(hints, may_parse=lambda names: spelt.isdisjoint(map(_letters, names)))
+        hints = replace(hints, may_parse=partial(_may_lose_spelling, choices))
     rows, *others = read_splits(source, options, hints)
     rows = rows if rows.is_sparse else _spread(rows, choices)
     data = _training_rows(prepare(rows) if prepare else rows, choices, not prepare)
@@ -203,8 +200,17 @@ def load_training_data(
     return replace(data, test=scored)
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+def _may_lose_spelling(choices: ColumnChoices, names: list[str], width: int) -> list[bool]:
+    """All columns but those that the user names as labels, groups, categories or text."""
+
+    def letters(name: Any) -> str:
+        return re.sub(r"[\W_]", "", str(name).casefold())
+
+    stated = [choices.label, choices.group, *choices.tags]
+    stated += [*choices.kinds.get("categorical", ()), *choices.kinds.get("text", ())]
+    spelt = {letters(name) for name in stated if name}
+    known_as = ((name, j + 1, j - width) for j, name in enumerate(names or [""] * width))
+    return [spelt.isdisjoint(map(letters, each)) for each in known_as]
 
 
 def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> TrainingData:

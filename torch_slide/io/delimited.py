@@ -85,10 +85,9 @@ def _numeric_places(layout: Layout, decimal: str | None) -> tuple[int, ...]:
     cells = {cell for row in layout.sample for cell in row}
     if any(map(may_have_decimal_comma, cells)) or (not decimal and decimal_marks(cells) != {"."}):
         return ()
+    allowed = hints.may_parse(layout.header or [], width)
     for place in range(1, width - 1):
-        name = layout.header[place] if layout.header else ""
-        spellings = list(filter(None, (name, str(place + 1), str(place - width))))
-        if not may_hold_labels(name, hints) and hints.may_parse(spellings):
+        if allowed[place] and not (layout.header and may_hold_labels(layout.header[place], hints)):
             with suppress(ValueError):
                 if not np.isnan([_number(row[place]) for row in layout.sample]).all():
                     places.append(place)

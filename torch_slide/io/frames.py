@@ -91,7 +91,8 @@ def _from_columns(given: list[tuple[Any, Any]]) -> Table:
     coded = {
         cell_text(name)
         for name, values in given
-        if hasattr(values, "cat") and values.cat.categories.dtype.kind in "fiu"
+        if hasattr(dtype := getattr(values, "dtype", None), "categories")
+        if dtype.categories.dtype.kind in "fiu"
     }
     table.categorical = {place for place, name in enumerate(table.header or ()) if name in coded}
     if [name for name, _ in given] == list(range(len(given))):  # pandas' names for no names

@@ -1,7 +1,7 @@
 """What the user states about a source, and what a model already knows of it."""
 
 import sys
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,12 +58,13 @@ class Hints:
     values: Collection[str] = ()  # that occur in rows
     width: int = 0  # the most columns that a file without a header can have
     only_text: bool = False  # the model reads one column of text, so a line may be a whole row
+    needed: Collection[str] = ()  # the names that the model uses
     label: str | None = None  # the name of the column or array of labels
     labels: Collection[str] = ()  # the classes, as text
     every_row: bool = False  # each row gets a prediction, even an empty one or one of totals
     block_cells: int = sys.maxsize  # about how many cells to read at a time
-    # Whether a column, given by its name and its numbers from 1 and from -1, may lose its spelling.
-    may_parse: Callable[[list[str]], bool] | None = None
+    # Which columns may lose their spelling, given their names, if any, and their number.
+    may_parse: Callable[[list[str], int], Sequence[bool]] | None = None
 
     @property
     def in_blocks(self) -> bool:

@@ -2,16 +2,17 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from torch_slide.io import limits
+from torch_slide.io.cells import name_key
 from torch_slide.io.files import File
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, flattened, in_blocks, line_cells, named_table
@@ -19,11 +20,8 @@ from torch_slide.io.rows import Table, flattened, in_blocks, line_cells, named_t
 # Blank lines, comments and Markdown's fences.
 _NO_DATA = re.compile(r"(?m)^[ \t]*+(?:#|//|```|$).*")
 _JSON_START = re.compile(r"""\s*+(?:\[?\s*+\{\s*+(?:["'}]|$)|\[\s*+[\[\]])""")
+_FINAL_ZERO = re.compile(r":\s*+-?[0-9]++\.[0-9]{2,}+(?<=0)")
 _REMEDY = 'save it as JSON Lines or an array, one object a row; in pandas, orient="records"'
-
-
-class _Number(str):
-    """A number as it was written, so that the labels 1.1 and 1.10 differ, as in a CSV file."""
 
 
 def looks_like_json(file: File, skip: int) -> bool:
@@ -34,34 +32,15 @@ def looks_like_json(file: File, skip: int) -> bool:
 def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
     """One object a line, which is read in blocks, or one document that holds an array of them."""
 
-    has_commas = options.decimal == ","
-
-    def pack(row: dict[str, Any]) -> dict[str, Any]:
-        """A list of numbers is packed at once: as strings it takes eight times the room."""
-        for key, value in row.items():
-            if type(value) is list and value and type(value[0]) is not str:
-                with suppress(ValueError, TypeError):
-                    row[key] = np.array(value, dtype=np.float64)
-            elif type(value) is float:
-                row[key] = str(value).replace(".", ",")
-        return row
-
-    numbers: Any = {"parse_int": _Number, "parse_float": float if has_commas else _Number}
-    plain = json.JSONDecoder(strict=False, **numbers)
-    packing = json.JSONDecoder(object_hook=pack, strict=False, **numbers)
-
     def statements() -> Iterator[tuple[int, str]]:
         return (row for row in file.numbered(options.skip) if not _NO_DATA.match(row[1]))
 
-    def decode(text: str, line: int) -> Any:
-        return _decoded(file, packing if has_commas or "[" in text else plain, text, line)
-
-    def blocks(decode: Callable[[str, int], Any]) -> Iterator[tuple[Any, list[Any]]]:
+    def blocks() -> Iterator[dict[int, Any]]:
         for block in in_blocks(statements(), line_cells, hints.block_cells):
-            rows = {line: decode(text, line) for line, text in block}
+            rows = {line: _decoded(file, text, line, options.decimal) for line, text in block}
             if lone := [line for line, row in rows.items() if not isinstance(row, dict)]:
                 raise file.error(f"is not one JSON object; {_REMEDY}", lone[0])
-            yield np.fromiter(rows, np.int64), list(rows.values())
+            yield rows
 
     is_array = _body(file.start(), options.skip).lstrip().startswith("[")
     first = [] if is_array else [text for _, text in islice(statements(), 2)]
@@ -69,16 +48,18 @@ def read_json(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]
         text = _body(file.text(), options.skip)
         # An object takes the room of eight cells, even an empty one.
         file.check_real_size((text.count(",") + 8 * text.count("{")) * limits.CELL_BYTES)
-        rows = _rows_of(file, decode(text, options.skip + 1), hints)
-        yield _table(file, "JSON", rows, {})
+        document = _decoded(file, text, options.skip + 1, options.decimal)
+        yield _table(file, "JSON", _rows_of(file, document, hints), {})
         return
-    # A first pass, so that every block of rows to predict has every column.
-    known: dict[str, None] = {}
-    if hints.in_blocks and file.size > hints.block_cells:
-        for _, rows in blocks(partial(_decoded, file, json.JSONDecoder(strict=False))):
-            known |= dict.fromkeys(key for key, _ in _fields(file, rows))
-    for lines, rows in blocks(decode):
-        yield replace(_table(file, "JSON Lines", rows, known), lines=lines, in_file=True)
+    # Every block to predict gets the same keys: those up to the last that the model needs.
+    keys: dict[str, Any] = {}
+    for rows in blocks() if hints.in_blocks and file.size > hints.block_cells else ():
+        keys |= dict.fromkeys(_fields(file, list(rows.values())))
+        if {*map(name_key, keys)}.issuperset(hints.needed):
+            break
+    for rows in blocks():
+        table = _table(file, "JSON Lines", list(rows.values()), keys)
+        yield replace(table, lines=np.fromiter(rows, np.int64), in_file=True)
 
 
 def _body(text: str, skip: int) -> str:
@@ -86,9 +67,34 @@ def _body(text: str, skip: int) -> str:
     return _NO_DATA.sub("", "".join(text.split("\n", skip)[skip:]))
 
 
-def _decoded(file: File, decoder: json.JSONDecoder, text: str, line: int) -> Any:
+class _Written(str):
+    """A fraction with the digits that the file gives it."""
+
+
+@cache
+def _decoder(has_lists: bool, decimal: str | None) -> json.JSONDecoder:
+    """With a `decimal` mark, fractions outside lists become texts that have it."""
+
+    def pack(row: dict[str, Any]) -> dict[str, Any]:
+        for key, value in row.items():
+            if type(value) is list and value and type(value[0]) is not str:
+                with suppress(ValueError, TypeError, OverflowError):
+                    row[key] = np.array(value, dtype=np.float64)  # in a quarter of the room
+            elif decimal and type(value) is _Written:
+                row[key] = value.replace(".", decimal)
+        return row
+
+    hook = pack if has_lists or decimal == "," else None
+    return json.JSONDecoder(
+        object_hook=hook, parse_float=_Written if decimal else None, strict=False
+    )
+
+
+def _decoded(file: File, text: str, line: int, decimal: str | None) -> Any:
+    # The labels 1.1 and 1.10 differ, as in a CSV file.
+    decimal = decimal or ("." if _FINAL_ZERO.search(text) else None)
     try:
-        return decoder.decode(text)
+        return _decoder("[" in text, decimal).decode(text)
     except (ValueError, RecursionError) as error:
         fault = getattr(error, "msg", "nested too deeply").removesuffix(" at").lower()
         kind = "valid JSON" if "\n" in text else "one JSON object"
@@ -118,15 +124,19 @@ def _rows_of(file: File, document: Any, hints: Hints) -> list[Any]:
     return [document]
 
 
-def _fields(file: File, rows: list[Any]) -> Iterator[tuple[str, Any]]:
-    for count, field in enumerate(flattened("", rows) if rows else (), 1):
-        file.check_real_size(count * len(rows) * limits.CELL_BYTES)
-        yield field
+def _fields(file: File, rows: list[Any]) -> dict[str, Any]:
+    fields = {}
+    for key, values in flattened("", rows) if rows else ():
+        fields[key] = values
+        file.check_real_size(len(fields) * len(rows) * limits.CELL_BYTES)
+    return fields
 
 
-def _table(file: File, kind: str, rows: list[Any], known: dict[str, None]) -> Table:
+def _table(file: File, kind: str, rows: list[Any], keys: Collection[str]) -> Table:
     with file.reading("JSON file"):
-        fields = {key: [None] * len(rows) for key in known} | dict(_fields(file, rows))
-        table = named_table(file.name, fields.items(), 1)
+        fields, absent = _fields(file, rows), [None] * len(rows)
+        table = named_table(
+            file.name, ((key, fields.get(key, absent)) for key in keys or fields), 1
+        )
     table.notes.insert(0, kind)
     return table

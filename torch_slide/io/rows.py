@@ -4,6 +4,7 @@ import re
 import sys
 from bisect import bisect
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, groupby
 from typing import Any, Self, TypeVar
@@ -190,7 +191,12 @@ def as_column(values: NDArray[Any] | Sequence[Any]) -> NDArray[Any]:
             return values
         values = list(values.astype(str) if values.dtype.kind in "mM" else values)
     present = [value for value in values if value is not None]
-    if all(issubclass(kind, str) for kind in {*map(type, present)}):
+    kinds = {*map(type, present)}
+    # Whole numbers with gaps stay text, since as floats they would be written as 7.0.
+    if kinds <= {float, int} and (float in kinds or len(present) == len(values) > 0):
+        with suppress(OverflowError):
+            return np.array(values, dtype=np.float64 if float in kinds else np.int64)
+    if all(issubclass(kind, str) for kind in kinds):
         text = f"({''.join(present)})"
         if cell_text(text) == text:  # as a rule, no cell needs more than trimming
             return np.array([value.strip() if value else "" for value in values], dtype=TEXT)
