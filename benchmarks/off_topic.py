@@ -3,6 +3,7 @@
 python -m benchmarks.off_topic
 python -m benchmarks.off_topic --answers 30
 python -m benchmarks.off_topic --share 0 --seed 1
+python -m benchmarks.off_topic --real
 
 Near off-topic rows are a quarter of a set's classes; far ones are queries of other subjects, from
 features/off-topic.npz. benchmarks/noisy/sets.py says where the files are.
@@ -17,7 +18,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import normalize
 
-from benchmarks.noisy.sets import Set, load
+from benchmarks.noisy.sets import REAL, Set, load
 from torch_slide import fit_model
 
 NEAR = "banking77", "hwu64", "cifar10n", "labelme", "isolet", "digits"
@@ -45,16 +46,23 @@ def open_set(name: str, far: bool, share: float, seed: int) -> Set:
     return Set(X[rows], y, true[rows], X_test, y_test)
 
 
-def main(share: float = 0.05, answers: int = 0, seed: int = 0) -> None:
+def main(share: float = 0.05, answers: int = 0, seed: int = 0, real: bool = False) -> None:
     """Print a Markdown table, in percent.
 
     Args:
         share: Of off-topic rows among the training rows.
         answers: So many of those are checked, as rows of no class.
         seed: Of the sets.
+        real: Instead, the share of test rows turned away on sets with real wrong labels.
     """
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
+    if real:
+        for name in REAL:
+            X, y, _, X_test, _ = load(name)
+            turned_away = (fit_model(X, labels=y).novelty(X_test) > 0.95).mean()
+            _print_row(f"{name}, {y.max() + 1} classes", [turned_away])
+        return
     print("| set | AUROC: logistic | confidence | novelty | turned away: on topic | off topic |")
     print("| --- |" + " ---: |" * 5)
     table = []

@@ -37,12 +37,13 @@ def titled(lines: Iterable[Line]) -> Iterator[str]:
     return (f"{title:<10}{printable(text)}".rstrip() for title, text in lines)
 
 
-def write_csv(columns: Cells, file: Any = None, *, header: bool = True) -> None:
-    """Write to `file`, or else to standard output."""
-    writer = csv.writer(sys.stdout if file is None else file, lineterminator="\n")
+def csv_text(columns: Cells, *, header: bool = True) -> str:
+    """The lines of a CSV file."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     if header:
         writer.writerow(map(inert, columns))
     writer.writerows(zip(*map(_inert_cells, columns.values()), strict=True))
+    return text.getvalue()
 
 
 def unique_names(
@@ -59,9 +60,8 @@ def unique_names(
 
 def csv_bytes(columns: Cells) -> bytes:
     """A CSV file. Excel takes one for UTF-8 only by its byte-order mark, which ASCII can spare."""
-    write_csv(columns, text := io.StringIO())
-    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    return text.getvalue().encode(encoding, "backslashreplace")
+    text = csv_text(columns)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
 def _inert_cells(column: Any) -> Iterator[Any]:

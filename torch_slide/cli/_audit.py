@@ -15,7 +15,7 @@ from rich.text import Text
 
 from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, listing
-from torch_slide._core.output import Cells, csv_bytes, printable, write_csv
+from torch_slide._core.output import Cells, csv_bytes, csv_text, printable
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import ROUND, keywords
 from torch_slide.cli._console import tell, tell_about
@@ -130,8 +130,9 @@ def _write_suspects(arguments: Namespace, findings: Findings) -> None:
 
 def _write(arguments: Namespace, columns: Cells) -> None:
     if arguments.output is None:
-        write_csv(columns)
+        sys.stdout.write(csv_text(columns))
     else:
+        LIST.check(arguments.output)  # someone may have filled it in meanwhile
         write_atomically(arguments.output, csv_bytes(columns))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.output import unique_names, write_csv
+from torch_slide._core.output import csv_text, unique_names
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import keywords, source_of
 from torch_slide.cli._console import show, tell, tell_about
@@ -77,7 +77,7 @@ def predict(arguments: Namespace) -> None:
                 # The identifiers come last, so that they move no other column.
                 keys = ((name, _identifiers(cells)) for name, cells in block.identifiers.items())
                 columns |= unique_names(keys, columns)
-                write_csv(columns, held, header=not rows)
+                held.write(csv_text(columns, header=not rows))
                 rows, left = rows + len(undecided), left + int(undecided.sum())
         tell_about(arguments, blocks.remarks)
         if any(shares.values()):

@@ -1,26 +1,24 @@
 """`torch-slide train`: fit a Slide classifier with Lightning, then print its test metrics."""
 
 import logging
-import statistics
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 from jsonargparse import lazy_instance
-from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch import Trainer, seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from rich.console import Console
 from rich.table import Table
-from torch import Tensor, nn
 
 from torch_slide.cli._configs import bundled_configs, find_config, reads_digits
 from torch_slide.cli._digits import DigitsDataModule
 from torch_slide.lightning import SlideClassifier, SlideDataModule
+from torch_slide.lightning._baseline import CrossEntropyClassifier, summarise
 
 METRICS = {
     "accuracy": "accuracy",
@@ -29,23 +27,6 @@ METRICS = {
     "auroc": "AUROC",
 }
 Results = dict[str, list[dict[str, float]]]  # for each method, the metrics of each repeat
-
-
-class CrossEntropyClassifier(SlideClassifier):
-    """The usual alternative: the same network and schedule, by cross-entropy, with no solve."""
-
-    def __init__(self, **options: Any) -> None:
-        options["mode"] = "loss"
-        super().__init__(**options)
-
-    def configure_callbacks(self) -> list[Callback]:
-        return []
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        scores, labels = self(batch[0]), batch[1]
-        if scores.shape[1] == 1:
-            return nn.functional.binary_cross_entropy_with_logits(scores[:, 0], labels.to(scores))
-        return nn.functional.cross_entropy(scores, labels)
 
 
 class Recipe(LightningCLI):
@@ -103,15 +84,9 @@ class Recipe(LightningCLI):
 
 
 def tabulate(results: Results) -> Table:
-    """Means in percent, with the standard deviation where there are repeats."""
     table = Table("", *METRICS.values(), title="Test split, %")
     for method, runs in results.items():
-        cells = []
-        for name in METRICS:
-            values = [100 * run[name] for run in runs]
-            spread = f" ± {statistics.stdev(values):.2f}" if len(values) > 1 else ""
-            cells.append(f"{statistics.mean(values):.2f}{spread}")
-        table.add_row(method, *cells)
+        table.add_row(method, *(summarise([run[name] for run in runs]) for name in METRICS))
     return table
 
 

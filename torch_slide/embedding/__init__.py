@@ -35,7 +35,7 @@ def embed(
             of them end like an image file. A long text is embedded in pieces, which are averaged.
         encoder: A model's name on the Hugging Face hub, or its folder. The default is
             all-MiniLM-L6-v2 for texts, and DINOv2-small for images.
-        batch_size: How many items go through the model at once.
+        batch_size: The most items that go through the model at once.
         device: Where the model runs. The default is the CPU. A GPU works in half precision.
         cache: Whether to keep the embeddings on disk, or the folder to keep them in.
         progress: Whether to show progress. By default several batches do, on a terminal or in a

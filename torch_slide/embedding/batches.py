@@ -22,6 +22,7 @@ from torch_slide.embedding.images import UnreadableImage
 
 _MOST_NAMED = 20  # unreadable images in one warning
 _MOST_PADDING = 0.1  # of an item in a batch
+_TOKENS_PER_THREAD = 1024  # in a batch on a CPU, where larger ones are up to a third slower
 _MOST_THREADS = 8  # each holds one decoded photograph, of up to 700 MB
 
 
@@ -57,7 +58,7 @@ def embed_in_batches(
             vectors[positions.pop(key)] = vector
 
         missing = {key: items[places[0]] for key, places in positions.items()}
-        batches, done = _batches({k: encoder.length(x) for k, x in missing.items()}, batch_size), 0
+        batches, done = _batches(encoder, missing, batch_size), 0
         prepared = _prepared_ahead(encoder, ([missing[key] for key in each] for each in batches))
         for batch, inputs in zip(batches, prepared, strict=True):
             on_progress(done, len(missing))
@@ -86,15 +87,21 @@ def embed_in_batches(
     return Embedded(vectors, unreadable, computed, cache.warnings)
 
 
-def _batches(lengths: dict[bytes, int], size: int) -> list[list[bytes]]:
+def _batches(encoder: Encoder, items: dict[bytes, Any], size: int) -> list[list[bytes]]:
     """The keys in runs of like length. The longest go first, so a lack of memory shows at once."""
+    import torch
+
+    lengths = {key: encoder.length(item) for key, item in items.items()}
+    is_cpu = encoder.network.device.type == "cpu"
+    most_tokens = _TOKENS_PER_THREAD * torch.get_num_threads() if is_cpu else math.inf
     batches: list[list[bytes]] = []
-    least = math.inf
     for key in sorted(lengths, key=lambda key: -lengths[key]):
-        if lengths[key] < least or len(batches[-1]) == size:
-            batches.append([])
-            least = (1 - _MOST_PADDING) * lengths[key]
-        batches[-1].append(key)
+        batch = batches[-1] if batches else []
+        longest = lengths[batch[0]] if batch else math.inf
+        is_full = len(batch) == size or (len(batch) + 1) * longest > most_tokens
+        if is_full or lengths[key] < (1 - _MOST_PADDING) * longest:
+            batches.append(batch := [])
+        batch.append(key)
     return batches
 
 

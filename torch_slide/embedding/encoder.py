@@ -56,9 +56,9 @@ class Encoder(ABC):
         """What `forward` takes for this item, or the `UnreadableImage` that says why not."""
         return item
 
+    @abstractmethod
     def length(self, item: Any) -> int:
-        """Items of like length share a batch, which saves padding."""
-        return 0
+        """About how many tokens the network makes of the item."""
 
     def vectors(self, inputs: list[Any]) -> NDArray[np.float32]:
         """Rows of unit length. A GPU works in half precision, unless that overflows."""

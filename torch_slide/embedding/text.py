@@ -60,8 +60,8 @@ class TextEncoder(Encoder):
         return hashlib.sha256(_utf8(item)).digest()
 
     def length(self, item: str) -> int:
-        if self.token_limit is None:
-            return len(item)
+        if self.token_limit is None:  # not a transformer, so nothing is padded
+            return 0
         return len(self.tokenizer(self.prompt + _utf8(item).decode(), verbose=False)["input_ids"])
 
     def forward(self, inputs: list[str]) -> Any:

@@ -13,6 +13,7 @@ from torch_slide.embedding.images import UnreadableImage, is_image, open_file, o
 IMAGE_ENCODER = "facebook/dinov2-small"
 # Preprocessing scales the short side up, so a thinner strip would take gigabytes.
 _MOST_ASPECT_RATIO = 200
+_PATCH_NUMBERS = 3 * 14 * 14  # of a usual vision transformer
 _CLASS_TOKENS = "cls_token", "class_embedding", "class_token"  # as models name that parameter
 
 
@@ -42,6 +43,7 @@ class ImageEncoder(Encoder):
         if needed := [key for key in missing if "pooler" not in key and "mask_token" not in key]:
             raise ValueError(f"it has no weights for {listing(needed, 1)}")
         self.settings = self.processor.to_json_string() + describe_config(config)
+        self.patches = self.decode(self.example())["pixel_values"].numel() // _PATCH_NUMBERS
 
     def example(self) -> Any:
         from PIL import Image
@@ -60,6 +62,9 @@ class ImageEncoder(Encoder):
                 return hashlib.file_digest(file, "sha256").digest()
         except OSError as error:
             raise UnreadableImage(error.strerror or gist(error)) from error
+
+    def length(self, item: Any) -> int:
+        return int(self.patches)
 
     def decode(self, item: Any) -> Any:
         try:

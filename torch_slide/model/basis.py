@@ -19,7 +19,7 @@ from torch_slide.data.extremes import dense
 Floats = NDArray[np.float64]
 
 # The numbers in a block of rows, which stays within the processor's cache.
-_BLOCK, _LEAST_ROWS = 2**15, 128
+_BLOCK, _LEAST_ROWS = 2**16, 128
 # NumPy with the exponential in single precision, which is three times as fast; and a bound on the
 # error of a value, which is at most 1.
 _ROUGH = SimpleNamespace(exp=partial(np.exp, dtype="f4"), hstack=np.hstack, ones_like=np.ones_like)
