@@ -129,7 +129,7 @@ class Model:
         return self._gather(data, options, lambda b: self._probabilities(self._block_scores(b)))
 
     def novelty(self, data: Any, **options: Any) -> NDArray[np.float64]:
-        """`(m,)`, from 0 to 1: the share of the trusted training rows that are more typical.
+        """`(m,)`, from 0 to 1: the share of the on-topic training rows that are more typical.
 
         Rows like the training rows spread evenly over that range, and off-topic ones lie near 1.
         """

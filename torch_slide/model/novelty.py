@@ -53,7 +53,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Novelty:
-    """The share of the trusted training rows that are more typical than a row."""
+    """The share of the on-topic training rows that are more typical than a row."""
 
     mean: NDArray[np.float64]  # (n,); zeros for sparse rows
     scale: NDArray[np.float64]  # (n,)
@@ -62,7 +62,7 @@ class Novelty:
     prototypes: NDArray[np.float64]  # (P, n + 1) small whole numbers; only their directions count
     off_topic: int  # so many of the last prototypes are of off-topic rows
     weights: NDArray[np.float64]  # (3,), of the signs
-    quantiles: NDArray[np.float64]  # of the trusted rows' typicality, at LEVELS
+    quantiles: NDArray[np.float64]  # of those rows' typicality, at LEVELS
 
     def of(self, X: Any, logits: NDArray[Any]) -> NDArray[np.float64]:
         """From 0 to 1, for scaled features `X (m, n)` and the model's `logits (m, K)`."""
