@@ -69,7 +69,7 @@ GROUPS = {
     "embed": Group(pipeline.embed, "its library", "texts texts-cached images"),
     "audit-data": Group(reviewing.audit_data, "cleanlab", "credit phoneme census sst2"),
     "round": Group(reviewing.review_round, "cleanlab", "census sst2"),
-    "review": Group(reviewing.review, "cleanlab", "census:0 census:100"),
+    "review": Group(reviewing.review, "cleanlab", "census:100"),
     "export": Group(serving.export, "skl2onnx", "credit phoneme"),
     "serve": Group(
         serving.serve,

@@ -8,23 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_slide.model_file import load_model
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIT = "fit loans.csv --label status -C 1 -v 1 -o model"
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    def shrink(cells):
-        monkeypatch.setattr("torch_slide.io.sources._BLOCK_CELLS", cells)
-        monkeypatch.setattr("torch_slide.io.mapped.BLOCK", cells)
-        monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.data.blocks.LEAST_ROWS", 1)
-        monkeypatch.setattr("torch_slide.data.blocks._MOST_FEATURES", cells // 2)
-        monkeypatch.setattr("torch_slide.cli._commands._HELD_CHARACTERS", cells)
-
-    return shrink
+# So many copies of 80 short rows are more than one block.
+COPIES = 500
 
 
 def test_identifiers_follow_the_prediction_as_they_were_written(run, loans):
@@ -52,11 +39,11 @@ def test_long_identifiers_in_parquet_keep_every_digit(run, loans):
     assert [row.split(",")[1:] for row in rows[1:]] == [[str(key or "")] * 2 for key in keys]
 
 
-def test_the_identifiers_beside_an_array_are_kept(run, small_blocks):
+def test_the_identifiers_beside_an_array_are_kept(run):
     X, names = np.arange(40.0).reshape(20, 2) ** 0.5, [f"{k}.jpg" for k in range(20)]
     np.savez("rows.npz", X=X, y=np.arange(20) // 10, paths=names)
     run("fit rows.npz -C 9 -v 2 -o model")
-    small_blocks(6)
+    np.savez("rows.npz", X=X.repeat(4000, 0), paths=(names := names * 4000))
     assert run("predict model rows.npz").table().iloc[:, 1:].to_dict("list") == {"paths": names}
 
 
@@ -76,33 +63,36 @@ def test_rows_that_look_like_units_gaps_or_totals_are_predicted(run, loans):
     assert table.prediction[[1, 3]].tolist() == ["paid", "late"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "jsonl"])
-def test_blocks_change_neither_the_result_nor_the_counts(run, loans, small_blocks, kind):
+def test_blocks_change_neither_the_result_nor_the_counts(run, loans, kind):
     run(FIT)
     new = loans.assign(rate=np.nan, town=loans.town.where(loans.index % 9 > 0, "Bern"))
-    Path("new").write_text(
-        new.to_csv() if kind == "csv" else new.to_json(orient="records", lines=True), "utf-8"
-    )
-    whole = run("predict --details model new")
-    assert "'Bern', in 9 of 80 rows" in whole.err
-    assert "warning: new: column 'rate' is empty in every row" in whole.err
-    small_blocks(60)
-    parts = run("predict --details model new")
-    assert (parts.out, parts.err) == (whole.out, whole.err)
+    for name, rows in ("short", new), ("long", pd.concat([new] * COPIES)):
+        Path(name).write_text(
+            rows.to_csv() if kind == "csv" else rows.to_json(orient="records", lines=True), "utf-8"
+        )
+    short, long = (run("predict --details model", name) for name in ("short", "long"))
+    assert "'Bern', in 9 of 80 rows" in short.err
+    assert "'Bern', in 4,500 of 40,000 rows" in long.err
+    assert long.err.count("warning: long: column 'rate' is empty in every row") == 1
+    assert long.table().score.tolist() == short.table().score.tolist() * COPIES
+    assert (long.table().line.diff()[1:] == 1).all()
 
 
-def test_a_fault_in_a_late_row_leaves_no_output(run, loans, small_blocks):
+def test_a_fault_in_a_late_row_leaves_no_output(run, loans):
     run(FIT)
-    Path("new.csv").write_text(loans.to_csv(index=False) + "much,paid,0,Oslo\n", "utf-8")
-    small_blocks(40)
+    rows = pd.concat([loans] * COPIES).to_csv(index=False)
+    Path("new.csv").write_text(rows + "much,paid,0,Oslo\n", "utf-8")
     result = run("predict model new.csv", status=1)
     assert result.out == ""
-    assert "line 82: 'much'" in result.err
+    assert "line 40002: 'much'" in result.err
 
 
-def test_a_short_last_block_of_libsvm_is_not_taken_for_shifted(run, small_blocks):
+@pytest.mark.slow
+def test_a_later_block_of_libsvm_is_not_taken_for_shifted(run):
     shutil.copy(FIXTURES / "numbered-format-1.json", "model")
-    Path("new").write_text((FIXTURES / "numbered.libsvm").read_text() * 3)
-    expected = load_model("model").predict("new").tolist()
-    small_blocks(4)
-    assert run("predict model new").table().prediction.tolist() == expected
+    Path("tail").write_text(tail := "2 0:1 1:-1\n" * 100_000)
+    assert "--index-base" in run("predict model tail", status=1).err
+    Path("new").write_text((FIXTURES / "numbered.libsvm").read_text() + tail)
+    assert run("predict model new").table().prediction.tolist() == [2, 4] * 3 + [2] * 100_000

@@ -145,7 +145,7 @@ class _Graph(nn.Module):
             self.examples["features"] = torch.zeros(3, rest, dtype=self.classifier.input_dtype)
 
     def forward(self, inputs: dict[str, Tensor]) -> Tensor:
-        X = inputs.get("features")
+        X: Any = inputs.get("features")
         for network, (span, names) in zip(self.networks, self.parts, strict=True):
             vectors = network(*(inputs[name] for name in names))
             if X is not None:
