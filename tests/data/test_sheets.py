@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_slide.data.fingerprints import fingerprints
-from torch_slide.data.sheets import read_checked, refuse_to_overwrite
+from torch_slide.data.sheets import fingerprints, read_checked, refuse_to_overwrite
 from torch_slide.data.training import load_training_data
 from torch_slide.model.options import Options
 

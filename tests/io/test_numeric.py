@@ -8,7 +8,7 @@ import pytest
 
 from torch_slide._core.messages import DataError
 from torch_slide.data.detection import ColumnChoices
-from torch_slide.data.fingerprints import fingerprints
+from torch_slide.data.sheets import fingerprints
 from torch_slide.data.training import load_training_data
 from torch_slide.io.cells import TEXT
 from torch_slide.io.options import Hints, ReadOptions

@@ -136,23 +136,15 @@ class TrainingData:
         return self.train.y.ndim == 2
 
     @property
-    def texts(self) -> NDArray[Any] | None:
-        """The first column of text of the training rows."""
-        return self._first(is_text)
-
-    @property
     def images(self) -> NDArray[Any] | None:
         """Each training row's image: its absolute path, or else the PIL image or its bytes."""
-        rows, cells = self.train.rows, self._first(lambda column: isinstance(column, ImageColumn))
-        if cells is None or holds_images(cells):
+        rows, featurizer = self.train.rows, self.featurizer
+        names = [column.name for column in featurizer.columns if isinstance(column, ImageColumn)]
+        if not names or not isinstance(featurizer, TableFeaturizer):
+            return None
+        if holds_images(cells := featurizer.match(rows)[names[0]]):
             return cells
         return np.array(list(map(os.path.abspath, image_paths(rows, cells))), dtype=object)
-
-    def _first(self, is_wanted: Callable[[Any], bool]) -> NDArray[Any] | None:
-        if not isinstance(featurizer := self.featurizer, TableFeaturizer):
-            return None
-        cells = featurizer.match(self.train.rows)
-        return next((cells[column.name] for column in filter(is_wanted, featurizer.columns)), None)
 
 
 def load_training_data(

@@ -1,8 +1,8 @@
 """Text with one row a line: CSV and TSV, a label before a sentence as in SST-2, or a text alone.
 
 `numpy.loadtxt` reads a CSV file, a run of lines at a time. A run with anything unusual in it goes
-to the `csv` module, record by record, so that a fault gets its line. pandas would read no better,
-and importing it would take `predict` half as long again.
+to the `csv` module, record by record, so that a fault gets its line. pandas is not used: importing
+it would make `predict` half as slow again to start, and double its memory.
 """
 
 import csv
@@ -11,7 +11,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,7 @@ class _Reader:
         self.name, self.separator = name, separator
         self.mark, self.other_mark = _quote_marks(lines, separator)
         self.width, self.end = 0, 0  # the last row's, and its last line
+        self.gappy: set[int] = set()  # columns with missing numbers, which need a slow converter
         # The lines whose quotes were read as characters, and whether a later quote closed them.
         self.strays: dict[int, bool] = {}
         # The module's own limit, which all its readers share, is less than a long text.
@@ -124,7 +125,7 @@ class _Reader:
 
     def runs(self, file: File, layout: Layout, parsed: tuple[int, ...]) -> Iterator[Run]:
         """The table's rows, with numbers in the `parsed` columns wherever NumPy can read them."""
-        source, first = file.lines(layout.start - 1), layout.start
+        source, first, self.gappy = file.lines(layout.start - 1), layout.start, set()
         sizes = (len("".join(row)) // limits.CELL_BYTES for row in layout.sample)
         count = 1 + min(len(layout.sample), layout.run_cells // max(layout.width, 1, *sizes))
         while lines := list(islice(source, count)):
@@ -153,9 +154,10 @@ class _Reader:
         form: Any = {"delimiter": separator, "quotechar": mark, "comments": None, "ndmin": 1}
         form["usecols"] = [*parsed, *others]
         try:
-            rows = np.loadtxt(lines, fields, **form)
-        except ValueError:  # converters take missing numbers too, but are slow
+            rows = np.loadtxt(lines, fields, converters=dict.fromkeys(self.gappy, _number), **form)
+        except ValueError:
             rows = np.loadtxt(lines, fields, converters=dict.fromkeys(parsed, _number), **form)
+            self.gappy.update(compress(parsed, np.isnan(rows["numbers"]).any(0)))
         cells = np.array(list(map(str.strip, rows["texts"].flat)), TEXT).reshape(len(rows), -1)
         if (cells[(cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)] == "").all(1).any():
             raise ValueError("a row is empty")
@@ -192,7 +194,10 @@ class _Reader:
     def _split(self, lines: Iterable[str], mark: str, **options: Any) -> Iterator[list[str]]:
         if self.separator == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
-        form = {"delimiter": self.separator, "quotechar": mark if mark != self.separator else '"'}
+        form: Any = {
+            "delimiter": self.separator,
+            "quotechar": mark if mark != self.separator else '"',
+        }
         return csv.reader(lines, skipinitialspace=True, **form | options)
 
     def _mended(

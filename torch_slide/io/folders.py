@@ -18,7 +18,7 @@ from torch_slide._core.messages import counted, file_error, listing, option, quo
 from torch_slide._core.progress import tracked
 from torch_slide.embedding.images import is_image_name
 from torch_slide.io import limits
-from torch_slide.io.arrays import are_withheld, read_arrays
+from torch_slide.io.arrays import Arrays, are_withheld, read_arrays
 from torch_slide.io.cells import TEXT, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import ARRAYS, TEXTS, checked, read_file
@@ -26,7 +26,6 @@ from torch_slide.io.labels import by_file, find_labels, read_table
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import ROW_NUMBERS, Table, column_text
 from torch_slide.io.shards import join_arrays, join_rows, numbered_through, split_of
-from torch_slide.io.tensors import Arrays
 
 _IMAGES, _PARQUET, _TABLES = "a folder of images", "Parquet files", "tables"
 _KINDS = {

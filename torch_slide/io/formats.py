@@ -10,17 +10,15 @@ from torch_slide._core.messages import OptionError, counted, file_error, listing
 from torch_slide.io import limits
 from torch_slide.io.annotations import unpack_annotations
 from torch_slide.io.arff import looks_like_arff, read_arff
-from torch_slide.io.arrays import read_arrays
+from torch_slide.io.arrays import load_arrays, read_arrays
 from torch_slide.io.cells import TEXT, are_serial_dates, decimal_marks, may_have_decimal_comma
 from torch_slide.io.delimited import has_columns, read_csv, read_sentences
 from torch_slide.io.files import File
-from torch_slide.io.frames import read_parquet
+from torch_slide.io.frames import looks_like_json, read_json, read_parquet
 from torch_slide.io.layout import HEAD_ROWS
 from torch_slide.io.libsvm import libsvm_blocks, looks_like_libsvm
 from torch_slide.io.options import Hints, ReadOptions
-from torch_slide.io.records import looks_like_json, read_json
 from torch_slide.io.rows import Table
-from torch_slide.io.tensors import load_arrays
 from torch_slide.io.workbook import read_workbook
 
 ARRAYS, CSV, MEMORY, TEXTS = "a file of arrays", "a CSV file", "data in memory", "a folder of texts"

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import FilePath, counted, file_error, listing, option, quote
-from torch_slide.io.arrays import as_labels, labels_in
+from torch_slide.io.arrays import Arrays, as_labels, labels_in, load_arrays
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, cell_text, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import check_is_text, read_file
 from torch_slide.io.frames import values_of
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import Table, column_text, given_type
-from torch_slide.io.tensors import Arrays, load_arrays
 
 
 def read_labels(

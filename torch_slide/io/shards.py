@@ -15,12 +15,12 @@ from scipy import sparse
 from torch_slide._core.messages import counted, file_error, listing, quote
 from torch_slide._core.progress import tracked
 from torch_slide.io import mapped
+from torch_slide.io.arrays import Arrays, load_arrays
 from torch_slide.io.cells import TEXT, map_cells, name_key, quantity
 from torch_slide.io.files import File
 from torch_slide.io.libsvm import shift_between, shifted
 from torch_slide.io.mapped import MappedRows, is_bfloat16, narrowed
 from torch_slide.io.rows import Table
-from torch_slide.io.tensors import Arrays, load_arrays
 
 # A split's folder or file has one of these as a word of its name.
 _SPLITS = re.compile(

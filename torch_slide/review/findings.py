@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from torch_slide._core.messages import counted, listing, option, quote
 from torch_slide._core.output import Cells
-from torch_slide.data.fingerprints import fingerprints
-from torch_slide.data.sheets import Answers
+from torch_slide.data.sheets import Answers, fingerprints
 from torch_slide.data.tags import tag_cells
 from torch_slide.data.training import TrainingData
 from torch_slide.review.cells import RowCells
