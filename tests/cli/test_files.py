@@ -1,6 +1,7 @@
 """The command on the files that people have."""
 
 import io
+import itertools
 import os
 import re
 import sys
@@ -172,7 +173,8 @@ def test_a_terminal_gets_a_short_table_and_no_control_character(run, tickets, mo
 
 
 def test_a_log_shows_progress_from_reading_to_the_score(run, tickets, monkeypatch):
-    monkeypatch.setattr("torch_slide._core.progress._SECONDS_PER_LINE", 0)
+    minutes = itertools.count(step=60)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=minutes.__next__))
     log = run("fit tickets.csv -o model").err
     assert re.search(r"(?s)Reading.*words.*Fitting: 100%.*Scoring", log)
     assert run("fit tickets.csv -o model --quiet").err == ""

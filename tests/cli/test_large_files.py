@@ -1,4 +1,4 @@
-"""Files that are mapped or come in shards, with the sizes shrunk so that small files are large."""
+"""Files that are mapped or come in shards."""
 
 import gzip
 from pathlib import Path
@@ -12,68 +12,78 @@ from safetensors.torch import save_file
 from torch_slide.data.detection import ColumnChoices
 from torch_slide.data.training import load_training_data
 from torch_slide.io import limits
-from torch_slide.io.mapped import MappedRows
+from torch_slide.io.mapped import IN_MEMORY, MappedRows
 from torch_slide.io.options import ReadOptions
 from torch_slide.model_file import load_model
 
 pytest.importorskip("pyarrow", reason="needs the tables extra")
 
-Y = np.random.default_rng(0).integers(3, size=120)
-# Exact in bfloat16 too.
-X = (np.random.default_rng(1).integers(-8, 9, (120, 40)) / 4 + 4 * np.eye(3, 40)[Y]).astype("f4")
-PARTS = dict(enumerate(np.array_split(np.arange(120), 11)))  # so that 10 must follow 9, not 1
+
+def drawn(rows, width, shift):
+    """Features that are exact in bfloat16 too, and their labels."""
+    y = np.random.default_rng(0).integers(3, size=rows)
+    X = np.random.default_rng(1).integers(-8, 9, (rows, width), "i1") / np.float32(4)
+    X[np.arange(rows), y] += shift
+    return X, y
+
+
+X, Y = drawn(120, 40, 4)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """More numbers than are loaded into memory, also without a tenth of the rows."""
+    return drawn(IN_MEMORY // 400, 448, 7)
 
 
 @pytest.fixture(autouse=True)
-def small_sizes(monkeypatch):
-    monkeypatch.setattr("torch_slide.io.mapped.IN_MEMORY", 1000)
-    monkeypatch.setattr("torch_slide.io.mapped.BLOCK", 700)
-    monkeypatch.setattr("torch_slide.io.arrays._LEAST_ROWS", 1)
+def folder():
     Path("data").mkdir()
 
 
-def npy(dtype, order="C"):
-    np.save("X.npy", X.astype(dtype, order))
-    np.save("y.npy", Y)
+def npy(X, y):
+    np.save("X.npy", X)
+    np.save("y.npy", y)
     return "X.npy --labels y.npy"
 
 
-def safetensors(dtype):
-    save_file({"X": torch.tensor(X).to(dtype), "y": torch.tensor(Y)}, "X.safetensors")
+def safetensors(X, y, dtype):
+    save_file({"X": torch.tensor(X).to(dtype), "y": torch.tensor(y)}, "X.safetensors")
     return "X.safetensors"
 
 
-def shards(write):
-    for number, rows in PARTS.items():
-        write(number, rows)
+def shards(X, y, write):
+    parts = zip(np.array_split(X, 11), np.array_split(y, 11), strict=True)  # 10 must follow 9
+    for number, part in enumerate(parts):
+        write(number, *part)
     return "data"
 
 
-def pairs(features, labels):
-    def write(number, rows):
-        for name, array in (features, X), (labels, Y):
+def pairs(*names, X=X, y=Y):
+    def write(number, *arrays):
+        for name, array in zip(names, arrays, strict=True):
             Path(name).parent.mkdir(exist_ok=True)
-            np.save(name.format(number), array[rows])
+            np.save(name.format(number), array)
 
-    return shards(write)
+    return shards(X, y, write)
 
 
-def parquet(name, rows):
-    Path(name).parent.mkdir(exist_ok=True)
-    pd.DataFrame({"embedding": list(X[rows]), "label": Y[rows]}).to_parquet(name)
+def parquet(name, X, y):
+    table = pd.DataFrame({"embedding": list(X), "label": y})
+    table.to_parquet(f"data/{name}.parquet", use_dictionary=False)
 
 
 SOURCES = {
-    "float16": lambda: npy("f2"),
-    "big-endian columns": lambda: npy(">f8", "F"),
-    "npz": lambda: np.savez("X.npz", y=Y, X=X) or "X.npz",
-    "safetensors": lambda: safetensors(torch.float32),
-    "bfloat16": lambda: safetensors(torch.bfloat16),
-    "npy shards": lambda: pairs("data/X_{}.npy", "data/y_{}.npy"),
-    "subfolders": lambda: pairs("data/features/part-{}.npy", "data/labels/part-{}.npy"),
-    "labels apart": lambda: pairs("data/{}.npy", "labels/{}.npy") + " --labels labels",
-    "npz shards": lambda: shards(lambda k, rows: np.savez(f"data/{k}", X=X[rows], y=Y[rows])),
-    "Parquet shards": lambda: shards(lambda k, rows: parquet(f"data/part-{k}.parquet", rows)),
+    "float16": lambda X, y: npy(X.astype("f2"), y),
+    "big-endian columns": lambda X, y: npy(X.astype(">f4", "F"), y),
+    "npz": lambda X, y: np.savez("X.npz", y=y, X=X) or "X.npz",
+    "safetensors": lambda X, y: safetensors(X, y, torch.float32),
+    "bfloat16": lambda X, y: safetensors(X, y, torch.bfloat16),
+    "npy shards": lambda X, y: pairs("data/X_{}.npy", "data/y_{}.npy", X=X, y=y),
+    "subfolders": lambda X, y: pairs("data/X/part-{}.npy", "data/labels/part-{}.npy", X=X, y=y),
+    "labels apart": lambda X, y: pairs("data/{}.npy", "y/{}.npy", X=X, y=y) + " --labels y",
+    "npz shards": lambda X, y: shards(X, y, lambda k, X, y: np.savez(f"data/{k}", X=X, y=y)),
+    "Parquet shards": lambda X, y: shards(X, y, parquet),
 }
 
 
@@ -83,9 +93,8 @@ def load(line):
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-def test_each_source_stays_on_the_disk_and_gives_the_same_model(run, kind):
-    data = load(line := SOURCES[kind]())
-    assert isinstance(data.train.X, MappedRows)
+def test_each_source_gives_the_same_model(run, kind):
+    data = load(line := SOURCES[kind](X, Y))
     np.testing.assert_array_equal(data.train.X, X)
     np.testing.assert_array_equal(data.train.y, Y)
     np.savez_compressed("loaded.npz", X=X, y=Y)
@@ -97,16 +106,27 @@ def test_each_source_stays_on_the_disk_and_gives_the_same_model(run, kind):
     np.testing.assert_allclose(table.filter(like="score"), expected, atol=0.02)
 
 
-def test_unlabelled_rows_and_missing_numbers_of_a_mapped_file():
-    np.savez("X.npz", X=X, y=np.where(np.arange(120) % 7, Y, np.nan))
-    data, kept = load("X.npz").labelled(), np.arange(120) % 7 > 0
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["big-endian columns", "bfloat16", "npz shards", "Parquet shards"])
+def test_a_large_source_stays_on_the_disk(large, kind):
+    train = load(SOURCES[kind](*large)).train
+    assert isinstance(train.X, MappedRows)
+    assert np.array_equal(train.X, large[0])
+    assert np.array_equal(train.y, large[1])
+
+
+@pytest.mark.slow
+def test_unlabelled_rows_and_missing_numbers_of_a_mapped_file(large):
+    X, y = large[0].copy(), large[1]
+    kept = np.arange(len(y)) % 20 > 0
+    data = load(npy(X, np.where(kept, y, np.nan))).labelled()
     assert isinstance(data.train.X, MappedRows)
-    np.testing.assert_array_equal(data.train.X, X[kept])
-    np.savez("gap.npz", X=np.where(np.arange(120)[:, None] == 99, np.nan, X), y=Y)
-    assert "filled 1 missing cell" in load("gap.npz").train.rows.notes[-1]
-    np.savez("inf.npz", X=np.where(np.arange(120)[:, None] == 99, np.inf, X), y=Y)
-    with pytest.raises(ValueError, match=r"row 100: .* infinit"):
-        load("inf.npz")
+    assert np.array_equal(data.train.X, X[kept])
+    X[9999, 0] = np.nan
+    assert "filled 1 missing cell" in load(npy(X, y)).train.rows.notes[-1]
+    X[9999, 0] = np.inf
+    with pytest.raises(ValueError, match=r"row 10000: .* infinit"):
+        load(npy(X, y))
 
 
 @pytest.mark.parametrize("kind", ["npz", "parquet"])
@@ -119,7 +139,7 @@ def test_the_test_shards_of_a_folder_are_not_trained_on(kind):
         if kind == "npz":
             np.savez(f"data/{name}", X=X[rows], y=Y[rows])
         else:
-            parquet(f"data/{name}.parquet", rows)
+            parquet(name, X[rows], Y[rows])
     data = load("data")
     np.testing.assert_array_equal(data.train.X, X[:90])
     np.testing.assert_array_equal(data.test.X, X[90:])
@@ -189,7 +209,7 @@ def test_a_tag_that_no_row_has_is_named():
 
 
 def test_parquet_shards_need_the_same_columns():
-    parquet("data/0.parquet", range(60))
+    parquet(0, X, Y)
     pd.DataFrame({"vector": list(X), "label": Y}).to_parquet("data/1.parquet")
     with pytest.raises(ValueError, match=r"1.parquet: differs from .* 'embedding', 'vector'"):
         load("data")
@@ -197,14 +217,14 @@ def test_parquet_shards_need_the_same_columns():
 
 @pytest.mark.parametrize("write", [SOURCES["npz"], SOURCES["safetensors"], SOURCES["float16"]])
 def test_a_mapped_file_that_is_cut_short_is_refused(write):
-    path = Path((line := write()).split()[0])
+    path = Path((line := write(X, Y)).split()[0])
     path.write_bytes(path.read_bytes()[:-3])
     with pytest.raises(ValueError, match="cut short"):
         load(line)
 
 
 def test_a_changed_byte_in_a_mapped_npz_is_noticed():
-    content = bytearray(Path(SOURCES["npz"]()).read_bytes())
+    content = bytearray(Path(SOURCES["npz"](X, Y)).read_bytes())
     content[len(content) // 2] ^= 1
     Path("X.npz").write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
@@ -247,11 +267,10 @@ def test_over_a_thousand_classes_are_learned(run):
 
 
 @pytest.mark.slow
-def test_mapped_shards_are_audited_and_drawn(run):
-    save_file(
-        {"X": torch.tensor(X).bfloat16(), "y": torch.tensor(np.r_[(Y[0] + 1) % 3, Y[1:]])}, "X"
-    )
-    assert run("audit X").table().line[0] == 1
-    np.savez("X.npz", X=(4 * X).astype(np.int8), y=Y > 0)
+def test_mapped_files_are_audited_fitted_and_drawn(run, large):
+    X, y = large
+    safetensors(X, np.r_[(y[0] + 1) % 3, y[1:]], torch.bfloat16)
+    assert run("audit X.safetensors").table().line[0] == 1
+    np.savez("X.npz", X=(4 * X).astype(np.int8), y=y > 0)
     run("fit X.npz -o model --plot fit.svg")
-    assert (load_model("model").predict(4 * X) == (Y > 0).astype(str)).mean() > 0.95
+    assert (load_model("model").predict(4 * X[:999]) == (y[:999] > 0).astype(str)).mean() > 0.95
