@@ -41,7 +41,7 @@ def test_a_matrix_too_large_to_be_dense(duality_gap):
 
 def test_dense_features_too_large_to_factor(blobs, duality_gap, monkeypatch):
     monkeypatch.setattr(newton, "FACTOR_LIMIT", 10)
-    X, y = blobs(300, 100)
+    X, y = blobs(300, 150)
     solution = solve(X, y)
     assert solution.converged
     assert duality_gap(X, y, solution) < 1e-4

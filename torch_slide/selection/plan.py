@@ -158,7 +158,7 @@ class Given(NamedTuple):
 
 
 def check_scale(scale: Any) -> None:
-    known = scale in (None, True, False, "auto")
+    known = scale in (None, True, False, "auto", "robust")
     require(known, "scale must be None, True, False or 'auto'", repr(scale))
 
 

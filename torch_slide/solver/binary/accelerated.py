@@ -15,7 +15,8 @@ The rows that are not clamped make up the band around the kink. After ``starts.p
 1. Choose the outliers by the current slack.
 2. Stop if the duality gap at ``alpha = bounds * prox`` is under ``tol`` (``certificate.py``).
 3. Take one Newton step in ``theta`` (``newton.py``).
-4. Set ``multipliers = prox``, and the smoothing in proportion to the root of the gap.
+4. Take the step's estimate of the multipliers, and set the smoothing in proportion to the root of
+   what the step gained.
 
 The steps come in rounds, each on the rows near the kinks (:class:`Screen`) and followed by a check
 of all rows. Every decision is made per problem, so a batch equals its single solves.
@@ -28,10 +29,17 @@ import torch
 from torch import Tensor
 
 from torch_slide.solver.binary.certificate import certify, gap_scale, slackness
-from torch_slide.solver.binary.newton import CG_TOLERANCE, Iterate, Newton, centred, gradient, prox
+from torch_slide.solver.binary.newton import (
+    CG_TOLERANCE,
+    Gradient,
+    Iterate,
+    Newton,
+    centred,
+    gradient,
+)
 from torch_slide.solver.binary.problem import FEW_ROWS, Outcome, Problem, dot
 from torch_slide.solver.binary.rows import widest
-from torch_slide.solver.binary.starts import PATIENCE, find_start
+from torch_slide.solver.binary.starts import PATIENCE, STAGES, find_start
 from torch_slide.solver.matrix.precision import cast
 
 # The most steps between two checks of all rows, where solved problems also leave the batch. Most
@@ -42,11 +50,13 @@ ROUND_STEPS = 48
 NARROWER = 6.0
 
 # The smoothing of a warm start, as a share of the slide: room for the rows that a new C or v moves.
-# Old multipliers would only mislead it.
 WARM = 0.15
 # A full step leaves at least this share of the smoothing, or the rows that the band sheds would cut
 # the next one short. A shorter step leaves more, or widens it.
-LEAST_KEPT = 0.4
+LEAST_KEPT = 0.35
+# The band is no wider than the slide, unless the objective is under this share of the cost of all
+# rows. The multipliers are then far below their bounds, and a narrow band cuts each step short.
+SEPARABLE = 0.01
 # Discrete features can hold a row at exactly the cap, to enter and leave for ever. A solve that has
 # taken more steps than this, which few without ties do, is slow, and allows for such ties.
 SLOW_STEPS = 2 * ROUND_STEPS
@@ -59,12 +69,16 @@ class Region(NamedTuple):
     pinned: Tensor  # 1 for those that an earlier round left out wrongly
 
 
+def _has_few_rows(problem: Problem) -> bool:
+    """Whether they are too few to be sampled or screened."""
+    return problem.shards.group is None and problem.bounds.shape[1] < 2 * FEW_ROWS
+
+
 def first_region(problem: Problem, state: Iterate) -> Region:
     """A radius, by the density at the kinks, whose rows make a round cost as much as its check."""
-    if problem.shards.group is None and problem.bounds.shape[1] < 2 * FEW_ROWS:
-        return Region(
-            torch.full_like(problem.unit, torch.inf), torch.zeros_like(state.slack[:, :1])
-        )
+    if _has_few_rows(problem):
+        full_like = problem.xp.full_like
+        return Region(full_like(problem.unit, torch.inf), full_like(state.slack[:, :1], 0))
     wanted = (problem.count / ROUND_STEPS).clamp_(min=FEW_ROWS + problem.rows.n)
     probe = problem.unit / NARROWER
     inside = _distance(problem, state.slack).lt_(cast(probe, state.slack.dtype))
@@ -83,15 +97,18 @@ class Screen:
     def __init__(self, problem: Problem, state: Iterate, region: Region) -> None:
         self.whole, self.origin, self.region = problem, state, region
         self.problem, self.state, self.index = problem, state, None
-        self.radius = torch.maximum(region.radius, state.smoothing.minimum(problem.unit / 2))
-        self.partial = not self.radius.isinf().all()
+        self.partial = bool((region.radius < torch.inf).any())
+        # The rows suit a problem until its slacks have moved by this much in all, which on average
+        # is a small part of the radius, or its band has grown too narrow for so many.
+        self.reach = self.narrow = region.radius
         if not self.partial:
             return
+        self.radius = torch.maximum(region.radius, state.smoothing.minimum(problem.unit / 2))
         slack = state.slack
         self.side = slack.clone().gt_(0)
         near = _distance(problem, slack).lt_(cast(self.radius, slack.dtype))
         # With millions of rows, a fresh vector costs more than the arithmetic on it.
-        scratch = torch.addcdiv(state.multipliers, slack, cast(state.smoothing, slack.dtype))
+        scratch = torch.addcdiv(state.dual, slack, cast(state.smoothing, slack.dtype))
         near.add_(scratch.clamp_(0, 1).ne_(self.side)).add_(region.pinned)
         near.clamp_(max=1).mul_(problem.bounds)
         kept = torch.le(slack, cast(problem.width, slack.dtype), out=scratch)
@@ -101,22 +118,11 @@ class Screen:
         # Whether the rows are copied out changes the cost alone, so each process may choose.
         if widest(near) * 2 < near.shape[1]:
             self.problem, self.index, self.real = self.problem.restrict(near)
-            dual, multipliers = (
-                cast(rows.gather(1, self.index), self.problem.rows.dtype)
-                for rows in (state.dual, state.multipliers)
-            )
+            dual = cast(state.dual.gather(1, self.index), self.problem.rows.dtype)
             slack = self.problem.slack(state.theta)
-            self.state = Iterate(state.theta, slack, dual, multipliers, state.smoothing)
+            self.state = Iterate(state.theta, slack, dual, state.smoothing)
         self.reach = self.radius * problem.total(near) / NARROWER
         self.narrow = (self.radius / NARROWER).where(self.radius > 2 * region.radius, 0)
-
-    def holds(self, state: Iterate, active: Tensor) -> Tensor:
-        """The ``active`` problems that these rows still suit: on average they have moved only a
-        small part of the radius, and the band has not grown too narrow for so many."""
-        if not self.partial:
-            return active
-        moved = (state.slack - self.state.slack).abs_().mul_(self.problem.bounds)
-        return active & ~(self.problem.total(moved) > self.reach) & (state.smoothing > self.narrow)
 
     def extend(self, end: Iterate, gap: Tensor) -> tuple[Iterate, Region, Tensor | bool]:
         """``end`` on all rows, the next region, and where the other rows add less than ``gap``.
@@ -127,8 +133,7 @@ class Screen:
         slack = whole.slack(end.theta)
         if not self.partial:
             return end._replace(slack=slack), self.region, True
-        dual, multipliers = self._spread(end.dual), self._spread(end.multipliers)
-        state = Iterate(end.theta, slack, dual, multipliers, end.smoothing)
+        state = Iterate(end.theta, slack, self._spread(end.dual), end.smoothing)
         missed = slack.clamp(min=0).addcmul_(slack, self.side, value=-1).mul_(self.far)
         harmful = whole.total(missed) > gap.clamp(min=0)
         if not harmful.any():
@@ -167,22 +172,26 @@ def accelerated(
     max_iter: int,
 ) -> Outcome:
     """Solve to a relative gap of ``tol``, and on to ``aim`` if that takes only a few steps."""
-    budget = torch.full_like(problem.width, max_iter, dtype=torch.long)
-    if init is None:
-        state, alpha = centred(problem, *find_start(problem, signs, start, budget)), None
+    given, problem = problem, problem.on_host() if _has_few_rows(problem) else problem
+    xp, (signs, aim, theta, alpha) = problem.xp, problem.adopt(signs, aim, *(init or (None, None)))
+    budget = xp.full_like(problem.width, max_iter, dtype=xp.int64)
+    if theta is None:
+        theta = find_start(problem, signs, start, budget)
+        state = centred(problem, theta, STAGES[-1].smoothing * problem.unit)
+        state = state._replace(smoothing=problem.unit)
     else:  # it may be the solution already
-        state, alpha = centred(problem, init[0], WARM * problem.unit), init[1]
+        state = centred(problem, theta, WARM * problem.unit)
     region, scale = first_region(problem, state), gap_scale(problem, state.theta, state.slack)[0]
-    places, result = torch.arange(len(signs), device=signs.device), None
-    solved = torch.ones_like(budget, dtype=torch.bool)
+    places, result = xp.arange(len(signs), device=signs.device), None
+    solved = budget >= 0
     while True:
         if alpha is not None:
             alpha, objective, gap, scale = certify(problem, signs, state.theta, state.slack, alpha)
             reached = Outcome(*state[:2], alpha, objective, gap, gap < tol, max_iter - budget)
             result = reached if result is None else result.update(places, reached)
-            going = (~(solved & reached.converged) & (budget > 0)).nonzero()[:, 0]
+            going = xp.where(~(solved & reached.converged) & (budget > 0))[0]
             if len(going) == 0:
-                return result
+                return Outcome(*given.adopt(*result))
             if _needs_refining(problem, solved & (budget < max_iter), reached):
                 problem = replace(problem, refined=True)
                 state = state._replace(slack=problem.slack(state.theta))
@@ -193,16 +202,16 @@ def accelerated(
                 places, signs, budget, scale = (t[going] for t in (places, signs, budget, scale))
         screen = Screen(problem, state, region)
         slow = max_iter - budget > SLOW_STEPS
-        cap = torch.where(slow, problem.width + tol * problem.unit, problem.width)
+        cap = xp.where(slow, problem.width + tol * problem.unit, problem.width)
         # Half the gap is left for making alpha feasible.
         end, solved, gap = _iterate(screen, cap, slow, scale, tol / 2, aim[places] / 2, budget)
         state, region, sound = screen.extend(end, gap)
         if slow.any():  # a tied row counts as lying at the width, so that the certificate keeps it
             slack = state.slack
-            tied = slack.minimum(cast(problem.width, slack.dtype))
-            state = state._replace(slack=slack.where(slack > cast(cap, slack.dtype), tied))
+            tied = xp.minimum(slack, cast(problem.width, slack.dtype))
+            state = state._replace(slack=xp.where(slack > cast(cap, slack.dtype), slack, tied))
         solved &= sound
-        alpha = state.multipliers * problem.bounds if (solved | (budget <= 0)).any() else None
+        alpha = state.dual * problem.bounds if (solved | (budget <= 0)).any() else None
 
 
 def _needs_refining(problem: Problem, solved: Tensor, reached: Outcome) -> bool:
@@ -228,65 +237,85 @@ def _iterate(
     Rows with a slack above ``cap`` are the outliers. In a ``slow`` problem, a row that was kept in
     one step leaves in the next only if it is a smoothing beyond that.
     """
-    problem, state = screen.problem, screen.state
-    newton, cap = Newton(problem), cast(cap, state.slack.dtype)
-    scale = scale.clamp(min=torch.finfo(scale.dtype).tiny)  # 0 where no row has any weight
-    enough, ideal = scale * tol, scale * aim
+    newton = Newton(screen.problem)
+    problem, xp = newton.problem, newton.problem.xp
+    scale = scale.clip(torch.finfo(problem.rows.precise).tiny, None)  # 0 if no row has a weight
+    cap, any_slow = cast(cap, screen.state.slack.dtype), bool(slow.any())
+    cap, slow, scale, aim, budget, reach, narrow = problem.adopt(
+        cap, slow, scale, aim, budget, screen.reach, screen.narrow
+    )
+    state = origin = Iterate(*problem.adopt(*screen.state))
     # Below this gap, rounding in the slack would swamp the prox. All processes need the same one.
     rows = problem.rows if problem.shards.group is None else screen.whole.rows
-    least = scale * torch.finfo(rows.dtype).eps
-    bias, half = 1 - problem.penalised, problem.penalised / 2
-    any_slow, shortest = torch.stack([slow.sum(), budget.min()]).tolist()
-    active, error, row_caps = budget > 0, None, cap
-    some: Tensor | None = None  # `active`, unless all are
-    moved: list[Tensor] = []  # for each step, the problems that took it,
-    gaps: list[Tensor] = []  # and the gaps before it
-    for step in range(ROUND_STEPS + 1):
-        at = gradient(problem, state, row_caps)
-        # The gap is what only new multipliers can close, plus |gradient in w|^2 / 2 + |that in b|.
-        complementarity = slackness(problem, state.slack, at.bounds, at.alpha)
-        size = at.value.abs()
-        gap = dot(size, torch.addcmul(bias, size, half)).add_(complementarity)
-        unsolved = gap > ideal
-        gaps.append(gap)
-        if step >= PATIENCE:  # polishing ends that many steps after the tolerance was met
-            unsolved &= gap.maximum(gaps[step - PATIENCE]) > enough
-        if step > 0:
-            problem.watch(state.theta, gap, scale)
-            active = screen.holds(state, unsolved if some is None else unsolved & active)
-            if step >= shortest:
-                active &= budget > step
-        moving = int(active.count_nonzero())
-        if step == ROUND_STEPS or not moving:
-            break
-        some = None if moving == active.shape[0] else active
-        state, gain, length = newton.step(state, at, some, error)
+    least, enough, ideal = scale * torch.finfo(rows.dtype).eps, scale * tol, scale * aim
+    active, error, row_caps, polished = budget > 0, None, cap, 0 * budget
+    moving, at = int(xp.count_nonzero(active)), gradient(problem, state, state.dual, cap)
+    limit = problem.unit * (SEPARABLE * problem.mass * problem.unit / scale).clip(
+        1.0, 1 / SEPARABLE
+    )
+    ending = problem.watch is not None
+    for step in range(1, ROUND_STEPS + 1):
+        some = None if moving == len(active) else active
+        state, gain, share = newton.step(state, at, some, error)
+        budget -= 1 * active
         # Unlike the gradient's norm, the gain does not depend on the scale of the features.
-        error = gain.add_(complementarity).clamp_(least, scale)
-        state = _update_multipliers(newton, state, error / scale, length, some)
+        error = gain.clip(least, scale)
+        state = _narrow(newton, state, error / scale, share, limit, some)
         if any_slow:
-            row_caps = cap + at.bounds.sign() * cast(state.smoothing.where(slow, 0), cap.dtype)
-        moved.append(active)
-    if moved:
-        budget -= torch.cat(moved, 1).sum(1, keepdim=True)
-    return state._replace(multipliers=at.prox), ~unsolved, complementarity
+            row_caps = cap + (at.bounds > 0) * cast(state.smoothing * slow, cap.dtype)
+        at = gradient(problem, state, state.dual, row_caps)
+
+        active = active & (budget > 0)
+        if screen.partial:
+            moved = problem.total(abs(state.slack - origin.slack) * problem.bounds)
+            active &= (moved <= reach) & (state.smoothing > narrow)
+        # The gap is measured from the step on at which a problem may be near its end.
+        far = gain > enough
+        ending = ending or step == ROUND_STEPS or not 0 < xp.count_nonzero(far & active) == moving
+        if not ending:
+            continue
+        gap, complementarity = _gap(problem, state, at)
+        if problem.watch:
+            problem.watch(state.theta, gap, scale)
+        solved = (gap <= enough) & ~far
+        polished += solved
+        active &= ~solved | ((gap > ideal) & (polished <= PATIENCE))
+        if not (moving := int(xp.count_nonzero(active))):
+            break
+    *end, solved, complementarity = screen.problem.adopt(
+        *state._replace(dual=at.prox), solved, complementarity
+    )
+    return Iterate(*end), solved, complementarity
 
 
-def _update_multipliers(
-    newton: Newton, state: Iterate, gap: Tensor, length: Tensor, active: Tensor | None
+def _narrow(
+    newton: Newton,
+    state: Iterate,
+    gain: Tensor,
+    share: Tensor,
+    limit: Tensor,
+    active: Tensor | None,
 ) -> Iterate:
-    """Step 4, for the ``active`` problems or for all, at about this relative ``gap``.
+    """The next smoothing, after this ``share`` of a full step had this relative ``gain``.
 
     In a narrower band the steps would be cut short by the rows that enter it, and in a wider one
     the multipliers would move slowly. It widens by itself when rows cross to or from the outliers.
     """
-    unit = newton.problem.unit
-    kept = torch.full_like(length, 1 + LEAST_KEPT).sub_(length)
+    xp, unit = newton.problem.xp, newton.problem.unit
+    kept = 1 + LEAST_KEPT - share
     if newton.system.iterate:  # conjugate gradients slow down as the band narrows
-        kept.clamp_(min=1 - CG_TOLERANCE)
-    floor = kept.mul_(state.smoothing)
-    multipliers, smoothing = prox(state), gap.sqrt_().mul_(unit).clamp_(floor, unit)
+        kept = kept.clip(1 - CG_TOLERANCE, None)
+    smoothing = xp.clamp_(xp.sqrt(gain) * unit, kept * state.smoothing, limit)
     if active is not None:
-        multipliers = multipliers.where(active, state.multipliers)
-        smoothing = smoothing.where(active, state.smoothing)
-    return Iterate(state.theta, state.slack, state.dual, multipliers, smoothing)
+        smoothing = xp.where(active, smoothing, state.smoothing)
+    return Iterate(*state[:3], smoothing)
+
+
+def _gap(problem: Problem, state: Iterate, at: Gradient) -> tuple[Tensor, Tensor]:
+    """The duality gap, and the part of it that only new multipliers can close.
+
+    The rest is ``|gradient in w|^2 / 2 + |gradient in b|``.
+    """
+    complementarity = slackness(problem, state.slack, at.bounds, at.alpha)
+    weights, bias = at.value[:, :-1], at.value[:, -1:]
+    return complementarity + dot(weights, weights) / 2 + abs(bias), complementarity

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_slide.functional import _prox
 from torch_slide.solver.binary.problem import Outcome, Problem
 from torch_slide.solver.hinge import OUTLIER_SHARE
+from torch_slide.solver.matrix.precision import cast
 from torch_slide.solver.matrix.shards import Shards
 from torch_slide.solver.solution import Outputs
 
@@ -29,35 +30,39 @@ class Certificate(NamedTuple):
 
 def gap_scale(problem: Problem, theta: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
     """What the gap is measured against, and the Slide objective."""
-    outliers = slack.clone().gt_(problem.width.to(slack.dtype)).mul_(problem.bounds)
-    lost = problem.total(outliers) * problem.width
-    losses = torch.sub(problem.bounds, outliers, out=outliers).mul_(slack).clamp_(min=0)
-    hinge = problem.penalty(theta) + problem.total(losses)
-    return torch.add(hinge, lost, alpha=OUTLIER_SHARE), hinge + lost
+    xp = problem.xp
+    losses = xp.gt(slack, cast(problem.width, slack.dtype), out=xp.empty_like(slack))
+    losses *= problem.bounds
+    lost = problem.total(losses) * problem.width
+    xp.sub(problem.bounds, losses, out=losses)
+    losses *= slack
+    hinge = problem.penalty(theta) + problem.total(xp.clamp_(losses, 0.0, None))
+    return hinge + OUTLIER_SHARE * lost, hinge + lost
 
 
 def slackness(problem: Problem, slack: Tensor, bounds: Tensor, alpha: Tensor) -> Tensor:
     """The part of the gap by which ``alpha`` breaks complementary slackness."""
-    return problem.total(slack.clamp(min=0).mul_(bounds).addcmul_(alpha, slack, value=-1))
+    losses = slack.clip(0, None)
+    losses *= bounds
+    return problem.total(problem.xp.addcmul(losses, alpha, slack, value=-1))
 
 
 def certify(
     problem: Problem, signs: Tensor, theta: Tensor, slack: Tensor, alpha: Tensor
 ) -> Certificate:
     """Make ``alpha`` feasible, in place, and measure the gap between it and ``theta``."""
-    scale, objective = gap_scale(problem, theta, slack)
-    kept = slack.clone().le_(problem.width.to(slack.dtype))
-    alpha.mul_(kept)
+    (scale, objective), xp = gap_scale(problem, theta, slack), problem.xp
+    kept = xp.le(slack, cast(problem.width, slack.dtype), out=xp.empty_like(slack))
+    alpha *= kept
     if problem.bias:  # y'alpha = 0: scale the heavier class down
-        signed = alpha * signs
-        total, excess = problem.total(alpha), problem.total(signed)
-        shrink = (excess / (total + excess.abs())).nan_to_num_(0).to(alpha.dtype)
-        factors = torch.mul(signs, -shrink, out=signed).add_(1 - shrink.abs())
-        alpha.mul_(factors.clamp_(0, 1))
+        total, excess = problem.total(alpha), problem.total(alpha * signs)
+        shrink = cast(xp.nan_to_num_(excess / (total + abs(excess)), 0), alpha.dtype)
+        alpha *= xp.clamp_(xp.addcmul(1 - abs(shrink), signs, shrink, value=-1), 0.0, 1.0)
     # Primal minus dual, as two sums of terms that are never negative: nothing large cancels.
-    loose = slackness(problem, slack, kept.mul_(problem.bounds), alpha)
-    gap = loose + problem.penalty(theta - problem.transposed_times(alpha))
-    return Certificate(alpha, objective, (gap / scale).masked_fill_(gap <= 0, 0), scale)
+    kept *= problem.bounds
+    gap = slackness(problem, slack, kept, alpha)
+    gap += problem.penalty(theta - problem.transposed_times(alpha))
+    return Certificate(alpha, objective, xp.where(gap <= 0, 0, gap / scale), scale)
 
 
 def stationary_step(problem: Problem, slack: Tensor, kappa: Tensor) -> Tensor:

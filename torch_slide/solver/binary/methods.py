@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,7 +65,8 @@ def solve_binary(
         aim = torch.full_like(kappa, tol)
         if fine and options.tol is None:
             aim.masked_fill_(problem.count <= 2 * FEW_ROWS, POLISHED)
-        reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
+        with np.errstate(all="ignore"):  # steps divide 0 by 0 on purpose
+            reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
         measures = None
     return report(problem, signs, kappa, reached, measures, dtype)
 
@@ -109,9 +111,10 @@ def _pose(
     iteration = itertools.count(1)
 
     def watch(theta: Tensor, gap: Tensor | float = torch.nan, scale: Tensor = kappa) -> None:
-        if callback is not None:
-            objective = problem.objective(theta, problem.slack(theta))[0, 0]
-            callback(next(iteration), objective, (gap / scale)[0, 0])
+        assert callback is not None
+        theta, gap, scale = problem.adopt(theta, gap, scale)
+        objective = problem.objective(theta, problem.slack(theta))[0, 0]
+        callback(next(iteration), objective, (gap / scale)[0, 0])
 
     problem = Problem(
         rows=Implicit(features, signs, options.bias, precise).quickest(),
@@ -124,7 +127,7 @@ def _pose(
         count=count,
         bias=options.bias,
         shards=shards,
-        watch=watch,
+        watch=None if callback is None else watch,
     )
     return problem, signs, kappa
 

@@ -3,13 +3,15 @@
 Its linear system is ``(diag(I, 0) + B' diag(weights / smoothing) B) d = r``, on the working set.
 """
 
-import itertools
-from functools import reduce
+import operator
+from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_slide.solver.binary import host
 from torch_slide.solver.binary.problem import FEW_ROWS, Problem, dot
 from torch_slide.solver.binary.rows import WIDE, SignedRows, pack, packed, widest
 from torch_slide.solver.matrix.features import BLOCK
@@ -23,22 +25,22 @@ FACTOR_LIMIT = 4096
 SPARSE_FEATURES = 256
 # The relative residual at which conjugate gradients stop. The band changes with each step, so a
 # closer solve would be wasted.
-CG_TOLERANCE = 0.2
+CG_TOLERANCE = 0.3
 # The most iterations of one run, to bound a step's cost. Cut short, its step still descends.
 CG_LIMIT = 200
 # The preconditioner takes this share of the rows' diagonal. With fewer rows than features most
 # eigenvalues are exactly 1, and the whole diagonal would scatter them.
-DIAGONAL_SHARE = 0.01
+DIAGONAL_SHARE = 0.02
 # The diagonal grows by this many roundings, so that repeated rows or columns can be factored.
 JITTER = 16
 # Wide float32 rows are multiplied in float32, at twice the speed, while a bound on the rounding
 # error is under this share of the penalty's curvature. Then it does not turn the step.
 ROUNDING_SHARE = 0.1
 
-# The step lengths tried. Those above 1 make up for rows that leave the band on the way. The tiny
-# ones are for a nearly empty band, so with many rows they are tried only if the usual ones fail.
-LENGTHS = (0.0, *(4.0**k for k in range(-17, -1)), 0.25, 0.5, 1.0, 2.0, 4.0)
-USUAL_LENGTHS = (0.0, *LENGTHS[-6:])
+# The step lengths tried. The last makes up for rows that leave the band on the way. The tiny ones
+# are for a nearly empty band, and are tried only if the others are all too long.
+LENGTHS = 0.0, 0.125, 0.5, 1.0, 2.0
+ALL_LENGTHS = 0.0, *(8.0**k for k in range(-11, -1)), *LENGTHS[1:]
 
 
 class LinearSystem:
@@ -48,8 +50,8 @@ class LinearSystem:
         self.problem, self.rows = problem, problem.rows
         self.iterate = self.rows.sparse and self.rows.n > SPARSE_FEATURES and not exact
         self.tolerance = torch.finfo(self.rows.dtype).eps ** 0.6 if exact else CG_TOLERANCE
-        jitter = JITTER * torch.finfo(self.rows.precise).eps
-        self.inflation = problem.penalised.new_full((1,), 1 + jitter)
+        self.inflation = 1 + JITTER * torch.finfo(self.rows.precise).eps
+        self.narrow = self.rows.n <= FEW_FEATURES or problem.xp is host
         self.copy: tuple[SignedRows, Tensor, Tensor | None] | None = None
         self.wasted = 0  # iterations in runs of conjugate gradients that were cut short
         # The last Gram matrix, its weights, the type of its products, and its largest entry so far.
@@ -66,7 +68,7 @@ class LinearSystem:
         """``d (P, n + 1)``, by the cheapest way. ``accuracy`` is for :meth:`by_iteration`."""
         n = self.rows.n
         # Woodbury's system would need the rows of every process.
-        many = self.problem.shards.group is not None or n <= min(FEW_FEATURES, weights.shape[1])
+        many = self.problem.shards.group is not None or (self.narrow and n <= weights.shape[1])
         count = None if many or self.iterate else widest(weights)
         if self.iterate or (n if count is None else min(n, count)) > FACTOR_LIMIT:
             return self.by_iteration(weights, smoothing, right, accuracy)
@@ -79,11 +81,14 @@ class LinearSystem:
         self, weights: Tensor, smoothing: Tensor, right: Tensor, count: int | None = None
     ) -> Tensor:
         """Factor the ``(n + 1) x (n + 1)`` matrix. ``count`` is ``widest(weights)``, if known."""
-        matrix = self._gram(weights, smoothing, count) / smoothing.unsqueeze(2)
-        diagonal = matrix.diagonal(0, 1, 2)
-        torch.addcmul(self.problem.penalised, diagonal, self.inflation, out=diagonal)
-        torch.threshold_(diagonal, 0, 1)  # with no bias, or no row in the band, its entry is 0
-        return solve_positive(matrix, right.unsqueeze(2)).squeeze(2)
+        xp = self.problem.xp
+        matrix = self._gram(weights, smoothing, count) / smoothing[:, None]
+        diagonal = xp.diagonal(matrix, 0, 1, 2)
+        diagonal *= self.inflation
+        diagonal += self.problem.penalised
+        xp.threshold_(diagonal, 0, 1)  # with no bias, or no row in the band, its entry is 0
+        solve = solve_positive if xp is torch else xp.solve_positive
+        return solve(matrix, right[..., None])[..., 0]
 
     def by_rows(self, weights: Tensor, smoothing: Tensor, right: Tensor) -> Tensor:
         """Factor Woodbury's ``|T| x |T|`` matrix, and eliminate the bias by a Schur complement.
@@ -170,7 +175,7 @@ class LinearSystem:
         """``B' diag(weights) B``, updated by the rows that entered and left."""
         rows, gram, part = self.rows, None, weights
         # With few features, a fresh product costs less than finding those rows.
-        if self.gram is not None and rows.n > FEW_FEATURES:
+        if self.gram is not None and not self.narrow:
             change = weights - self.weights
             if widest(change) < (widest(weights) if count is None else count):
                 gram, part = self.gram, change
@@ -200,12 +205,11 @@ def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 class Iterate(NamedTuple):
-    """Where P problems stand. Multipliers are fractions of their bounds, from 0 to 1."""
+    """Where P problems stand."""
 
     theta: Tensor  # (P, n + 1): w and b
     slack: Tensor  # (P, k): target - B theta
-    dual: Tensor  # (P, k): Newton's estimate of the next multipliers
-    multipliers: Tensor  # (P, k): those of the augmented Lagrangian
+    dual: Tensor  # (P, k): Newton's estimate of the multipliers, as fractions of their bounds
     smoothing: Tensor  # (P, 1): the width of the band; the paper's delta is bounds / smoothing
 
 
@@ -223,109 +227,111 @@ class Gradient(NamedTuple):
 def centred(problem: Problem, theta: Tensor, smoothing: Tensor) -> Iterate:
     """The state at ``theta`` whose band is centred on the kink."""
     slack = problem.slack(theta)
-    half = slack.new_full((len(slack), 1), 0.5).expand_as(slack)
-    dual = torch.addcdiv(half, slack, cast(smoothing, slack.dtype)).clamp_(0, 1)
-    return Iterate(theta, slack, dual, half, smoothing)
+    dual = slack / cast(smoothing, slack.dtype)
+    dual += 0.5
+    return Iterate(theta, slack, problem.xp.clamp_(dual, 0.0, 1.0), smoothing)
 
 
-def prox(state: Iterate) -> Tensor:
-    smoothing = cast(state.smoothing, state.slack.dtype)
-    return torch.addcdiv(state.multipliers, state.slack, smoothing).clamp_(0, 1)
-
-
-def gradient(problem: Problem, state: Iterate, cap: Tensor) -> Gradient:
+def gradient(problem: Problem, state: Iterate, multipliers: Tensor, cap: Tensor) -> Gradient:
     """Rows with a slack above ``cap`` are the outliers."""
-    slack = state.slack
-    bounds = torch.le(slack, cap, out=torch.empty_like(slack)).mul_(problem.bounds)
-    shifted = torch.addcdiv(state.multipliers, slack, cast(state.smoothing, slack.dtype))
-    prox = shifted.clamp(0, 1)
+    (theta, slack, _, smoothing), xp = state, problem.xp
+    bounds = xp.le(slack, cap, out=xp.empty_like(slack))
+    bounds *= problem.bounds
+    shifted = xp.addcdiv(multipliers, slack, cast(smoothing, slack.dtype))
+    prox = shifted.clip(0.0, 1.0)
     alpha = prox * bounds
-    regular = torch.addcmul(problem.screened, state.theta, problem.penalised, value=-1)
-    return Gradient(
-        bounds, shifted, prox, alpha, regular, problem.transposed_times(alpha).add_(regular)
-    )
+    regular = xp.addcmul(problem.screened, theta, problem.penalised, value=-1)
+    value = problem.transposed_times(alpha) + regular
+    return Gradient(bounds, shifted, prox, alpha, regular, value)
 
 
-class Grid(NamedTuple):
-    """L step lengths, in the shapes that the line search needs."""
+class LineSearch:
+    """The zero of a derivative along a direction, interpolated on a grid of L step lengths."""
 
-    lengths: Tensor  # (1, L)
-    stack: Tensor  # (L, 1, 1), in the type of the rows
-    spacing: Tensor  # (L, 1): from each to the next; 0 for the last
-    falls: Tensor  # (L, L): a product with it takes the next value from each
+    def __init__(self, lengths: tuple[float, ...], problem: Problem) -> None:
+        self.problem, like = problem, problem.target
+        table = problem.xp.asarray(_table(lengths), dtype=like.dtype, device=like.device)
+        self.lengths, self.gaps, self.falls = table[:1], table[1:2].T, table[2:]
+        self.stack = cast(-self.lengths, problem.bounds.dtype).reshape(-1, 1, 1)
+        self.tiny = torch.finfo(problem.rows.precise).tiny
 
-    @classmethod
-    def of(cls, values: tuple[float, ...], problem: Problem) -> "Grid":
-        spacing = [after - before for before, after in itertools.pairwise(values)]
-        lengths, gaps = problem.target.new_tensor([values, [*spacing, 0]]).split(1)
-        falls = torch.eye(len(values), dtype=lengths.dtype, device=lengths.device)
-        falls.diagonal(-1).fill_(-1)
-        return cls(lengths, cast(lengths, problem.rows.dtype).view(-1, 1, 1), gaps.T, falls)
+    def __call__(
+        self, start: Tensor, curvature: Tensor, shifted: Tensor, rates: Tensor, weighted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The best length ``(P, 1)``, and how fast the function falls at each, ``(P, L)``."""
+        xp, descents = self.problem.xp, self._of_loss(shifted, rates, weighted)
+        descents = self.problem.shards.sum(descents) + start
+        descents = xp.addcmul(descents, self.lengths, curvature, value=-1)
+        # Each interval counts for the share of it in which the function still falls.
+        drops = xp.clamp_(descents @ self.falls, self.tiny, None)
+        return xp.clamp_(descents / drops, 0.0, 1.0) @ self.gaps, descents
+
+    def _of_loss(self, shifted: Tensor, rates: Tensor, weighted: Tensor) -> Tensor:
+        (problems, rows), xp = rates.shape, self.problem.xp
+        size = BLOCK // (len(self.stack) * problems) + 1
+        if rows > size:
+            runs = (slice(first, first + size) for first in range(0, rows, size))
+            parts = (self._of_loss(shifted[:, s], rates[:, s], weighted[:, s]) for s in runs)
+            return reduce(operator.iadd, parts)
+        prox = xp.clamp_(xp.addcmul(shifted, self.stack, rates), 0.0, 1.0)
+        if problems == 1:
+            return cast(weighted @ prox[:, 0].T, self.lengths.dtype)
+        return cast(weighted.unsqueeze(1).bmm(prox.permute(1, 2, 0)).squeeze(1), self.lengths.dtype)
+
+
+@cache
+def _table(lengths: tuple[float, ...]) -> list[list[float]]:
+    """The lengths, the gaps after them, and a matrix that takes the next value from each."""
+    falls = np.eye(len(lengths)) - np.eye(len(lengths), k=-1)
+    return np.vstack([lengths, np.diff(lengths, append=lengths[-1]), falls]).tolist()
 
 
 class Newton:
-    """Steps on one problem. It keeps only what makes the next linear system cheaper."""
+    """Steps on a problem. It keeps only what makes the next linear system cheaper.
+
+    Its operands are of the kind of ``self.problem``, which is ``problem.on_host()``.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.system = problem, LinearSystem(problem)
-        self.penalised = problem.penalised.unsqueeze(1)
-        few = problem.shards.group is None and problem.bounds.numel() <= FEW_ROWS
-        tried = [LENGTHS] if few else [USUAL_LENGTHS, LENGTHS]
-        self.grids = [Grid.of(lengths, problem) for lengths in tried]
-        self.tiny = torch.finfo(problem.target.dtype).tiny
+        self.problem = problem.on_host()
+        self.system = LinearSystem(self.problem)
+        # On few rows of a device, the tiny lengths cost less than asking whether they are needed.
+        alone = self.problem.xp is torch and problem.shards.group is None
+        self.eager = alone and problem.bounds.numel() <= FEW_ROWS
+        self.search = LineSearch(ALL_LENGTHS if self.eager else LENGTHS, self.problem)
+
+    @cached_property
+    def fine_search(self) -> LineSearch:
+        return LineSearch(ALL_LENGTHS, self.problem)
 
     def step(
         self, state: Iterate, at: Gradient, active: Tensor | None, accuracy: Tensor | None = None
     ) -> tuple[Iterate, Tensor, Tensor]:
         """Move the ``active`` problems, or all. Also return the step's gain, an estimate of how
-        far they were above the minimum, and its length."""
-        dtype = state.slack.dtype
-        # The prox's secant from the dual iterate: 1 in the band, 0 where both are at one bound.
-        slope = (at.prox - state.dual).div_(at.shifted - state.dual).nan_to_num_(1)
-        direction = self.system.solve(slope * at.bounds, state.smoothing, at.value, accuracy)
-        direction.nan_to_num_(0, 0, 0)
-        if active is not None:
-            direction.mul_(active)
-        margins = self.problem.rows.margins(direction)
-        rates = margins / cast(state.smoothing, dtype)
-        length, descent = self._line_search(at, direction, margins, rates)
-        theta = torch.addcmul(state.theta, direction, length)
-        gain = length.clamp(min=1).mul_(descent)
-        share = cast(length, dtype)
-        slack = torch.addcmul(state.slack, margins, share, value=-1)
-        dual = torch.addcmul(at.prox, slope, rates, value=-1).clamp_(0, 1)
-        dual = state.dual.lerp(dual, share.clamp(max=1))
-        return Iterate(theta, slack, dual, state.multipliers, state.smoothing), gain, length
-
-    def _line_search(
-        self, at: Gradient, direction: Tensor, margins: Tensor, rates: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The best length along ``direction``, and the rate of descent at length 0.
+        far they were above the minimum, and the share of a full step that they took.
 
         The outliers are held fixed, so the function is convex and a step cannot jump a ridge into
-        another valley. Its derivative is taken on a grid, and interpolated to its zero.
+        another valley.
         """
-        start = dot(direction, at.regular)
-        curvature = (direction * direction).mm(self.penalised)
-        weighted = margins * at.bounds
-        for grid in self.grids:
-            descents = self.problem.shards.sum(_loss_descents(grid, at.shifted, rates, weighted))
-            descents.add_(start).addcmul_(grid.lengths, curvature, value=-1)
-            if grid is self.grids[-1] or not (descents[:, 1] < 0).any():
-                break
-        # Each interval counts for the share of it in which the function still falls.
-        drops = descents.mm(grid.falls).clamp_(min=self.tiny)
-        return (descents / drops).clamp_(0, 1).mm(grid.spacing), descents[:, :1]
-
-
-def _loss_descents(grid: Grid, shifted: Tensor, rates: Tensor, weighted: Tensor) -> Tensor:
-    """How fast this process's smoothed loss falls at each length of the grid, ``(P, L)``."""
-    problems, rows = rates.shape
-    size = BLOCK // (grid.stack.shape[0] * problems) + 1
-    if rows > size:
-        blocks = zip(*(part.split(size, 1) for part in (shifted, rates, weighted)), strict=True)
-        return reduce(Tensor.add_, (_loss_descents(grid, *block) for block in blocks))
-    prox = torch.addcmul(shifted, grid.stack, rates, value=-1).clamp_(0, 1)
-    if problems == 1:
-        return cast(weighted.mm(prox.squeeze(1).T), grid.lengths.dtype)
-    return cast(weighted.unsqueeze(1).bmm(prox.permute(1, 2, 0)).squeeze(1), grid.lengths.dtype)
+        (theta, slack, dual, smoothing), problem, xp = state, self.problem, self.problem.xp
+        # The prox's secant from the dual iterate: 1 in the band, 0 where both are at one bound.
+        slope = at.prox - dual
+        slope /= at.shifted - dual
+        xp.nan_to_num_(slope, 1)
+        direction = self.system.solve(slope * at.bounds, smoothing, at.value, accuracy)
+        xp.nan_to_num_(direction, 0, 0, 0)
+        if active is not None:
+            direction *= active
+        margins = problem.rows.margins(direction)
+        rates = margins / cast(smoothing, slack.dtype)
+        start, curvature = dot(direction, at.regular), dot(direction * problem.penalised, direction)
+        line = start, curvature, at.shifted, rates, margins * at.bounds
+        length, descents = self.search(*line)
+        if not self.eager and xp.count_nonzero(descents[:, 1] < 0):
+            length, _ = self.fine_search(*line)
+        share = length.clip(None, 1.0)
+        full = xp.clamp_(xp.addcmul(at.prox, slope, rates, value=-1), 0.0, 1.0)
+        theta = xp.addcmul(theta, direction, length)
+        slack = xp.addcmul(slack, margins, cast(length, slack.dtype), value=-1)
+        dual = xp.lerp(dual, full, cast(share, slack.dtype))
+        return Iterate(theta, slack, dual, smoothing), descents[:, :1], share

@@ -72,7 +72,8 @@ def paper(
         better = active & (objective < lowest)
         best = [torch.where(better, *pair) for pair in zip(current, best, strict=True)]
         iterations += active
-        problem.watch(theta)
+        if problem.watch:
+            problem.watch(theta)
         active = active & ~stationary & (problem.mass > 0)
         if not active.any():
             break

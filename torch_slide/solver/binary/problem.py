@@ -3,17 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torch_slide.solver.binary.rows import SignedRows, pack, packed
+from torch_slide.solver.binary import host
+from torch_slide.solver.binary.rows import Explicit, SignedRows, pack, packed
 from torch_slide.solver.matrix.precision import cast
 from torch_slide.solver.matrix.shards import Shards
 
 # On so few rows a step costs little more than its operator calls, so a subset saves nothing.
 FEW_ROWS = 2500
+# Up to this many features, a step costs more in calls than in arithmetic. See ``host.py``.
+HOST_FEATURES = 128
 # Rounding cannot carry a row across the kink from further away than this slack.
 NEAR_KINK = 1e-3
 
@@ -36,22 +40,45 @@ class Problem:
     count: Tensor  # its number of rows with positive weight
     bias: bool
     shards: Shards
-    watch: Callable[..., None]  # after each step: theta, and if known the gap and its scale
+    watch: Callable[..., None] | None  # after each step: theta, and if known the gap and its scale
     refined: bool = False  # whether the slack near the kink is computed in the precise type
+    xp: Any = torch  # or ``host``, if the fields are NumPy's arrays
+
+    def on_host(self) -> "Problem":
+        """On NumPy's views if it is one narrow problem on the CPU, else itself.
+
+        On them it cannot be sampled, screened or reported on.
+        """
+        rows = self.rows
+        if not (isinstance(rows, Explicit) and self.shards.group is None and rows.B.is_cpu):
+            return self
+        problems, k, _ = rows.B.shape
+        if problems > 1 or rows.n > min(k, HOST_FEATURES) or rows.dtype != torch.float64:
+            return self
+        views: dict[str, Any] = {"rows": host.Rows(rows.B.numpy()[0]), "xp": host}
+        for name in "bounds", "target", "width", "screened", "penalised", "mass", "count":
+            views[name] = getattr(self, name).numpy()
+        return replace(self, **views)
+
+    def adopt(self, *values: Any) -> list[Any]:
+        """Tensors or arrays, as views of the kind that this problem holds."""
+        if self.xp is host:
+            return [each.numpy() if isinstance(each, Tensor) else each for each in values]
+        return [torch.from_numpy(each) if isinstance(each, ndarray) else each for each in values]
 
     @cached_property
     def unit(self) -> Tensor:
         """The length by which smoothing is measured: the slide, or the margin if that is less."""
-        return torch.minimum(self.width, self.target)
+        return self.xp.minimum(self.width, self.target)
 
     @cached_property
     def halves(self) -> Tensor:
         """``(n + 1, 1)``: the penalty's factor on each squared unknown."""
-        return (self.penalised / 2).unsqueeze(1)
+        return self.penalised[:, None] / 2
 
     def slack(self, theta: Tensor) -> Tensor:
         margins = self.rows.margins(theta)
-        slack = torch.sub(cast(self.target, margins.dtype), margins, out=margins)
+        slack = self.xp.sub(cast(self.target, margins.dtype), margins, out=margins)
         if self.refined and slack.dtype != theta.dtype:
             near = pack((slack.abs() < NEAR_KINK) & (self.bounds > 0))[0]
             for index in near.split(self.rows.block(len(near)), 1):
@@ -61,13 +88,14 @@ class Problem:
 
     def total(self, values: Tensor) -> Tensor:
         """The sum of ``values (P, k)`` over the rows of all processes, ``(P, 1)``."""
-        return self.shards.sum(cast(values.sum(1, keepdim=True), self.rows.precise))
+        sums = values.sum(1, keepdims=True)  # type: ignore[call-overload]
+        return self.shards.sum(cast(sums, self.target.dtype))
 
     def largest(self, values: Tensor) -> Tensor:
         """The maximum of ``values (P, k)`` over the rows of all processes; -inf if none."""
         if values.shape[1] == 0:
             return self.shards.max(torch.full_like(self.target, -torch.inf))
-        return self.shards.max(values.amax(1, keepdim=True).to(self.rows.precise))
+        return self.shards.max(cast(self.xp.amax(values, 1, keepdims=True), self.target.dtype))
 
     def transposed_times(self, alpha: Tensor) -> Tensor:
         """``B' alpha`` over the rows of all processes."""
@@ -75,11 +103,12 @@ class Problem:
 
     def penalty(self, theta: Tensor) -> Tensor:
         """``|w|^2 / 2``."""
-        return (theta * theta).mm(self.halves)
+        return (theta * theta) @ self.halves
 
     def objective(self, theta: Tensor, slack: Tensor) -> Tensor:
         """The paper's objective, for a problem with no screened rows."""
-        losses = slack.clamp(min=0).clamp_(max=self.width.to(slack.dtype)).mul_(self.bounds)
+        losses = self.xp.clamp_(slack.clip(0.0, None), None, cast(self.width, slack.dtype))
+        losses *= self.bounds
         return self.penalty(theta) + self.total(losses)
 
     def select(self, problems: Tensor) -> "Problem":
@@ -125,4 +154,4 @@ class Outcome(NamedTuple):
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Row-wise inner products, ``(P, 1)``."""
-    return a.mm(b.T) if a.shape[0] == 1 else (a * b).sum(1, keepdim=True)
+    return a @ b.T if a.shape[0] == 1 else (a * b).sum(1, keepdim=True)

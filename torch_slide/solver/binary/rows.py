@@ -235,9 +235,9 @@ class Implicit(SignedRows):
         if not (single and self._worth_copying(self.features.m, 0)):
             return self
         X, signs = self.features.X, self.signs.unsqueeze(2)
-        B = torch.cat([X, torch.full_like(signs, self.bias)], 2).mul_(signs)
-        # A tiny B is only ever multiplied whole, which is quicker column by column.
-        return Explicit(B.mT.contiguous().mT if _tiny(B) else B, self.source)
+        return Explicit(
+            torch.cat([X, torch.full_like(signs, self.bias)], 2).mul_(signs), self.source
+        )
 
     def restrict(self, index: Tensor) -> SignedRows:
         if self._worth_copying(index.numel(), self.features.stored / 2):
@@ -302,19 +302,14 @@ class Implicit(SignedRows):
         return cast(torch.cat([columns, last], 1), self.precise)
 
 
-def _tiny(B: Tensor) -> bool:
-    """Whether a Gram matrix of all rows costs less than finding those that count."""
-    return B.numel() * (B.shape[2] - 1) <= 2 * BLOCK
-
-
 class Explicit(SignedRows):
     """A few rows of B, ``(P, k, n + 1)``, copied out: each product is then one operation."""
 
     def __init__(self, B: Tensor, source: torch.dtype) -> None:
         self.B, self.transposed, self.source = B, B.mT, source
         self.n, self.dtype, self.precise = B.shape[2] - 1, B.dtype, B.dtype
-        self.tiny = _tiny(B)
-        self.single = (B[0], B[0].T) if B.shape[0] == 1 else None
+        # Whether a Gram matrix of all rows costs less than finding those that count.
+        self.tiny = B.numel() * self.n <= 2 * BLOCK
         self._row_gram = RowGram(B.shape[1])
 
     def gram(self, weights: Tensor, dtype: torch.dtype) -> Tensor:
@@ -323,17 +318,13 @@ class Explicit(SignedRows):
         return torch.bmm(self.transposed * weights.unsqueeze(1), self.B)
 
     def margins(self, theta: Tensor) -> Tensor:
-        if self.single:
-            return theta.mm(self.single[1])
         return torch.bmm(theta.unsqueeze(1), self.transposed).squeeze(1)
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        if self.single:
-            return vectors.mm(self.single[0])
         return torch.bmm(vectors.unsqueeze(1), self.B).squeeze(1)
 
     def take(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        if self.single:
+        if len(index) == 1:
             return cast(self.B.index_select(1, index[0]), dtype)
         return cast(self.B.gather(1, index[..., None].expand(-1, -1, self.n + 1)), dtype)
 

@@ -32,9 +32,10 @@ class Stage(NamedTuple):
 
 # From nearly the hinge loss to the slide. A band that stays wide while the cap falls finds lower
 # minima. The first two stages take a small sample, and the ridge start joins after them.
-STAGES = Stage(3, 2, 0), Stage(2, 2, 1 / 3), Stage(1.5, 2, 2 / 3), Stage(1, 2, 1), Stage(1, 1, 1)
+STAGES = Stage(3, 2, 0), Stage(2, 2, 1 / 3), Stage(1.5, 2, 2 / 3), Stage(1, 2, 1)
 # A stage only has to find the valley: it ends when a step gains under this share of the objective.
-STAGE_GAIN = 5e-3
+# Past FEW_ROWS or FEW_COLUMNS the share falls, down to the second: there are more valleys then.
+STAGE_GAIN, LEAST_GAIN, FEW_COLUMNS = 0.1, 5e-3, 32
 # The most steps spent on what is optional: one stage, or polishing a solution. Most need under six.
 PATIENCE = 12
 # "auto" pays for the ridge start's stages if it begins within this factor of the other's end. The
@@ -49,108 +50,110 @@ BINS = 256
 TIED_ERRORS = 1e-9
 
 
-def find_start(
-    problem: Problem, signs: Tensor, start: str, budget: Tensor
-) -> tuple[Tensor, Tensor]:
-    """``theta`` and its smoothing. The steps come off ``budget``."""
-    wanted = torch.full_like(problem.width, FEW_ROWS + ROWS_PER_FEATURE * problem.rows.n)
-    larger, signs = sample(problem, signs, (wanted * problem.count).sqrt_(), salt=1)
+def find_start(problem: Problem, signs: Tensor, start: str, budget: Tensor) -> Tensor:
+    """``theta`` at the end of the stages. Their steps come off ``budget``."""
+    xp = problem.xp
+    wanted = xp.full_like(problem.width, FEW_ROWS + ROWS_PER_FEATURE * problem.rows.n)
+    larger, signs = sample(problem, signs, xp.sqrt(wanted * problem.count), salt=1)
     # Drawn from the larger one: a float32 hash is too coarse for a chance of 1 in thousands.
     small, small_signs = sample(larger, signs, wanted, salt=0)
     newton = Newton(small)
-    state = fitted = _least_squares(newton)
-    reached = torch.full_like(wanted, torch.inf)
+    state = fitted = _least_squares(small, newton)
+    theta, reached = state.theta, xp.full_like(wanted, torch.inf)
     if start != "ridge":
-        state = _follow(newton, state, STAGES[:2], budget)
+        state = _follow(small, newton, state, STAGES if larger is small else STAGES[:2], budget)
         if larger is not small:
-            newton, state = Newton(larger), centred(larger, state.theta, state.smoothing)
-        state = _follow(newton, state, STAGES[2:], budget)
-        reached = larger.objective(state.theta, state.slack) * _overlap(larger, state)
+            state = centred(larger, state.theta, state.smoothing)
+            state = _follow(larger, Newton(larger), state, STAGES[2:], budget)
+        # With no row inside the margin there are no outliers, and the plane is needlessly steep.
+        deepest = _largest_slack(larger, state)
+        theta = state.theta * larger.target / (larger.target - deepest.clip(None, 0.0))
+        reached = larger.objective(state.theta, state.slack) * (deepest > 0)
         if start == "hinge" or not reached.any():
-            return state.theta, state.smoothing
+            return theta
 
     ridge = _threshold(small, small_signs, fitted.theta)
-    chosen = (larger.objective(ridge, larger.slack(ridge)) < RIDGE_MARGIN * reached).nonzero()[:, 0]
-    theta, smoothing = state.theta, state.smoothing
+    chosen = xp.where(larger.objective(ridge, larger.slack(ridge)) < RIDGE_MARGIN * reached)[0]
     if len(chosen) == 0:
-        return theta, smoothing
+        return theta
     some, left = larger.select(chosen), budget[chosen]
     state = centred(some, ridge[chosen], STAGES[2].smoothing * some.unit)
-    state = _follow(Newton(some), state, STAGES[2:], left)
+    state = _follow(some, Newton(some), state, STAGES[2:], left)
     budget[chosen] = left
     better = some.objective(state.theta, state.slack) < reached[chosen]
-    theta = theta.index_copy(0, chosen, state.theta.where(better, theta[chosen]))
-    return theta, smoothing.index_copy(0, chosen, state.smoothing.where(better, smoothing[chosen]))
+    theta[chosen] = xp.where(better, state.theta, theta[chosen])
+    return theta
 
 
 def ridge_start(problem: Problem, signs: Tensor) -> Tensor:
     """The ridge regression of y on X, at its best threshold and scale."""
-    return _threshold(problem, signs, _least_squares(Newton(problem)).theta)
+    return _threshold(problem, signs, _least_squares(problem, Newton(problem)).theta)
 
 
-def _least_squares(newton: Newton) -> Iterate:
+def _least_squares(problem: Problem, newton: Newton) -> Iterate:
     """From zero, with every row in the band, one full Newton step is a ridge regression."""
-    problem, smoothing = newton.problem, 4 * newton.problem.target
+    own = newton.problem
     # At zero, each row's prox is 1 / 2 + target / smoothing.
-    theta = newton.system.solve(
-        problem.bounds, smoothing, problem.transposed_times(problem.bounds) * 0.75
-    )
-    return centred(problem, theta.nan_to_num_(0, 0, 0), smoothing)
+    theta = newton.system.solve(own.bounds, 4 * own.target, 0.75 * own.transposed_times(own.bounds))
+    return centred(problem, *problem.adopt(own.xp.nan_to_num_(theta, 0, 0, 0), 4 * own.target))
 
 
-def _follow(newton: Newton, state: Iterate, stages: Sequence[Stage], budget: Tensor) -> Iterate:
+def _follow(
+    problem: Problem, newton: Newton, state: Iterate, stages: Sequence[Stage], budget: Tensor
+) -> Iterate:
     """Minimise each stage in turn, with the multipliers held at 1/2."""
-    problem = newton.problem
-    wide = torch.maximum(problem.width, problem.target)
+    given, problem, xp = problem, newton.problem, newton.problem.xp
+    state, (budget,) = Iterate(*problem.adopt(*state)), problem.adopt(budget)
+    size = xp.clamp_(problem.count / FEW_ROWS, 1.0, None) * max(1, problem.rows.n / FEW_COLUMNS)
+    share = xp.clamp_(STAGE_GAIN / size, LEAST_GAIN, None)
     # Steps by conjugate gradients are rough and costly, so a stage takes only the large ones.
-    share = CG_TOLERANCE if newton.system.iterate else STAGE_GAIN
-    enough = share * problem.objective(state.theta, state.slack)
+    enough = problem.objective(*state[:2]) * (CG_TOLERANCE if newton.system.iterate else share)
+    overlaps, wide = _largest_slack(problem, state) > 0, xp.maximum(problem.width, problem.target)
+    half = cast(xp.full_like(wide, 0.5), state.slack.dtype)
     for stage in stages:
         width = wide * (problem.width / wide) ** stage.narrowing
         cap = cast(stage.cap * width, state.slack.dtype)
-        active = (budget > 0) & _overlap(problem, state)
-        smoothing = stage.smoothing * width.minimum(problem.target)
-        state = state._replace(smoothing=smoothing.where(active, state.smoothing))
+        state = Iterate(*state[:3], stage.smoothing * xp.minimum(width, problem.target))
+        active = overlaps
         for _ in range(PATIENCE):
-            moving = int(active.count_nonzero())
-            if not moving:
+            active = active & (budget > 0)
+            if not (moving := int(xp.count_nonzero(active))):
                 break
-            some = None if moving == active.shape[0] else active
-            state, gain, _ = newton.step(state, gradient(problem, state, cap), some)
-            budget.add_(active, alpha=-1)
-            active = (gain > enough).logical_and_(budget)
-            problem.watch(state.theta)
-    return state
+            some = None if moving == len(active) else active
+            state, gain, _ = newton.step(state, gradient(problem, state, half, cap), some)
+            budget -= 1 * active
+            active = gain > enough
+            if problem.watch:
+                problem.watch(state.theta)
+    return Iterate(*given.adopt(*state))
 
 
-def _overlap(problem: Problem, state: Iterate) -> Tensor:
-    """Whether a row is inside the margin. If none is, there are no outliers to look for."""
-    return problem.largest(state.slack * problem.bounds) > 0
+def _largest_slack(problem: Problem, state: Iterate) -> Tensor:
+    return problem.largest(problem.xp.where(problem.bounds > 0, state.slack, -torch.inf))
 
 
 def _threshold(problem: Problem, signs: Tensor, theta: Tensor) -> Tensor:
     """Shift ``theta`` to the fewest weighted errors, then scale it to the lowest objective."""
-    scores = problem.rows.margins(theta).mul_(signs)
-    reach = problem.largest(scores.abs().mul_(problem.bounds.sign())).clamp_(min=1e-20)
-    size = 2 * reach / BINS
-    bins = scores.div_(size).add_(BINS / 2).nan_to_num_(0).clamp_(0, BINS - 1).floor_()
-    counts = scores.new_zeros(len(theta), 2 * BINS)
-    counts.scatter_add_(1, bins.add_(signs > 0, alpha=BINS).long(), problem.bounds)
-    negative, positive = problem.shards.sum(counts.to(theta.dtype)).split(BINS, 1)
-    centres = torch.arange(BINS, dtype=theta.dtype, device=theta.device).sub_((BINS - 1) / 2) * size
+    xp, scores = problem.xp, problem.rows.margins(theta) * signs
+    precise = {"dtype": theta.dtype, "device": theta.device}
+    size = problem.largest(abs(scores) * xp.sign(problem.bounds)).clip(1e-20, None) * (2 / BINS)
+    bins = xp.nan_to_num_(scores / cast(size, scores.dtype) + BINS / 2, 0).clip(0, BINS - 1)
+    bins = xp.asarray(bins, dtype=xp.int64, device=theta.device) + BINS * (signs > 0)
+    counts = xp.zeros((len(theta), 2 * BINS), dtype=scores.dtype, device=theta.device)
+    counts = problem.shards.sum(cast(xp.scatter_add(counts, 1, bins, problem.bounds), theta.dtype))
+    centres = (xp.arange(BINS, **precise) - (BINS - 1) / 2) * size
     if problem.bias:
-        errors = (positive - negative).cumsum(1)[:, :-1]
-        best = errors <= errors.amin(1, keepdim=True) + TIED_ERRORS * problem.mass
-        middle = (best.cumsum(1) * 2 < best.sum(1, keepdim=True)).sum(1, keepdim=True)
-        threshold = centres.gather(1, middle) + size / 2
+        errors = (counts[:, BINS:] - counts[:, :BINS]).cumsum(1)[:, :-1]
+        best = (errors <= xp.amin(errors, 1)[:, None] + TIED_ERRORS * problem.mass).cumsum(1)
+        threshold = ((2 * best < best[:, -1:]).sum(1)[:, None] + 1 - BINS // 2) * size
         centres = centres - threshold
         theta = theta - threshold * (1 - problem.penalised)
-    scales = 2 ** torch.arange(-2, BINS.bit_length() + 1, dtype=theta.dtype, device=theta.device)
-    margins = torch.cat([-centres, centres], 1)[:, None] * scales[:, None]
-    losses = (problem.target[..., None] - margins).clamp_(min=0).minimum(problem.width[..., None])
-    objectives = (losses @ torch.cat([negative, positive], 1)[..., None])[..., 0]
-    objectives += problem.penalty(theta) * scales.square()
-    return theta * scales[objectives.argmin(1, keepdim=True)]
+    scales = 2 ** xp.arange(-2, BINS.bit_length() + 1, **precise)
+    margins = xp.concatenate([-centres, centres], 1)[:, None] * scales[:, None]
+    losses = xp.clamp_(problem.target[..., None] - margins, 0.0, None)
+    objectives = (xp.minimum(losses, problem.width[..., None]) @ counts[..., None])[..., 0]
+    objectives += problem.penalty(theta) * scales**2
+    return theta * scales[objectives.argmin(1)[:, None]]
 
 
 def sample(problem: Problem, signs: Tensor, wanted: Tensor, salt: int) -> tuple[Problem, Tensor]:
