@@ -4,7 +4,8 @@
 
 The folder holds `tables/NAME.csv.gz`, each with a column `label`, and the LIBSVM files named below.
 Two thirds of up to 24,000 rows are for training. The others keep their true labels, for the test.
-The peer is scikit-learn's histogram boosting, with the size of its trees chosen on three folds.
+The peers are scikit-learn's histogram boosting and its logistic regression, with the size of the
+trees and C chosen on three folds.
 """
 
 import argparse
@@ -18,9 +19,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.compose import make_column_transformer
 from sklearn.datasets import load_svmlight_file
 from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from threadpoolctl import threadpool_limits
 
 from torch_slide import fit_model
@@ -51,6 +57,15 @@ def boosting(train: pd.DataFrame, y: Any, test: pd.DataFrame) -> tuple[Any, str]
     return search.predict(test.astype(kinds)), ""
 
 
+def logistic(train: pd.DataFrame, y: Any, test: pd.DataFrame) -> tuple[Any, str]:
+    columns = make_column_transformer(
+        (make_pipeline(SimpleImputer(), StandardScaler()), list(train.select_dtypes("number"))),
+        remainder=OneHotEncoder(handle_unknown="ignore"),
+    )
+    search = GridSearchCV(LogisticRegression(max_iter=500), {"C": [0.01, 0.1, 1, 10]}, cv=3)
+    return make_pipeline(columns, search).fit(train, y).predict(test), ""
+
+
 def ours(**options: Any) -> Callable[..., tuple[Any, str]]:
     def predict(train: pd.DataFrame, y: Any, test: pd.DataFrame) -> tuple[Any, str]:
         model = fit_model(train, labels=y, **options)
@@ -70,9 +85,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     fit_model(np.random.default_rng(0).normal(size=(99, 2)), labels=[0, 1, 2] * 33)  # the imports
 
-    methods = {"no option": ours(), 'kernel="linear"': ours(kernel="linear"), "boosting": boosting}
+    methods = {"no option": ours(), 'kernel="linear"': ours(kernel="linear")}
+    methods |= {"boosting": boosting, "logistic": logistic}
     print("Test accuracy in percent, and CPU seconds to fit and predict.\n")
-    print("| table | rows | chosen |", " | ".join(methods), "|\n" + "| --- " * 6 + "|")
+    print("| table | rows | chosen |", " | ".join(methods), "|\n" + "| --- " * 7 + "|")
     results = []
     for name in arguments.names:
         table = read_table(name, arguments.seed)

@@ -227,12 +227,13 @@ def regions(names, missing=None, shift=2):
 @pytest.mark.parametrize(
     ("names", "shift"),
     [
-        (["Asia", "Europe", "NA"], 2),
+        (["Cl", "K", "Na"], 2),
         (["N/A", "fail", "pass"], 2),
         (["negative", "null", "positive"], 2),
         (["Major", "Minor", "None"], 0),
-        (["APAC", "EU", "NA"], 0),
-        (["Europe", "NA"], 0),
+        (["APAC", "EMEA", "NA"], 0),
+        (["DE", "NA", "ZA"], 0),
+        (["NA", "abroad"], 0),
     ],
 )
 def test_a_class_may_be_named_like_a_missing_label(load, names, shift):

@@ -40,6 +40,7 @@ _ROWS_PER_CLASS = 3
 # Rows that show whether a column looks like labels.
 _SAMPLE = 500
 _WORD_MARKS = ("na", "n/a", "null")
+_REGION = re.compile(r"(?!NO|OK)[A-Z]{2}|(?i:emea|apac|apj|latam|mena|europe|asia|africa|oceania)")
 _LIKE_A_LABEL = re.compile(
     "label|class|target|categor|sentiment|intent|topic|outcome|result|diagnos|verdict|decision|truth",
     re.IGNORECASE,
@@ -131,11 +132,9 @@ def doubtful_marks(cells: NDArray[Any], declared: Collection[str] = ()) -> list[
     return marks if any(t.lower() not in NO_LABEL and not is_number(t) for t in texts) else []
 
 
-def reads_as_a_code(mark: str, classes: Iterable[str]) -> bool:
-    """Whether a mark is written like the classes, as NA is beside EU, but not beside NO."""
-    names = [mark, *classes]
-    codes = {name for name in names if len(name) == 2} - {"NO", "OK"}
-    return all(map(str.isupper, names)) and mark in codes and len(codes) > 1
+def is_a_region(mark: str, classes: Iterable[str]) -> bool:
+    """Whether a mark is NA beside other regions, or beside other codes of two capitals."""
+    return mark == "NA" and any(map(_REGION.fullmatch, classes))
 
 
 def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:

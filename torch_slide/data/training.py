@@ -35,9 +35,9 @@ from torch_slide.data.labels import (
     code_labels,
     declare_mark,
     doubtful_marks,
+    is_a_region,
     match_classes,
     names_a_class,
-    reads_as_a_code,
     rival_label_columns,
 )
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
@@ -256,11 +256,11 @@ def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> T
 
 
 def _declare_marks(rows: Table, labels: NDArray[Any], X: Any, y: NDArray[np.intp]) -> bool:
-    """Declare a class each mark such as NA that the features, or else its spelling, show to be."""
+    """Declare a class each mark such as NA that the features, or else the labels, show to be."""
     before, names = rows.declared, distinct(labels[y >= 0])[0]
     for mark in doubtful_marks(labels, before):
         is_class = form_a_class(X, y, labels == mark)
-        declare_mark(rows, mark, reads_as_a_code(mark, names) if is_class is None else is_class)
+        declare_mark(rows, mark, is_a_region(mark, names) if is_class is None else is_class)
     return rows.declared != before
 
 
