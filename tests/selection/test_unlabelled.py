@@ -73,7 +73,7 @@ def test_held_out_labels_reject_clusters_that_are_not_the_classes():
     X[:, 1:] = X[:, 1:] + 3 * X[:, 1:2].sign()
     X = X @ torch.linalg.qr(torch.randn(20, 20, generator=generator))[0]
     head = tuned(X[:1500], y[:1500].where(torch.arange(1500) < 400, -1))
-    assert head.tuning.unlabelled_share < 0.8
+    assert head.tuning.unlabelled_share < 0.6
     alone = tuned(X[:400], y[:400])
     assert accuracy(head, X[1500:], y[1500:]) > accuracy(alone, X[1500:], y[1500:]) - 0.02
 

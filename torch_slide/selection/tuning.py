@@ -28,7 +28,7 @@ class Tuning(Deferring):
         assessment: With checked rows: the ``noise_rate``, the ``accuracy`` on true labels and its
             ``curve`` by confidence. The scores above then count the mended labels. Else None.
         unlabelled_share: The share of the model that comes from the labels guessed for unlabelled
-            rows: 0.7, or 0.35 or 0 if held-out labels speak against them. ``out_of_fold`` and the
+            rows: 0.6, or 0.3 or 0 if held-out labels speak against them. ``out_of_fold`` and the
             temperature are of that blend; the scores and ``params`` are of the labelled rows alone.
     """
 

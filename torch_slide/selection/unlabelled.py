@@ -31,16 +31,17 @@ from torch_slide.solver.smoothed.discriminant import discriminant_planes
 LEAST_SHARE, MOST_ROWS, MOST_OF_CLASS = 0.25, 20_000, 30
 NEIGHBOURS = 10
 # Label spreading: its steps, the share of each that comes from the neighbours, and its share of
-# the first guess. The labelled rows' own model, which uneven classes mislead less, is the rest.
-STEPS, ALPHA, SPREAD_SHARE = 8, 0.9, 0.2
+# the first guess. The labelled rows' own model gives the rest.
+STEPS, ALPHA, SPREAD_SHARE = 12, 0.9, 0.4
 # The turns of the discriminant, the steps of smoothing after each, and its shrinkage.
-TURNS, SMOOTHINGS, SHRINKAGE = 3, 2, 0.3
+TURNS, SMOOTHINGS, SHRINKAGE = 3, 3, 0.15
 # The rows that the labels reach least, up to this quantile, count in proportion to that.
-FAR_SHARE = 1 / 2
+FAR_SHARE = 1 / 3
 # A class's labelled rows weigh at least this share of its guessed ones.
 LABELLED_SHARE = 0.2
 # The guesses' share of the blend: the first that is not clearly behind on the held-out labels.
-TRUSTS = 0.7, 0.35, 0.0
+# A larger one gains no more on average, and loses more where the guesses are poor.
+TRUSTS = 0.6, 0.3, 0.0
 # A model's mean lead is read from about this many rows.
 LEAD_ROWS = 500
 
