@@ -23,7 +23,6 @@ from torch_slide.solver.smoothed.discriminant import Discriminant
 ROWS_OF_CLASS, MOST_ROWS = 8, 1000
 # A search takes these. The cost is C times the rows' variance.
 COST, V = 1 / 32, 2.0
-SHRINKAGE = None  # TEMPORARY
 # The shrinkage that best estimates the covariance is too small to classify by, since the means are
 # noisy too, and come from the same rows. So its odds are multiplied by this.
 CAUTION = 4
