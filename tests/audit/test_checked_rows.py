@@ -50,8 +50,10 @@ def test_a_checked_row_has_its_answer_and_is_never_listed_again(patterned):
     assert (audit.confidence[rows] == 1).all()
     assert sorted(audit.to_check(1000).tolist() + rows) == list(range(600))
     changed = np.flatnonzero(audit.labels != patterned.y.numpy())
-    assert sorted(audit.rows) == np.setdiff1d(changed, rows).tolist()
-    assert (audit.suggested == audit.labels[audit.rows]).all()
+    changed = np.setdiff1d(changed, rows)
+    assert sorted(audit.rows[: len(changed)]) == changed.tolist()
+    assert (audit.suggested == audit.labels[audit.rows])[: len(changed)].all()
+    assert not np.isin(audit.rows, rows).any()
     assert (np.sort(audit.likeliest) == [0, 1, 2]).all()
 
 
@@ -203,12 +205,23 @@ def three_rounds(data, each_round):
     return checked
 
 
-def test_on_weak_features_checks_without_a_pattern_only_overwrite_their_labels():
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_on_weak_features_checks_without_a_pattern_do_no_harm(seed):
+    data = weak(seed, [0.2, 0.2])
+    wrong, plain = data.y != data.truth, accuracy(tuned(data), data)
+    picked = answers(data, torch.cat([wrong.nonzero()[:50], (~wrong).nonzero()[:50]]))
+    for checked in picked, three_rounds(data, 10):
+        assert accuracy(tuned(data, checked=checked), data) > plain - 0.015
+
+
+def test_on_weak_features_the_list_stays_about_as_long_as_the_wrong_labels_are_many():
     data = weak(0, [0.2, 0.2])
-    checked, y = three_rounds(data, 10), data.y.clone()
-    y[list(checked)] = data.truth[list(checked)]
-    heads = tuned(data, checked=checked), tuned(data, y)
-    assert torch.equal(*(head(data.X_test).argmax(1) for head in heads))
+    audit, wrong = audit_labels(data.X, data.y), (data.y != data.truth).numpy()
+    for rows in range(30), range(30, 60), range(300):
+        listed = audit.with_checks(answers(data, rows)).rows
+        assert 0.5 < len(listed) / np.delete(wrong, rows).sum() < 2
+        assert wrong[listed].mean() > 1.25 * wrong.mean()
 
 
 @pytest.mark.slow

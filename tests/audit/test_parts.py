@@ -12,6 +12,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from torch_slide.audit import experts, regression
 from torch_slide.audit.estimates import AccuracyCurve, Correction, Estimate, summary
+from torch_slide.audit.evidence import Expert
 from torch_slide.audit.posterior import Posterior
 from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
 
@@ -45,11 +46,9 @@ def test_wide_rows_keep_their_principal_coordinates(form):
 def test_the_discriminant_is_scikit_learns_on_the_other_folds():
     y = torch.arange(200) % 3
     X = randn(200, 5) + torch.eye(3, 5)[y]
-    geometry = experts.Geometry.of(
-        principal_coordinates(X, torch.ones(200)), torch.ones(200), y >= 0, torch.arange(200), 0
-    )
+    geometry = experts.Geometry(X, torch.ones(200), torch.arange(200), 0)
     Z, held = geometry.coordinates.numpy(), geometry.folds == 1
-    found = experts.discriminant(geometry, [Posterior.of_labels(y)], 3, y)(held.nonzero()[:, 0])
+    found = experts.discriminant(geometry, Posterior.of_labels(y).at, y, 3)(held.nonzero()[:, 0])
     lda = LinearDiscriminantAnalysis("lsqr", experts.SHRINKAGE).fit(Z[~held], y[~held])
     expected = lda.decision_function(Z[held])
     factor = found.std().item() / expected.std(ddof=1)
@@ -60,8 +59,12 @@ def test_the_discriminant_is_scikit_learns_on_the_other_folds():
 def test_the_regression_reaches_the_posterior_mode():
     """The kernel is 0 but for rounding, so all of its scales pose one problem."""
     logits, offsets, truth = randn(2, 40, 3), randn(40, 3, seed=1), torch.arange(40) % 3
-    priors, kernel, folds = [(0.5, 0.3), (0.0, 1.0)], 1e-12 * torch.eye(40), torch.arange(40) % 4
-    model = regression.regress(logits, priors, kernel, truth, offsets, folds, 1.0)
+    rows, folds = torch.arange(40), torch.arange(40) % 4
+    terms = [Expert(logits[0].__getitem__, 0.5, 0.3), Expert(logits[1].__getitem__, 0.0, 1.0)]
+    picking = [Expert(offsets.__getitem__, 1.0, 0.0)]
+    model = regression.regress(
+        terms, lambda a, b: 1e-12 * (a[:, None] == b), rows, truth, folds, picking
+    )
 
     def scores(theta):
         return np.tensordot([0.5, 0] + theta * [0.3, 1], logits, 1)
@@ -70,12 +73,11 @@ def test_the_regression_reaches_the_posterior_mode():
         logs = log_softmax(scores(theta) + offsets.numpy(), 1)
         return theta @ theta / 2 - logs[rows, truth[rows]].sum()
 
-    for found, left_out in (
-        (model.fold_logits(logits, kernel)[2], 2),
-        (model.logits(logits, kernel), 4),
-    ):
-        best = minimize(loss, np.zeros(2), np.flatnonzero(folds != left_out)).x
-        np.testing.assert_allclose(found, scores(best), atol=0.01)
+    every, without = (minimize(loss, np.zeros(2), rows[folds != fold].numpy()).x for fold in (4, 2))
+    np.testing.assert_allclose(model.logits(rows), scores(every), atol=0.01)
+    expected = log_softmax(scores(without) + offsets.numpy(), 1)
+    np.testing.assert_allclose(model.held_out[folds == 2], expected[folds == 2], atol=0.01)
+    assert abs(model.pattern) < 0.01
 
 
 def test_intervals_hold_though_the_model_is_off_and_doubtful_rows_are_checked_more():

@@ -21,9 +21,8 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-from torch_slide.audit.evidence import Evidence, feature_experts
-from torch_slide.audit.experts import Geometry
-from torch_slide.audit.posterior import Logits, Posterior, in_blocks, one_hot
+from torch_slide.audit.evidence import Evidence
+from torch_slide.audit.posterior import Logits, Posterior, one_hot, stored
 from torch_slide.solver.matrix.blocks import slices
 
 # An annotator's matrix starts from this many rows of each class at the pooled matrix, and that one
@@ -132,8 +131,7 @@ class Votes:
                 (1 - kind.bincount().float() / m).clamp(min=0) * self.independence(None)[who]
             )[:, None]
         counts, rows = self.summed(table), torch.arange(m, device=self.rows.device)
-        shares = (F.normalize(counts(block), 1, eps=1) for block in in_blocks(rows, classes))
-        return Posterior.joined(list(map(Posterior.of_shares, shares)))
+        return Posterior.of_shares(lambda b: F.normalize(counts(b), 1, eps=1), rows, classes)
 
     def likelihood(self, posterior: Posterior) -> Logits:
         """The weighted log-likelihood of a row's votes under each class, given ``posterior``."""
@@ -163,16 +161,14 @@ class Votes:
         return self.annotators.bincount(right, size) / self.annotators.bincount(minlength=size)
 
 
-def consensus(
-    votes: Votes, geometry: Geometry, posterior: Posterior, head: Logits
-) -> tuple[Posterior, Evidence]:
-    """A better ``posterior``, and the experts behind it. ``head`` learned from the old one."""
-    classes = votes.shape[2]
-    experts = feature_experts(geometry, posterior, classes, head)
-    evidence = Evidence(geometry, posterior.labels, classes, head, experts)
+def consensus(votes: Votes, evidence: Evidence) -> tuple[Posterior, Logits]:
+    """A better consensus than the one that ``evidence`` has learned from; the votes' likelihood."""
+    rows, classes, posterior = evidence.geometry.rows, evidence.classes, evidence.consensus
+    assert posterior is not None
+    prior = stored(evidence.prior_logits, rows, classes)
     for _ in range(_STEPS):
-        experts["votes"] = votes.likelihood(posterior)
+        likelihood = votes.likelihood(posterior)
         posterior = Posterior.of_logits(
-            lambda rows: evidence.prior_logits(rows) / _VOTE_WEIGHT, geometry.rows, classes
+            lambda rows, votes=likelihood: (prior(rows) + votes(rows)) / _VOTE_WEIGHT, rows, classes
         )
-    return posterior, evidence
+    return posterior, likelihood

@@ -21,13 +21,16 @@ from torch_slide.audit.estimates import (
     summary,
 )
 from torch_slide.audit.evidence import Evidence
-from torch_slide.audit.experts import Geometry
-from torch_slide.audit.first_search import FirstSearch, held_out_logits
+from torch_slide.audit.first_search import (
+    FirstSearch,
+    evidence_of_model,
+    fold_models,
+    held_out_logits,
+)
 from torch_slide.audit.label_model import LabelModel, off_topic
 from torch_slide.audit.posterior import Logits, in_blocks, log_of, sample
 from torch_slide.audit.sampling import ERROR_RATES, checker_errors, mistaken
 from torch_slide.selection.fitting import Result, tune
-from torch_slide.selection.neighbours import principal_coordinates
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.task import Task
 from torch_slide.solver.matrix.precision import no_autocast
@@ -47,7 +50,9 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
     plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
     with no_autocast(task.X.device):
         first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
-        learned = CheckedTask.of(task, first.evidence(first.search(answers)), answers)
+        learned = CheckedTask.of(
+            task, first.evidence(fold_models(answers.filled_into(first.task), first.plan)), answers
+        )
     result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.4, 1)))
     choice, settings = result.choice, result.settings
     assert choice is not None
@@ -70,13 +75,10 @@ def assess_predictions(y: Tensor, probabilities: Tensor, checked: Checked) -> As
     """How a finished model's ``probabilities (m, K)`` score on the true labels of these rows."""
     logs, classes = log_of(probabilities), probabilities.shape[1]
     task = Task.pose(logs, y, None, classes, None, True, Shards())
-    answers, rows = read_checks(task, checked), torch.arange(len(y), device=y.device)
+    answers, heads = read_checks(task, checked), [logs.__getitem__]
     require(len(answers.checks[0].rows) > 0, "checked must give the true class of a row or more")
-    geometry = Geometry.of(
-        principal_coordinates(logs, task.row_weights), task.row_weights, rows >= 0, rows, 0
-    )
-    evidence = Evidence.of(geometry, task.labels[0], classes, logs.__getitem__)
-    return CheckedTask.of(task, [evidence], answers).assess([logs.__getitem__], tuned=False)
+    evidence = evidence_of_model(task, heads, Plan())
+    return CheckedTask.of(task, evidence, answers).assess(heads, tuned=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +106,7 @@ class CheckedTask:
         weights = task.sample_weight * in_scope
         unlabelled = None if task.unlabelled is None else task.unlabelled * in_scope
         for model, counted in zip(self.models, weights > 0, strict=True):
-            targets = model.targets()
-            best, lead = targets.labels, targets.lead
+            best, lead = model.targets()
             if len(best[counted & (lead > 0)].unique()) < 2:  # nothing would be left to tell apart
                 best = model.evidence.given.clamp(min=0).index_copy(0, *model.checks)
                 lead = torch.ones_like(lead)
@@ -138,7 +139,7 @@ class CheckedTask:
         accuracy = summary(on_new_rows(draws, weights, labels) if tuned else draws)
 
         mean = float(right @ weights / weights.sum())
-        some = sample(geometry.rows[(geometry.weights > 0) & (self.off_topic <= 0.5)], classes)
+        some = sample(geometry.weights * (self.off_topic <= 0.5), classes)
         factor = _matching_factor(torch.cat([head(some) for head in heads]), mean)
         confidence = torch.cat([(factor * head(b)).softmax(1).amax(1) for head, b in blocks])
         curve = AccuracyCurve.of(confidence, right, weights)
@@ -161,7 +162,7 @@ class CheckedTask:
         checker's slips are taken out, and the doubt about how rows were picked is added.
         """
         models, classes = self.models, self.task.classes
-        logits = torch.cat([model.held_out for model in models]).cpu()
+        logits = torch.cat([model.regression.held_out for model in models]).cpu()
         answers = torch.cat([model.fitted.labels for model in models]).cpu()
         rates = logits.new_tensor(ERROR_RATES)[drawn(checker_errors(logits, answers), 3)]
         rate, pairs = float(rates.median()), list(zip(models, claims, strict=True))
@@ -175,7 +176,8 @@ class CheckedTask:
         if flattered:
             # The head has learned from the checks, and an expert that has not is weaker than the
             # head. The accuracy lies between, so the interval takes in both.
-            correction = Correction.either(correction, correction_of([m.guesses for m in models]))
+            guesses = [m.evidence.prediction(m.fitted.rows).argmax(1) for m in models]
+            correction = Correction.either(correction, correction_of(guesses))
         stated = torch.cat([model.posterior.of(labels, classes) for model, labels in pairs]).cpu()
         known = torch.cat([torch.isin(m.evidence.geometry.rows, m.checks.rows) for m in models])
         known = known.cpu()

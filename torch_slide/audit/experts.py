@@ -1,9 +1,6 @@
-"""Simple classifiers that judge each row without having learned from it.
+"""Simple classifiers that judge each row without having learned from it."""
 
-An expert learns from one ``Posterior`` of all rows, or from one for each fold.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,135 +8,118 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_slide.audit.posterior import Logits, Posterior, in_blocks, sample_by_weight, stored
+from torch_slide.audit.posterior import Logits, Posterior, sample, stored
 from torch_slide.selection.calibration import infer_temperature
-from torch_slide.selection.neighbours import nearest_neighbours
+from torch_slide.selection.neighbours import nearest_neighbours, principal_coordinates
+from torch_slide.solver.matrix.blocks import Matrix
 from torch_slide.solver.smoothed.discriminant import discriminant_planes
 
-NEIGHBOURS, FOLDS = 30, 4
-# Trees to find the neighbours in. A vote needs near rows, and not the very nearest.
-_TREES = 2
+FOLDS = 4
+# The neighbours that vote, and the trees to find them in: near rows serve as well as the nearest.
+_NEIGHBOURS, _TREES = 30, 2
+# The share of the neighbours' votes that is spread over all classes.
+_BLANK = 0.3
 # The most rows that a discriminant learns from.
-REFERENCE = 16_000
+_MOST_ROWS = 16_000
 # The share of a discriminant's covariance that is replaced by a multiple of the identity. It is
 # high, since wrong labels blur the small directions first.
 SHRINKAGE = 0.7
-# The lowest log-probability: no expert has a veto.
-_FLOOR = -12.0
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where m rows lie, on the device of their features. None of it depends on the classes."""
+    """Where m rows lie, on the device of their features. Each part is computed when first used."""
 
-    coordinates: Tensor  # (m, r): centred, with a total variance of 1
-    weights: Tensor  # (m,): 1 on average over the rows that count
-    reference: Tensor  # (R,) increasing: the rows that discriminants learn from
-    cosines: Tensor  # (m, k): of the neighbours, largest first; -inf where there is none
-    neighbours: Tensor  # (m, k) row indices
-    folds: Tensor  # (m,)
-
-    @classmethod
-    def of(
-        cls, coordinates: Tensor, weights: Tensor, labelled: Tensor, groups: Tensor, seed: int
-    ) -> "Geometry":
-        """Rows of one group share a fold, and are not each other's neighbours."""
-        random, weights = torch.Generator().manual_seed(seed), weights.float()
-        shuffled = torch.randperm(len(weights), generator=random, device="cpu").to(weights.device)
-        counted = shuffled[weights[shuffled] > 0]
-        reference = torch.cat([counted[labelled[counted]], counted[~labelled[counted]]])
-        names, groups = groups.cpu().unique(return_inverse=True)
-        groups = torch.randperm(len(names), generator=random, device="cpu")[groups].to(
-            weights.device
-        )
-        # Angles suit embeddings. With one more, constant, coordinate they suit narrow tables too.
-        directions = F.normalize(F.pad(coordinates, (0, 1), value=0.5))
-        apart = groups if len(names) < len(groups) else None
-        near = nearest_neighbours(directions, NEIGHBOURS, apart, seed, trees=_TREES)
-        weights = weights / weights[counted].mean()
-        return cls(coordinates, weights, reference[:REFERENCE].sort().values, *near, groups % FOLDS)
+    X: Matrix  # the rows, or their principal coordinates
+    weights: Tensor  # (m,) in float32
+    groups: Tensor  # (m,): rows of one group share a fold, and are not each other's neighbours
+    seed: int
 
     @cached_property
     def rows(self) -> Tensor:
         return torch.arange(len(self.weights), device=self.weights.device)
 
     @cached_property
-    def scatter(self) -> Tensor:
-        return self.scatter_of(self.reference)
+    def coordinates(self) -> Tensor:
+        """``(m, r)``: the principal ones, centred and with a total variance of 1."""
+        return principal_coordinates(self.X, self.weights, self.seed)
 
-    def scatter_of(self, rows: Tensor) -> Tensor:
-        """``(FOLDS, r, r)``: the weighted sum of ``z z'`` over those that each fold trains on."""
-        by_fold = [rows[self.folds[rows] == fold] for fold in range(FOLDS)]
-        points = [self.coordinates[own] * self.weights[own, None].sqrt() for own in by_fold]
-        parts = torch.stack([Z.T @ Z for Z in points])
-        return parts.sum(0) - parts
+    @cached_property
+    def folds(self) -> Tensor:
+        """``(m,)``."""
+        names, groups = self.groups.cpu().unique(return_inverse=True)
+        random = torch.Generator().manual_seed(self.seed)
+        turns = torch.randperm(len(names), generator=random, device="cpu")
+        return turns[groups].to(self.rows) % FOLDS
+
+    @cached_property
+    def neighbours(self) -> tuple[Tensor, Tensor]:
+        """``(m, k)`` twice: their cosines, largest first and -inf for none; and their indices."""
+        # Angles suit embeddings. With one more, constant, coordinate they suit narrow tables too.
+        directions = F.normalize(F.pad(self.coordinates, (0, 1), value=0.5))
+        groups = self.groups if self.groups.bincount().max() > 1 else None
+        return nearest_neighbours(directions, _NEIGHBOURS, groups, self.seed, trees=_TREES)
 
 
-def bounded(logits: Logits, geometry: Geometry, classes: int) -> Logits:
-    """As log-probabilities with a floor."""
-    return stored(lambda b: logits(b).log_softmax(1).clamp_(min=_FLOOR), geometry.rows, classes)
-
-
-def neighbours(
-    geometry: Geometry, posteriors: Sequence[Posterior], classes: int, blank: float
-) -> Logits:
-    """The log of each class's share of a row's neighbours, with ``blank`` spread over all."""
-    named = torch.cat([each.classes for each in posteriors])
-    shares = torch.cat([each.probabilities * geometry.weights[:, None] for each in posteriors])
-    nearness = 1 / (3 + torch.arange(NEIGHBOURS, device=shares.device).float())
+def neighbour_vote(geometry: Geometry, labels: Posterior, classes: int) -> Logits:
+    """The log of each class's smoothed share of a row's neighbours. Nearer ones count more."""
+    cosines, neighbours = geometry.neighbours
+    shares = labels.probabilities * geometry.weights[:, None]
+    nearness = 1 / (3 + torch.arange(_NEIGHBOURS, device=shares.device).float())
 
     def logits(rows: Tensor) -> Tensor:
-        first = geometry.folds[rows, None] % len(posteriors) * len(geometry.rows)
-        at = (first + geometry.neighbours.index_select(0, rows)).flatten()
-        worth = (nearness * (geometry.cosines.index_select(0, rows) > -2)).view(-1, 1)
-        shape = len(rows), NEIGHBOURS * named.shape[1]
+        at = neighbours.index_select(0, rows).flatten()
+        worth = (nearness * (cosines.index_select(0, rows) > -2)).view(-1, 1)
+        shape = len(rows), _NEIGHBOURS * shares.shape[1]
         votes = shares.new_zeros(len(rows), classes).scatter_add_(
             1,
-            named.index_select(0, at).view(shape),
+            labels.classes.index_select(0, at).view(shape),
             (shares.index_select(0, at) * worth).view(shape),
         )
-        return F.normalize(votes, 1).add_(blank / classes).log_()
+        return F.normalize(votes, 1).add_(_BLANK / classes).log_()
 
     return stored(logits, geometry.rows, classes)
 
 
 def discriminant(
-    geometry: Geometry, posteriors: Sequence[Posterior], classes: int, labels: Tensor
+    geometry: Geometry, targets: Callable[[Tensor], Posterior], given: Tensor, classes: int
 ) -> Logits:
-    """Shrunk linear discriminant analysis, calibrated on the reference rows' ``labels``.
+    """Shrunk linear discriminant analysis on the other folds, calibrated on the ``given`` labels.
 
-    The ``posteriors`` are of the reference rows too. One that is all 0 leaves its row out.
+    It learns from the ``targets`` of some rows, and leaves out a row whose target is all 0.
     """
-    reference, Z = geometry.reference, geometry.coordinates
-    folds = torch.arange(FOLDS, device=Z.device)[:, None]
-    named, shares = (torch.stack(each) for each in zip(*posteriors, strict=True))
-    sums = Z.new_zeros(FOLDS, classes, Z.shape[1] + 1)
-    for part in in_blocks(geometry.rows[: len(reference)], classes):
-        rows = reference[part]
-        targets = Z.new_zeros(len(named), len(rows), classes)
-        targets.scatter_add_(2, named[:, part], shares[:, part])
-        training = geometry.weights[rows] * (geometry.folds[rows] != folds)
-        sums += (targets.mT * training[:, None]) @ F.pad(Z.index_select(0, rows), (0, 1), value=1)
-    scatter, silent = geometry.scatter, reference[shares[0, :, 0] == 0]
-    scatter = scatter - geometry.scatter_of(silent) if len(silent) else scatter
-    counts = sums[..., -1:].clamp(min=1e-6)
+    Z, width = geometry.coordinates, geometry.coordinates.shape[1]
+    # Labelled rows come first, if there is no room for all.
+    labelled, others = (
+        sample(geometry.weights.sign() * part, 1, _MOST_ROWS) for part in (given >= 0, given < 0)
+    )
+    used = torch.cat([labelled, others[: _MOST_ROWS - len(labelled)]]).unique()
+    scatter, sums = Z.new_zeros(FOLDS, width, width), Z.new_zeros(FOLDS, classes, width + 1)
+    for fold in range(FOLDS):
+        rows = used[geometry.folds[used] == fold]
+        (named, shares), points = targets(rows), F.pad(Z[rows], (0, 1), value=1)
+        weighted = points * (geometry.weights[rows] * shares[:, 0].sign())[:, None]
+        scatter[fold] = weighted[:, :-1].T @ points[:, :-1]
+        for labels, share in zip(named.T, shares.T, strict=True):
+            sums[fold].index_add_(0, labels, weighted * share[:, None])
+    scatter, sums = scatter.sum(0) - scatter, sums.sum(0) - sums
+    counts = sums[..., -1:].clamp(min=1e-6 * float(geometry.weights.max()))
     means, total = sums[..., :-1] / counts, counts.sum(1, keepdim=True)
     within = scatter.diagonal(0, 1, 2).sum(1) - (counts * means.square()).sum((1, 2))
     # The floor serves classes with no spread at all.
-    sphere = (within / total.flatten()).mean().clamp(min=1e-4) / Z.shape[1]
+    sphere = (within / total.flatten()).mean().clamp(min=1e-4) / width
     (planes,) = discriminant_planes(scatter / total, means, counts / total, [SHRINKAGE], sphere)
     weight, bias = planes[..., :-1].mT, planes[..., -1] + (counts / total).log()[..., 0]
 
     def scores(rows: Tensor) -> Tensor:
-        result, folds = Z.new_empty(len(rows), classes), geometry.folds.index_select(0, rows)
+        result, folds = Z.new_empty(len(rows), classes), geometry.folds[rows]
         for fold in range(FOLDS):
             own = (folds == fold).nonzero()[:, 0]
-            points = Z.index_select(0, rows.index_select(0, own))
-            result.index_copy_(0, own, torch.addmm(bias[fold], points, weight[fold]))
+            result[own] = torch.addmm(bias[fold], Z.index_select(0, rows[own]), weight[fold])
         return result
 
-    some = sample_by_weight(geometry.weights[reference] * (labels >= 0), classes)
-    factor, _ = temperature(scores(reference[some]), labels[some])
+    some = sample(geometry.weights * (given >= 0), classes)
+    factor, _ = temperature(scores(some), given[some])
     return lambda rows: factor * scores(rows)
 
 

@@ -1,10 +1,11 @@
-"""From a search, the evidence on each label and the checked rows to a LabelAudit."""
+"""From the evidence on each label and the checked rows to a LabelAudit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,45 +18,18 @@ from torch_slide._core.validation import require, resolve_eps
 from torch_slide.audit.checked_fit import CheckedTask
 from torch_slide.audit.checks import Checked, read_checks
 from torch_slide.audit.evidence import Evidence
-from torch_slide.audit.experts import REFERENCE
-from torch_slide.audit.first_search import fold_models, held_out_logits
+from torch_slide.audit.first_search import V, fold_models, held_out_logits
 from torch_slide.audit.inputs import Names
 from torch_slide.audit.label_model import LabelModel
-from torch_slide.audit.posterior import Posterior, margins, sample_by_weight
-from torch_slide.audit.queries import Queue
+from torch_slide.audit.posterior import margins
+from torch_slide.audit.queries import LazyQueue
 from torch_slide.audit.result import LabelAudit
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.folds import strata
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.repeats import find_repeats
-from torch_slide.selection.task import Task
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.precision import no_autocast
-
-
-class Verdict(NamedTuple):
-    """On one label of all m rows."""
-
-    doubt: Tensor  # (m,): log-odds against the given label; above 0 for suspects
-    rivals: Tensor  # (m,): the likeliest other class
-    posterior: Posterior  # with the best label first
-
-    @classmethod
-    def of(cls, model: LabelModel, labels: Tensor) -> "Verdict":
-        """``labels`` are the given ones, also of the rows without weight, which keep theirs."""
-        evidence, posterior, checked = model.evidence, model.posterior, model.checks.rows
-        given, classes, best = evidence.given, evidence.classes, posterior.labels
-        changed = (given >= 0) | (labels < 0)
-        if model.trust == 1:  # the suspects are the rows whose likeliest label is not the given one
-            rivals = posterior.classes[:, 1].where(best == given, best)
-            odds = (posterior.of(rivals, classes) + 1e-9) / (posterior.of(given, classes) + 1e-9)
-            doubt = odds.log()
-        else:
-            doubt, rivals = evidence.doubt
-            # Many suspects are hard rows with right labels, so a change needs both models' assent.
-            changed &= ((doubt > 0) & (rivals == best)) | (labels < 0)
-        labels = best.where(changed.index_fill(0, checked, True), labels)
-        doubt = doubt.index_fill(0, checked, -torch.inf).masked_fill(given < 0, -torch.inf)
-        return cls(doubt, rivals, posterior.with_first(labels, classes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +38,10 @@ class Auditor:
 
     task: Task
     plan: Plan  # of the search for the model whose accuracy is told
-    choice: Choice  # of the search on the given labels
+    choice: Choice | None  # of the search on the given labels; None if there are no features
     evidence: Sequence[Evidence]
     labels: Tensor  # (L, m) as given, whatever their weight; -1 for none
     names: Names
-    has_features: bool = True  # or the task's rows are another model's logits
     # What serves for the next round, if this does not.
     again: Callable[[Checked | None, bool], LabelAudit] | None = None
     # Further fields of the audit, from the model of the first label.
@@ -76,7 +49,7 @@ class Auditor:
 
     def __post_init__(self) -> None:
         _ = self._fingerprint  # taken before the caller can reuse the features' memory
-        if not any(map(_beats_guessing, self.evidence)):
+        if not any(e.kappa(model) for e in self.evidence for model in (e.head, e.other) if model):
             warn(
                 "the features do not tell the classes apart: the model names the labels no more "
                 "often than guessing would, so the list says little. Use other features, or a "
@@ -95,8 +68,11 @@ class Auditor:
                 return audit
             if not accuracy:
                 return replace(audit, noise_rate=learned.noise_rate())
-            choice = fold_models(learned.relabelled(), replace(self.plan, report=report))
-            found = learned.assess(held_out_logits(self.task, choice))
+            if self.choice is None:
+                found = learned.assess([each.head for each in self.evidence], tuned=False)
+            else:
+                choice = fold_models(learned.relabelled(), replace(self.plan, report=report))
+                found = learned.assess(held_out_logits(self.task, choice))
         return replace(
             audit, noise_rate=found.noise_rate, accuracy=found.accuracy, curve=found.curve
         )
@@ -104,8 +80,7 @@ class Auditor:
     def with_checks(self, checked: Checked | None, accuracy: bool) -> LabelAudit:
         """A later round. A search reads the caller's features again."""
         if accuracy or self.again:
-            with no_autocast(self.task.X.device):
-                now, before = self.task.fingerprint(), self._fingerprint
+            now, before = self.task.fingerprint(), self._fingerprint
             require(
                 torch.allclose(now, before, atol=1e-5 * float(before.abs().max())),
                 "the features have changed in place since the audit; run it again, with checked= "
@@ -115,13 +90,13 @@ class Auditor:
 
     @cached_property
     def _fingerprint(self) -> Tensor:
-        with no_autocast(self.task.X.device):
-            return self.task.fingerprint()
+        return self.task.fingerprint()
 
     def _findings(self, learned: CheckedTask) -> LabelAudit:
-        classes, tags, settings = self.names.classes, self.names.tags, self.choice.settings
-        verdicts = list(map(Verdict.of, learned.models, self.labels))
-        no_class = learned.answers.no_class
+        classes, tags, in_scope = self.names.classes, self.names.tags, 1 - learned.off_topic
+        settings = Settings(math.nan, V) if self.choice is None else self.choice.settings
+        verdicts = map(LabelModel.verdict, learned.models, self.labels)
+        doubts, rivals, posteriors = zip(*verdicts, strict=True)
 
         def table(columns: Sequence[Tensor]) -> np.ndarray:
             """``(m, L, ...)``."""
@@ -130,18 +105,17 @@ class Auditor:
         def shaped(values: np.ndarray) -> np.ndarray:
             return values[:, 0] if tags is None else values
 
-        doubt = table([each.doubt.index_fill(0, no_class, -torch.inf) for each in verdicts])
+        doubt = table([each.index_fill(0, learned.answers.no_class, -math.inf) for each in doubts])
         listed = np.flatnonzero(doubt > 0)
         order = listed[np.argsort(-doubt.ravel()[listed], kind="stable")]
         suspects = np.unravel_index(order, doubt.shape)
-        likeliest = shaped(classes[table([each.posterior.classes for each in verdicts])])
-        in_scope = 1 - learned.off_topic
-        confidence = table([each.posterior.probabilities[:, 0] * in_scope for each in verdicts])
+        likeliest = shaped(classes[table([each.classes for each in posteriors])])
+        confidence = table([each.probabilities[:, 0] * in_scope for each in posteriors])
         off_topic = (in_scope < 0.5).nonzero()[:, 0]
         fields: dict[str, Any] = {
             "rows": suspects[0],
             "given": classes[table(list(self.labels))[suspects]],
-            "suggested": classes[table([each.rivals for each in verdicts])[suspects]],
+            "suggested": classes[table(rivals)[suspects]],
             "suspicion": shaped(np.tanh(doubt.astype(float) / 2)),
             "margins": shaped(table(self._margins)).astype(float) / settings.temperature,
             "C": float(settings.C),
@@ -150,10 +124,10 @@ class Auditor:
             "labels": likeliest[..., 0].copy(),
             "confidence": shaped(confidence).astype(float),
             "likeliest": likeliest,
-            "repeats": self._repeats if self.has_features else (),
+            "repeats": self._repeats,
             "tags": None if tags is None else tags[suspects[1]],
             "off_topic": off_topic[in_scope[off_topic].argsort(stable=True)].cpu().numpy(),
-            "_queue": Queue.of(learned.models, learned.off_topic, self.plan.seed),
+            "_queue": LazyQueue(learned.models, learned.off_topic),
             "_again": self.with_checks,
         }
         return LabelAudit(**fields | self.extras(learned.models[0]))
@@ -164,6 +138,8 @@ class Auditor:
 
     @cached_property
     def _repeats(self) -> tuple[np.ndarray, ...]:
+        if self.choice is None:
+            return ()
         task, plan, members = self.task, self.plan, self.choice.split.groups.numpy()
         grouped = plan.groups is None and isinstance(plan.cv, int | None)  # just the repeats
         # Rows that differ may have the same principal coordinates.
@@ -175,14 +151,3 @@ class Auditor:
         rows = rows[np.argsort(members[rows], kind="stable")]
         cuts = [*np.flatnonzero(np.diff(members[rows], prepend=-1)).tolist(), len(rows)]
         return tuple(rows[first:last] for first, last in pairwise(cuts))
-
-
-def _beats_guessing(evidence: Evidence) -> bool:
-    given, classes = evidence.given, evidence.classes
-    rows = sample_by_weight(evidence.geometry.weights * (given >= 0), classes, REFERENCE)
-    model = evidence.prediction if evidence.other_share else None
-    # Without each class's mean, a model that always names the majority can still rank the rows.
-    logs = (model or evidence.head)(rows).log_softmax(1).clamp_(min=-20)
-    named = (logs - logs.mean(0)).round(decimals=4).argmax(1)
-    chance = given[rows].bincount(minlength=classes)[named].sum() / max(1, len(rows))
-    return bool((named == given[rows]).sum() > chance + 1e-3)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
+import torch
 from torch import Tensor
 
-from torch_slide.audit.checks import Answers
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import SHRINKAGE, Geometry
 from torch_slide.audit.posterior import Logits
@@ -21,14 +21,16 @@ from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.neighbours import WIDTH, principal_components
 from torch_slide.selection.path import COSTS
 from torch_slide.selection.plan import SMOOTHING, Plan
-from torch_slide.selection.search import search
+from torch_slide.selection.search import WIDE_SPARSE, search
 from torch_slide.selection.task import Task
-from torch_slide.solver.matrix.blocks import BLOCK
+from torch_slide.solver.matrix.blocks import BLOCK, Matrix
 
 # C times the rows' variance: the discriminant itself, and a model that the Slide loss has moved.
 _COSTS = COSTS[0], 0.25
 # Other values rank the rows alike.
-_V = 1.5
+V = 1.5
+# Each fold's model then learns from more rows, and one plane costs little.
+_FOLDS_OF_ONE_PLANE = 5
 # The coordinates stand for the rows if they hold this share of the variance, and if there are this
 # many for each output.
 _MOST_VARIANCE, _PER_OUTPUT = 0.6, 1.5
@@ -40,57 +42,62 @@ class FirstSearch:
 
     task: Task
     plan: Plan
-    coordinates: Tensor  # (m, r): the rows' principal ones
+    # The principal coordinates; or word counts as they are, whose neighbours would add nothing.
+    points: Matrix
 
     @classmethod
     def of(cls, task: Task, plan: Plan) -> "FirstSearch":
         """A ``plan`` with a kernel, with values of C or with an exact grid is followed as it is."""
         plan = replace(plan.checked(), settings=plan.settings._replace(warn=False))
-        linear = plan.kernel == "linear"
+        linear, width = plan.kernel == "linear", task.X.shape[1]
         scaled = task.scaled_by(task.scaler(plan.scaling(task) if linear else "auto", plan.units))
-        found = principal_components(scaled.X, _weights(task), whole_seed(plan.seed))
+        scaled = replace(scaled, bias=True)
+        if task.X.layout != torch.strided and width > WIDE_SPARSE:
+            points, variance, share = scaled.X, float(scaled.basis.variance), 0.0
+        else:
+            points, variance, share, *_ = principal_components(
+                scaled.X, _weights(task), whole_seed(plan.seed)
+            )
         if not linear or plan.exact or plan.Cs is not None:
-            return cls(task, plan, found.coordinates)
-        plan = replace(
-            plan, vs=plan.vs or [_V], settings=plan.settings._replace(smoothing=SMOOTHING)
-        )
-        if task.X.shape[1] <= WIDTH:  # tables need the whole path, and it is quick on them
-            return cls(replace(scaled, bias=True), replace(plan, scale=False), found.coordinates)
-        unit = found.variance or 1.0
-        if task.outputs * _PER_OUTPUT <= WIDTH and found.share >= _MOST_VARIANCE:
-            scaled, unit = replace(task, X=found.coordinates.to(task.sample_weight)), 1.0
-        unit *= task.unit_weight / (2 if task.classes == 2 else 1)
-        Cs, settings = [cost / unit for cost in _COSTS], plan.settings._replace(shrinkage=SHRINKAGE)
-        plan = replace(plan, Cs=Cs, settings=settings, scale=False)
-        return cls(replace(scaled, bias=True), plan, found.coordinates)
-
-    def search(self, answers: Answers) -> Choice:
-        """Unlabelled rows that have an answer teach as labelled ones."""
-        return fold_models(answers.filled_into(self.task), self.plan)
+            return cls(task, plan, points)
+        settings = plan.settings._replace(smoothing=SMOOTHING)
+        plan = replace(plan, vs=plan.vs or [V], settings=settings, scale=False)
+        if width <= WIDTH:  # tables need the whole path, and it is quick on them
+            return cls(scaled, plan, points)
+        if task.outputs * _PER_OUTPUT <= WIDTH and share >= _MOST_VARIANCE:
+            scaled, variance = replace(scaled, X=points.to(task.sample_weight)), 1.0
+        unit = (variance or 1.0) * task.unit_weight / (2 if task.classes == 2 else 1)
+        Cs, settings = [cost / unit for cost in _COSTS], settings._replace(shrinkage=SHRINKAGE)
+        cv = _FOLDS_OF_ONE_PLANE if plan.cv is None and task.outputs == 1 else plan.cv
+        return cls(scaled, replace(plan, Cs=Cs, settings=settings, cv=cv), points)
 
     def geometry(self, choice: Choice) -> Geometry:
         """With the search's groups and repeated rows."""
-        task, seed = self.task, whole_seed(self.plan.seed)
-        weights, labelled = _weights(task), task.row_weights > 0
-        return Geometry.of(self.coordinates, weights, labelled, choice.split.groups, seed)
+        weights = _weights(self.task)
+        return Geometry(self.points, weights, choice.split.groups, whole_seed(self.plan.seed))
 
     def evidence(self, choice: Choice, others: Sequence[Logits] = ()) -> list[Evidence]:
         """Of the one label, or of each tag. ``others`` are another model's logits for the same."""
         task, geometry = self.task, self.geometry(choice)
-        given = task.labels.masked_fill(task.sample_weight == 0, -1)
-        heads = held_out_logits(task, choice)
-        parts = zip_longest(given, heads, others)
-        return [Evidence.of(geometry, g, task.classes, head, other) for g, head, other in parts]
+        dense = self.points.layout == torch.strided
+        parts = zip_longest(_given(task), held_out_logits(task, choice), others)
+        return [Evidence(geometry, given, task.classes, *models, dense) for given, *models in parts]
+
+
+def evidence_of_model(task: Task, logits: Sequence[Logits], plan: Plan) -> list[Evidence]:
+    """Without a search: a finished model's ``logits`` judge the labels, and stand for features."""
+    groups = torch.arange(len(task.X), device=task.X.device) if plan.groups is None else plan.groups
+    geometry = Geometry(task.X, _weights(task), groups, plan.seed)
+    return [
+        Evidence(geometry, given, task.classes, head, with_neighbours=False)
+        for given, head in zip(_given(task), logits, strict=True)
+    ]
 
 
 def fold_models(task: Task, plan: Plan) -> Choice:
     """The search's choice. Its folds have learned from unlabelled rows too, as in ``tune``."""
     choice = None if task.unlabelled is None else tune(task, plan).choice
     return choice or search(task, plan)
-
-
-def _weights(task: Task) -> Tensor:
-    return task.row_weights if task.unlabelled is None else task.row_weights + task.unlabelled
 
 
 def held_out_logits(task: Task, choice: Choice) -> list[Logits]:
@@ -104,4 +111,18 @@ def held_out_logits(task: Task, choice: Choice) -> list[Logits]:
     # Tags are asked for one at a time, and their targets have this size anyway.
     if task.X.shape[0] * task.outputs <= BLOCK or not task.by_class:
         return [each.__getitem__ for each in logits(None).contiguous()]
-    return [lambda rows: logits(rows)[0]]
+
+    def of_rows(rows: Tensor) -> Tensor:
+        distinct, places = rows.unique(return_inverse=True)  # a sample may repeat heavy rows
+        return logits(distinct)[0, places]
+
+    return [of_rows]
+
+
+def _given(task: Task) -> Tensor:
+    return task.labels.masked_fill(task.sample_weight == 0, -1)
+
+
+def _weights(task: Task) -> Tensor:
+    weights = task.row_weights if task.unlabelled is None else task.row_weights + task.unlabelled
+    return (weights / weights[weights > 0].mean()).float()

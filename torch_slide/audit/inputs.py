@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 from torch import Tensor
 
@@ -46,7 +47,8 @@ def features_of(X: Any, rescaled: bool, device: torch.device | str | None) -> Ma
         X = X.detach().to(torch.promote_types(X.dtype, torch.float32))
         X = X.cpu().numpy() if X.layout == torch.strided else as_scipy(X)
     dtypes = np.float32 if getattr(X, "dtype", None) == np.float16 else (np.float64, np.float32)
-    X = check_array(X, accept_sparse="csr", dtype=dtypes, input_name="X")
+    # Later rounds may read sparse rows again, so those must not follow the caller's buffer.
+    X = check_array(X, accept_sparse="csr", dtype=dtypes, copy=issparse(X), input_name="X")
     return as_tensor(Extremes.fit(X).transform(X) if rescaled else X, device)
 
 

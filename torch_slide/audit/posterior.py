@@ -1,7 +1,6 @@
-"""Scores and class probabilities of many rows, kept small."""
+"""Scores and class probabilities of many rows, computed in blocks and kept small."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch_slide.solver.matrix.blocks import BLOCK, slices
 
 # The classes kept for each row. The others share what is left, which is seldom over 1%.
-KEPT = 5
+_KEPT = 5
 # Arrays of rows times classes that are alive at once while a block is scored.
 _ARRAYS = 8
 # Rows that a few numbers, such as a temperature, are fitted to.
@@ -22,7 +21,7 @@ Logits = Callable[[Tensor], Tensor]
 
 def in_blocks(rows: Tensor, classes: int) -> list[Tensor]:
     """``rows`` in pieces whose scores are small."""
-    return [rows[part] for part in slices(len(rows), _ARRAYS * max(classes, 32))]
+    return [rows[part] for part in slices(len(rows), _ARRAYS * max(classes, 32))] or [rows]
 
 
 def stored(logits: Logits, rows: Tensor, classes: int) -> Logits:
@@ -33,16 +32,16 @@ def stored(logits: Logits, rows: Tensor, classes: int) -> Logits:
     return lambda rows: table.index_select(0, rows)
 
 
-def sample(rows: Tensor, classes: int, most: int = SAMPLE) -> Tensor:
-    """Some of ``rows``, evenly spaced, whose scores fit in a block."""
-    return rows[:: math.ceil(len(rows) / min(most, 2**20 // classes)) or 1]
+def sample(weights: Tensor, classes: int = 1, most: int = SAMPLE) -> Tensor:
+    """Increasing indices, drawn by ``weights (m,)``, and so few that their scores fit in a block.
 
-
-def sample_by_weight(weights: Tensor, classes: int, most: int = SAMPLE) -> Tensor:
-    """As :func:`sample`, of the places in ``weights``. Heavy ones come more often."""
+    The sample is stratified along the rows. So if there is room, equal weights give each row once.
+    """
     totals = weights.cpu().double().cumsum(0)
-    size = len(sample(weights.nonzero(), classes, most))
-    marks = (torch.arange(size, device="cpu") + 0.5) / size * totals[-1]
+    size = min(int(weights.count_nonzero()), most, 2**20 // classes)
+    random = torch.Generator().manual_seed(0)
+    jitter = totals.new_empty(size).uniform_(0.001, 0.999, generator=random)
+    marks = (torch.arange(size, device="cpu") + jitter) / size * totals[-1:]
     return torch.searchsorted(totals, marks).to(weights.device)
 
 
@@ -79,29 +78,19 @@ class Posterior(NamedTuple):
         return cls(labels.clamp(min=0)[:, None], (labels >= 0).float()[:, None])
 
     @classmethod
-    def of_shares(cls, shares: Tensor) -> "Posterior":
-        probabilities, classes = shares.topk(min(KEPT, shares.shape[1]))
-        return cls(classes, probabilities)
+    def of_shares(cls, shares: Logits, rows: Tensor, classes: int) -> "Posterior":
+        """``shares`` gives probabilities in place of logits."""
+        parts = [shares(block).topk(min(_KEPT, classes)) for block in in_blocks(rows, classes)]
+        probabilities, named = map(torch.cat, zip(*parts, strict=True))
+        return cls(named, probabilities)
 
     @classmethod
     def of_logits(cls, logits: Logits, rows: Tensor, classes: int) -> "Posterior":
-        return cls.joined([cls.of_shares(logits(b).softmax(1)) for b in in_blocks(rows, classes)])
-
-    @classmethod
-    def joined(cls, parts: Sequence["Posterior"]) -> "Posterior":
-        return cls(*map(torch.cat, zip(*parts, strict=True)))
+        return cls.of_shares(lambda block: logits(block).softmax(1), rows, classes)
 
     @property
     def labels(self) -> Tensor:
         return self.classes[:, 0]
-
-    @property
-    def lead(self) -> Tensor:
-        """The best class's probability less the next one's.
-
-        As the weight of a hard label, it pulls a margin as hard as the two soft labels would.
-        """
-        return self.probabilities[:, 0] - self.probabilities[:, 1]
 
     def at(self, rows: Tensor) -> "Posterior":
         return Posterior(self.classes[rows], self.probabilities[rows])
@@ -114,16 +103,19 @@ class Posterior(NamedTuple):
 
     def with_first(self, labels: Tensor, classes: int) -> "Posterior":
         """The same posterior with these labels in the first place, however likely they are."""
-        others = (self.classes == labels[:, None]).byte().argsort(dim=1, stable=True)[:, :-1]
+        rows = (labels != self.labels).nonzero()[:, 0]
+        some, labels = self.at(rows), labels[rows]
+        others = (some.classes == labels[:, None]).byte().argsort(dim=1, stable=True)[:, :-1]
+        moved = (
+            torch.cat([first[:, None], rest.gather(1, others)], 1)
+            for first, rest in zip((labels, some.of(labels, classes)), some, strict=True)
+        )
         return Posterior(
-            torch.cat([labels[:, None], self.classes.gather(1, others)], 1),
-            torch.cat([self.of(labels, classes)[:, None], self.probabilities.gather(1, others)], 1),
+            *(old.index_copy(0, rows, new) for old, new in zip(self, moved, strict=True))
         )
 
     def knowing(self, rows: Tensor, labels: Tensor) -> "Posterior":
         """The same posterior, but certain that ``rows`` have these labels."""
-        known = self.at(rows).with_first(labels, 0).classes
-        certain = one_hot(torch.zeros_like(rows), known.shape[1])
-        return Posterior(
-            self.classes.index_copy(0, rows, known), self.probabilities.index_copy(0, rows, certain)
-        )
+        named, shares = self.with_first(self.labels.index_copy(0, rows, labels), 0)
+        certain = one_hot(torch.zeros_like(rows), named.shape[1])
+        return Posterior(named, shares.index_copy(0, rows, certain))

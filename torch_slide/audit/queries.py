@@ -8,6 +8,8 @@ and the intervals narrow. The choice uses no unknown answer, so it does not bias
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from torch import Tensor
 from torch_slide.audit.label_model import LabelModel
 from torch_slide.audit.posterior import sample
 from torch_slide.audit.sampling import BLIND, blind_order
+from torch_slide.solver.matrix.precision import no_autocast
 
 # The rows that the design chooses among, and how many it chooses. Later ones are drawn by doubt.
 _POOL, _DESIGNED = 600, 150
@@ -36,22 +39,23 @@ class Queue:
     answered: int = 0  # the rows that have an answer already
 
     @classmethod
-    def of(cls, models: Sequence[LabelModel], off_topic: Tensor, seed: int) -> "Queue":
+    def of(cls, models: Sequence[LabelModel], off_topic: Tensor) -> "Queue":
         """``off_topic (m,)`` is the probability of no class, and 1 where that was the answer."""
-        checked, weights = models[0].checks.rows.cpu(), models[0].evidence.geometry.weights.cpu()
+        geometry, checked = models[0].evidence.geometry, models[0].checks.rows.cpu()
+        weights = geometry.weights.cpu()
         spread = torch.stack([1 - each.posterior.probabilities.square().sum(1) for each in models])
         # A row that clearly has no class teaches nothing about the classes.
         information = ((spread.mean(0) + 2 * off_topic) * (1 - off_topic)).cpu() / 2 + _LEAST_DOUBT
         unknown = (weights > 0) & (off_topic.cpu() < 1)
         chances = (information.sqrt() * unknown).index_fill(0, checked, 0)
-        random = torch.Generator().manual_seed((seed + len(checked)) % 2**63)
+        random = torch.Generator().manual_seed((geometry.seed + len(checked)) % 2**63)
         waits = torch.empty_like(chances).exponential_(generator=random) / chances
         rows = waits.argsort()[: int(chances.count_nonzero())]
 
-        pool, earlier = rows[:_POOL], sample(checked, 1, _EARLIER)
+        pool, earlier = rows[:_POOL], checked[sample(torch.ones_like(checked), 1, _EARLIER)]
         both, places = torch.cat([earlier, pool]).unique(return_inverse=True)
         both = both.to(off_topic.device)
-        prior = sum(each.evidence.kernel(both)(both) for each in models) / len(models)
+        prior = sum(each.evidence.kernel(both, both) for each in models) / len(models)
         prior, n = torch.as_tensor(prior).cpu()[places][:, places], len(earlier)
         # A checked row was in doubt when it was chosen, like the pool's rows now.
         noise = prior.new_ones(n).diag() / information[pool].mean().nan_to_num(1)
@@ -83,3 +87,26 @@ class Queue:
             covariance.addr_(shared, shared, alpha=-1 / float(variance[best]))
             covariance[best] = 0  # it has nothing more to tell
         yield from range(len(self.rows))
+
+
+@dataclass(frozen=True, eq=False)
+class LazyQueue:
+    """The queue of these models, made when it is first used or pickled. Many audits need none."""
+
+    models: Sequence[LabelModel]
+    off_topic: Tensor
+
+    @cached_property
+    def _queue(self) -> Queue:
+        with (
+            torch.no_grad(),
+            no_autocast(self.off_topic.device),
+            torch.autocast("cpu", enabled=False),
+        ):
+            return Queue.of(self.models, self.off_topic)
+
+    def first(self, count: int, skip: Tensor) -> Tensor:
+        return self._queue.first(count, skip)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Queue, tuple(vars(self._queue).values())

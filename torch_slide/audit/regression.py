@@ -7,14 +7,16 @@ Its scale is unknown, and may be 0, so several scales are fitted. They are avera
 predicts checks that it did not see, which keeps a few checks from inventing a pattern.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_slide.audit.evidence import Expert
 from torch_slide.audit.experts import FOLDS
-from torch_slide.audit.posterior import one_hot
+from torch_slide.audit.posterior import Logits, one_hot
 from torch_slide.solver.lbfgs import Point, minimise
 
 # Multiples of the kernel, from no pattern to a strong one.
@@ -26,53 +28,45 @@ _CURVATURE = 0.3
 
 
 class Regression(NamedTuple):
-    """FOLDS models that each left out one fold's checks, and last the model of all checks."""
+    """The posterior mode, averaged over the scales of the pattern."""
 
-    weights: Tensor  # (FOLDS + 1, E): a
-    dual: Tensor  # (FOLDS + 1, n, K): f(rows) = kernel(rows, checked rows) @ dual
-
-    def logits(self, experts: Tensor, kernel: Tensor) -> Tensor:
-        """``(b, K)`` by the model of all checks, of ``experts (E, b, K)`` and ``kernel (b, n)``."""
-        return torch.tensordot(self.weights[-1], experts, 1) + kernel @ self.dual[-1]
-
-    def fold_logits(self, experts: Tensor, kernel: Tensor) -> Tensor:
-        """``(FOLDS, b, K)``: the same by each fold's model."""
-        pattern = torch.einsum("bn,fnk->fbk", kernel, self.dual[:-1])
-        return torch.tensordot(self.weights[:-1], experts, 1) + pattern
+    logits: Logits  # of any rows
+    held_out: Tensor  # (n, K): of the checks' answers, by models that did not see them
+    pattern: float  # the log Bayes factor of some pattern against none
 
 
 def regress(
-    experts: Tensor,
-    priors: Sequence[tuple[float, float]],
-    kernel: Tensor,
+    experts: Sequence[Expert],
+    kernel: Callable[[Tensor, Tensor], Tensor],
+    rows: Tensor,
     answers: Tensor,
-    offsets: Tensor,
     folds: Tensor,
-    weight: float,
+    offsets: Sequence[Expert] = (),
+    weight: float = 1.0,
 ) -> Regression:
     """Fit n checked rows.
 
     Args:
-        experts: ``(E, n, K)`` logits.
-        priors: The mean and the standard deviation of each expert's weight.
-        kernel: ``(n, n)``: the covariance of f.
-        answers, folds: ``(n,)``.
-        offsets: ``(n, K)``: added to the checked rows' logits, for the way that they were picked.
-        weight: What each counts for.
+        experts: The terms that hold for all rows.
+        kernel: Two sets of rows -> the covariance of f.
+        rows, answers, folds: ``(n,)``.
+        offsets: Terms that hold for the checked rows only, because of how those were picked.
+        weight: What each check counts for.
     """
-    (E, n, K), (mean, deviation) = experts.shape, kernel.new_tensor(priors).T
-    variances, axes = torch.linalg.eigh(kernel.cpu().double())
+    terms = torch.stack([each.logits(rows) for each in (*experts, *offsets)])
+    mean, deviation = terms.new_tensor([each[1:] for each in (*experts, *offsets)]).T
+    (E, n, K), (variances, axes) = terms.shape, torch.linalg.eigh(kernel(rows, rows).cpu().double())
     kept = variances > 1e-4 * variances[-1]
-    deviations, axes = variances[kept].sqrt().to(kernel), axes[:, kept].to(kernel)
+    deviations, axes = variances[kept].sqrt().to(terms), axes[:, kept].to(terms)
 
     # The unknowns (problems, K, E + rank) are standard normal under the prior. The solver holds
     # their sum over the classes at 0, so an expert's weight is a contrast of two classes' entries.
-    contrast = kernel.new_tensor([1, -1] + [0] * (K - 2))[:, None] / 2**0.5
-    experts = (experts - experts.mean(2, keepdim=True)).mT.flatten(1)
-    start = (mean @ experts).view(K, n) + offsets.T
-    experts, features = experts * deviation[:, None], axes * deviations
-    targets = one_hot(answers, K).T
-    scales = kernel.new_tensor(_SCALES).sqrt().repeat_interleave(FOLDS + 1)[:, None, None]
+    contrast = terms.new_tensor([1, -1] + [0] * (K - 2))[:, None] / 2**0.5
+    terms = (terms - terms.mean(2, keepdim=True)).mT.flatten(1)
+    start, targets = (mean @ terms).view(K, n), one_hot(answers, K).T
+    terms, features = terms * deviation[:, None], axes * deviations
+    # For each scale there is a problem for each fold, and last one of all checks.
+    scales = terms.new_tensor(_SCALES).sqrt().repeat_interleave(FOLDS + 1)[:, None, None]
     seen = (folds != torch.arange(FOLDS + 1, device=folds.device)[:, None]).float()
     seen = seen.repeat(len(_SCALES), 1)[:, None]
     counts = weight * seen
@@ -82,22 +76,33 @@ def regress(
 
     def log_probabilities(theta: Tensor) -> Tensor:
         a, w = split(theta)
-        return (w @ features.T + (a @ experts).view(-1, K, n) + start).log_softmax(1)
+        return (w @ features.T + (a @ terms).view(-1, K, n) + start).log_softmax(1)
 
     def evaluate(theta: Tensor) -> Point:
         logs = log_probabilities(theta)
         loss = theta.square().sum((1, 2), True) / 2 - (logs * targets * counts).sum((1, 2), True)
         slopes = (logs.clamp_(min=-40).exp_() - targets) * counts
-        parts = (slopes.flatten(1) @ experts.T)[:, None] * contrast, slopes @ features * scales
+        parts = (slopes.flatten(1) @ terms.T)[:, None] * contrast, slopes @ features * scales
         return Point(theta, loss, theta + torch.cat(parts, 2))
 
-    squares = experts.square().sum(1).expand(len(scales), 1, E), (scales * deviations).square()
+    squares = terms.square().sum(1).expand(len(scales), 1, E), (scales * deviations).square()
     inverse = (1 / (1 + _CURVATURE / K * torch.cat(squares, 2))).expand(-1, K, -1)
     theta = minimise(evaluate, evaluate(torch.zeros_like(inverse)), inverse, (), _STEPS)[0].theta
 
-    held_out = (log_probabilities(theta) * targets * (1 - seen)).view(len(_SCALES), -1).sum(1)
-    a, w = (
-        torch.tensordot((weight * held_out).softmax(0), part.unflatten(0, (len(_SCALES), -1)), 1)
-        for part in split(theta)
+    held_out = (log_probabilities(theta) * (1 - seen)).view(len(_SCALES), -1, K, n).sum(1)
+    # Two answers that agree vouch for each other, once in each one's fold. So chance moves the
+    # held-out likelihood twice as far as the marginal likelihood, for which half of it stands.
+    evidence = weight * (held_out * targets).sum((1, 2)) / 2
+    evidence[1:] -= math.log(len(_SCALES) - 1)  # no pattern is as likely as any
+    a, w, held_out = (
+        torch.tensordot(evidence.softmax(0), part, 1)
+        for part in (*(each[FOLDS :: FOLDS + 1] for each in split(theta)), held_out)
     )
-    return Regression(mean + a * deviation, axes / deviations @ w.mT)
+    weights, dual = (mean + a * deviation)[: len(experts)], axes / deviations @ w.T
+
+    def logits(others: Tensor) -> Tensor:
+        terms = torch.stack([each.logits(others) for each in experts])
+        return torch.tensordot(weights, terms, 1) + kernel(others, rows) @ dual
+
+    pattern = float(evidence[1:].logsumexp(0) - evidence[0])
+    return Regression(logits, held_out.T, pattern)

@@ -13,7 +13,7 @@ from torch_slide._core.estimate import Estimate
 from torch_slide._core.validation import require
 from torch_slide.audit.checks import Checked
 from torch_slide.audit.estimates import AccuracyCurve
-from torch_slide.audit.queries import Queue
+from torch_slide.audit.queries import LazyQueue, Queue
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class LabelAudit:
     majority: np.ndarray | None = None
     annotators: pd.DataFrame | None = None
     off_topic: np.ndarray = field(default=None, repr=False)  # type: ignore[arg-type]
-    _queue: Queue | None = field(default=None, repr=False)
+    _queue: Queue | LazyQueue | None = field(default=None, repr=False)
     _again: Callable[[Checked | None, bool], "LabelAudit"] | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,8 +21,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide.audit.checks import Checks
-from torch_slide.audit.evidence import Evidence
-from torch_slide.audit.posterior import margins, one_hot, sample
+from torch_slide.audit.evidence import Evidence, Expert
+from torch_slide.audit.posterior import margins, one_hot
 
 # One in so many of the rows that to_check names is the next of the blind order.
 BLIND = 4
@@ -55,14 +55,18 @@ class Sampling(NamedTuple):
     coverage: float  # what a check counts for: 1, or less if they miss most of the doubtful rows
 
     @classmethod
+    def none(cls, classes: int) -> "Sampling":
+        """A sample that is biased in no way."""
+        zero = torch.zeros(1, device="cpu").float()
+        return cls(zero, 1 + zero, zero.expand(classes), 1.0)
+
+    @classmethod
     def of(cls, evidence: Evidence, checks: Checks, chosen: float) -> "Sampling":
         """At most the share ``chosen`` of the ``checks`` were picked by their answers."""
-        given, classes, reference = evidence.given, evidence.classes, evidence.geometry.reference
+        given, classes, rows = evidence.given, evidence.classes, evidence.labelled_sample
         checks = checks.at(given[checks.rows] >= 0)  # an unlabelled row cannot be a correction
-        rows = sample(reference[given[reference] >= 0], classes)
         if len(checks.rows) == 0:
-            none = torch.zeros(1, device="cpu").float()
-            return cls(none, 1 + none, none.expand(classes), 1.0)
+            return cls.none(classes)
         odds, checked = (
             -margins(evidence.prior_logits, given, classes, at)[0].cpu()
             for at in (rows, checks.rows)
@@ -78,9 +82,13 @@ class Sampling(NamedTuple):
         mean = self.chances @ self.betas
         return float(mean), float(self.chances @ (self.betas - mean).square()) ** 0.5
 
-    def offsets(self, given: Tensor) -> Tensor:
-        """``(n, K)``: what being checked adds to the logits of rows with these labels."""
-        return self.gamma.to(given.device) - self.beta[0] * one_hot(given, len(self.gamma))
+    def offsets(self, given: Tensor) -> list[Expert]:
+        """What being checked adds to a row's logits."""
+        gamma, (mean, deviation) = self.gamma.to(given.device), self.beta
+        return [
+            Expert(lambda rows: gamma.expand(len(rows), -1), 1.0, 0.0),
+            Expert(lambda rows: one_hot(given[rows], len(gamma)), -mean, deviation),
+        ]
 
 
 def blind_order(rows: Tensor, m: int) -> Tensor:

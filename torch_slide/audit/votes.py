@@ -13,6 +13,7 @@ from torch_slide._core.validation import require
 from torch_slide.audit import inputs
 from torch_slide.audit.annotators import Votes, consensus
 from torch_slide.audit.checks import Checked, read_checks, require_positions
+from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.findings import Auditor
 from torch_slide.audit.first_search import FirstSearch, held_out_logits
 from torch_slide.audit.label_model import LabelModel
@@ -112,12 +113,14 @@ def audit_votes(
             choice = search(labelled(taught), replace(first.plan, report=part))
             geometry = geometry or first.geometry(choice)
             (head,) = held_out_logits(first.task, choice)
-            found, evidence = consensus(cast, geometry, taught, head)
+            labels = taught.labels.masked_fill(taught.probabilities[:, 0] == 0, -1)
+            evidence = Evidence(geometry, labels, classes, head, consensus=taught)
+            found, likelihood = consensus(cast, evidence)
             taught = Posterior(found.classes, found.probabilities * voted[:, None])
         # The consensus breaks the majority's ties.
         tied = majority.of(found.labels, classes) >= majority.probabilities[:, 0]
         given = found.labels.where(tied, majority.labels).masked_fill(~voted, -1)
-        evidence = replace(evidence, given=given)
+        evidence = replace(evidence, given=given, votes=likelihood)
         auditor = Auditor(task, plan, choice, [evidence], given[None], names, extras=extras)
         audit = auditor.audit(checked, True, between(report, _ROUNDS / (_ROUNDS + 1), 1))
         report(1)
