@@ -248,7 +248,10 @@ def test_a_class_may_be_named_like_a_missing_label(load, names, shift):
     [(["ham", "spam"], 2), (["ham", "spam"], 0), (["AD", "CN", "MCI"], 2), (["NO", "YES"], 0)],
 )
 def test_na_on_rows_of_the_other_classes_is_no_label(load, names, shift):
-    assert load(regions(names, "NA", shift)).classes.tolist() == names
+    data = load(regions(names, "NA", shift))
+    assert data.classes.tolist() == names
+    remarks = data.train.rows.notes if shift else data.train.rows.warnings
+    assert "read 'NA' as no label (if it is a class, pass --no-unlabelled)" in remarks
 
 
 def test_the_user_may_say_what_na_means(load):

@@ -153,12 +153,13 @@ def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> N
     return ~unlabelled_rows(values, unlabelled)[codes]
 
 
-def declare_mark(rows: Table, mark: str, is_class: bool) -> None:
+def declare_mark(rows: Table, mark: str, is_class: bool, *, is_guess: bool = False) -> None:
     """Settle what one of the `doubtful_marks` means in these rows, and say so."""
     rows.declared |= {mark} if is_class else set()
     meaning, other = ("a class", mark) if is_class else ("no label", False)
-    remedy = f"if it is not, pass {option('unlabelled', other)}"
-    rows.notes.append(f"read {quote(mark)} as {meaning} ({remedy})")
+    remedy = f"if it is {'no label' if is_class else 'a class'}, pass {option('unlabelled', other)}"
+    remarks = rows.warnings if is_guess else rows.notes
+    remarks.append(f"read {quote(mark)} as {meaning} ({remedy})")
 
 
 def code_labels(

@@ -62,10 +62,13 @@ def idle_columns(
     unexplained = np.square(rest).sum()
     explained = max(np.square(Y).sum() - unexplained, *gains.values())
     least = min(_OF_EXPLAINED * explained, _OF_UNEXPLAINED * unexplained)
+    by_chance = unexplained / Y.size
+    # Where nothing else tells much, a faint sign is enough.
+    usual = 2 if explained > SEPARATED**2 * by_chance else 1
 
     def is_idle(name: str) -> bool:
-        z = SEPARATED if name in featurizer.identifiers else 1
-        return bool(gains[name] < max(least, z**2 * unexplained / Y.size))
+        z = SEPARATED if name in featurizer.identifiers else usual
+        return bool(gains[name] < max(least, z**2 * by_chance))
 
     return sorted(filter(is_idle, spans), key=gains.__getitem__)[:most]
 

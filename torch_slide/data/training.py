@@ -68,6 +68,8 @@ _MOST_SCALED = 2**27
 _WIDEST_TABLE = 127
 # Nor on more features than this.
 _MOST_CURVED = 1000
+# A mark such as NA on no more than this share of the rows is not worth a warning.
+_FEW_MARKED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,8 +261,10 @@ def _declare_marks(rows: Table, labels: NDArray[Any], X: Any, y: NDArray[np.intp
     """Declare a class each mark such as NA that the features, or else the labels, show to be."""
     before, names = rows.declared, distinct(labels[y >= 0])[0]
     for mark in doubtful_marks(labels, before):
-        is_class = form_a_class(X, y, labels == mark)
-        declare_mark(rows, mark, is_a_region(mark, names) if is_class is None else is_class)
+        is_class = form_a_class(X, y, marked := labels == mark)
+        is_class = True if is_class is None and is_a_region(mark, names) else is_class
+        is_guess = is_class is None and marked.mean() > _FEW_MARKED
+        declare_mark(rows, mark, bool(is_class), is_guess=is_guess)
     return rows.declared != before
 
 

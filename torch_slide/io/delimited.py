@@ -159,7 +159,8 @@ class _Reader:
             rows = np.loadtxt(lines, fields, converters=dict.fromkeys(parsed, _number), **form)
             self.gappy.update(compress(parsed, np.isnan(rows["numbers"]).any(0)))
         cells = np.array(list(map(str.strip, rows["texts"].flat)), TEXT).reshape(len(rows), -1)
-        if (cells[(cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)] == "").all(1).any():
+        is_blank = (cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)
+        if is_blank.any() and (is_blank & (cells == "").all(1)).any():
             raise ValueError("a row is empty")
         places = first + np.arange(len(lines))
         return Run(places[is_row], places[~is_row], size, cells, parsed, rows["numbers"].copy())
