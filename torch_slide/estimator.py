@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from torch_slide._core.arrays import as_tensor
+from torch_slide._core.classes import resolve_class_weight
 from torch_slide._core.labels import factorised, unlabelled_rows
 from torch_slide._core.private import (
     check_sample_weight,
@@ -42,6 +43,7 @@ from torch_slide.selection.fitting import Result, fit_or_tune
 from torch_slide.selection.folds import whole_seed
 from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.task import Settings, Shrinkage, Task
+from torch_slide.solver.matrix.shards import Shards
 
 __all__ = ["SlideSVC", "SlideSVCCV"]
 
@@ -120,21 +122,21 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         )
         classes, labels = _encoded(y, self.unlabelled)
         check_consistent_length(X, labels)
-        weights = None if sample_weight is None else check_sample_weight(sample_weight, X).copy()
+        weights = check_sample_weight(sample_weight, X)
         class_weight = self.class_weight
         if isinstance(class_weight, dict):
             class_weight = compute_class_weight(class_weight, classes=classes, y=classes).tolist()
         rescaled = (searched if self.scale is None else self.scale) or self.kernel != "linear"
-        every = weights is None or weights.all()
-        extremes = Extremes.fit(X if every else X[weights > 0]) if rescaled else None
+        extremes = Extremes.fit(X if weights.all() else X[weights > 0]) if rescaled else None
         features = as_tensor(extremes.transform(X) if extremes else X, self.device)
-        y, factors = torch.from_numpy(labels).to(features.device), None
-        if weights is not None:
-            factors = torch.tensor(weights, dtype=features.dtype, device=features.device)
-        missing = y < 0 if labels.min() < 0 else None
-        task = Task.of_classes(
-            features, y, factors, class_weight, bool(self.fit_intercept), missing
-        )
+        # All is checked by now, so the task is put together directly.
+        amounts = [weights * (labels >= 0), weights * (labels < 0)]
+        known, unknown = (torch.from_numpy(a).to(features.device, features.dtype) for a in amounts)
+        y = torch.from_numpy(labels * (amounts[0] > 0)).to(features.device)
+        count = max(2, len(classes))
+        layer = count, 1 if count == 2 else count, resolve_class_weight(class_weight, count)
+        rest = bool(self.fit_intercept), Shards(), unknown if labels.min() < 0 else None
+        task = Task(features, y[None], known[None], *layer, *rest)
         return _Posed(task, classes, labels, extremes or None)
 
     def _folds(self, X: Any, posed: _Posed, groups: Any) -> Any:
@@ -150,7 +152,7 @@ class _SlideClassifier(ClassifierMixin, BaseEstimator):
         self.scaler_ = scaler
         self.kernel_features_ = kernel.cpu() if isinstance(kernel, KernelFeatures) else None
         self.support_, self.outliers_ = (
-            np.flatnonzero(torch.atleast_2d(mask).any(0).cpu().numpy())
+            np.flatnonzero(np.atleast_2d(mask.cpu().numpy()).any(0))
             for mask in (solution.support_mask, solution.outlier_mask)
         )
         self.n_iter_ = int(solution.iterations.max())

@@ -9,6 +9,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torch_slide._core.arrays import as_scipy
 from torch_slide._core.classes import ABSENT, ClassWeight, resolve_class_weight
 from torch_slide._core.messages import DataWarning, warn
 from torch_slide._core.progress import is_watched, progress_bar
@@ -483,9 +484,7 @@ def _lack_labels(features: Matrix, tags: Tensor, sample_weight: Any, says_so: bo
     """
     if not is_one_hot_or_empty(tags, sample_weight):
         return False
-    # These load SciPy.
-    from torch_slide._core.arrays import as_scipy
-    from torch_slide.data.screening import unreached_rows
+    from torch_slide.data.screening import unreached_rows  # which loads SciPy
 
     empty = (tags == 0).all(1).cpu()
     kinds = empty.nonzero()[:, 0], (~empty).nonzero()[:, 0]

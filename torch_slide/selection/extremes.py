@@ -23,6 +23,7 @@ from torch_slide.solver.matrix.blocks import read
 FAR, SUSPECT, GLARING = 10, 50, 200
 # The middle is read from this many rows, in this many of the widest columns: dense, and sparse.
 SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
+SMALL = 8  # the largest cell of columns that someone has scaled
 LEAST_CELLS = 20  # fewer do not show what is ordinary
 
 
@@ -35,15 +36,7 @@ class ExtremeColumns(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "ExtremeColumns":
-        none, dense = (
-            cls(np.zeros(0, int), np.zeros(0), np.zeros(0)),
-            task.X.layout == torch.strided,
-        )
-        if task.X.layout == torch.sparse_csr and task.shards.group is None:
-            sizes = read(task.X).values().abs()
-            usual = sizes[:: 1 + len(sizes) // SAMPLED_ROWS].median()
-            if len(sizes) == 0 or sizes.max() <= SUSPECT / 2 * usual:  # as with words
-                return none
+        dense = task.X.layout == torch.strided
         columns = np.argsort(-task.ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
         rows = np.flatnonzero(task.row_weights.cpu().numpy())
         if dense:
@@ -52,12 +45,10 @@ class ExtremeColumns(NamedTuple):
         else:
             cells = _cells(task, columns).cpu().numpy().T[:, rows]
         counts = np.count_nonzero(cells, axis=1)
-        if not (enough := counts >= LEAST_CELLS).any():
-            return none
+        enough = counts >= LEAST_CELLS
         ordered, fifths = np.sort(np.where(cells == 0, np.inf, cells)[enough]), counts[enough] // 5
         ends = ordered[np.arange(len(ordered)), [fifths, counts[enough] - 1 - fifths]]
-        found = cls(columns[enough], *ends.astype(np.float64))
-        return found.wider_than(SUSPECT, task)
+        return cls(columns[enough], *ends.astype(np.float64)).wider_than(SUSPECT, task)
 
     def wider_than(self, times: float, task: Task) -> "ExtremeColumns":
         """Those whose range is so many times their middle's."""
@@ -78,8 +69,7 @@ class ExtremeColumns(NamedTuple):
 
     def warn(self, task: Task, *, left_out: bool) -> None:
         """Say what the fit gave up: the rows, or the columns."""
-        found = self if left_out or not len(self.columns) else self.wider_than(GLARING, task)
-        columns = found.columns.tolist()
+        columns = (self if left_out else self.wider_than(GLARING, task)).columns.tolist()
         if not columns:
             return
         low, high = task.ranges.low[columns[0]], task.ranges.high[columns[0]]
@@ -91,6 +81,16 @@ class ExtremeColumns(NamedTuple):
             f"{low if -low > high else high:g}, {effect}. Replace a code for 'missing' by the "
             "median, and take the logarithm of a long tail."
         )
+
+
+def is_bounded(task: Task) -> bool:
+    """Whether all cells are small, and so finite. It is far quicker than measuring each column."""
+    X = task.X
+    if not isinstance(X, Tensor) or X.layout not in (torch.strided, torch.sparse_csr):
+        return False
+    cells = read(X) if X.layout == torch.strided else read(X).values()
+    alone = task.shards.group is None and cells.numel() > 0
+    return alone and all(abs(float(end)) <= SMALL for end in cells.aminmax())
 
 
 def _cells(task: Task, columns: np.ndarray) -> Tensor:

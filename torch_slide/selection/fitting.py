@@ -14,7 +14,7 @@ from torch_slide.selection.calibration import first_not_behind
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.columns import Scale
 from torch_slide.selection.diagnostics import warn_of_result
-from torch_slide.selection.extremes import ExtremeColumns
+from torch_slide.selection.extremes import ExtremeColumns, is_bounded
 from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import sample_size, whole_seed
 from torch_slide.selection.plan import Given, Plan
@@ -114,10 +114,10 @@ def fit(
 ) -> Result:
     """Solve the problem that ``settings`` pose."""
     task = task.on_able_device()
-    task.require_fittable()
+    task.require_classes()
     used, robust = task, scale == "robust"
-    if robust or settings.warn:
-        extremes = ExtremeColumns.of(task)
+    if robust or not is_bounded(task):
+        extremes = ExtremeColumns.of(task)  # which also refuses NaN and infinity
         used = extremes.left_out_of(task) if robust else task
         if settings.warn:
             extremes.warn(task, left_out=used is not task)

@@ -2,7 +2,6 @@
 that are soft or missing."""
 
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, SequentialSampler
 
+from torch_slide._core.arrays import from_numpy
 from torch_slide._core.validation import require
 from torch_slide.solver.inputs import check_tensor
 from torch_slide.solver.matrix.blocks import Matrix, Parts, resident
@@ -193,6 +193,4 @@ def _as_tensor(name: str, values: Any) -> Tensor:
         return _as_tensor(name, values.view(np.int16)).view(torch.bfloat16)
     if not values.dtype.isnative or min(values.strides, default=0) < 0:
         values = values.astype(values.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(values)
+    return from_numpy(values)

@@ -28,7 +28,7 @@ from torch_slide.selection.columns import Scale, column_ranges, scaled, scaler_o
 from torch_slide.selection.scaling import Ranges, Scaler, Units
 from torch_slide.solver.basis import Basis
 from torch_slide.solver.inputs import Options, check_tensor
-from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, read, take
+from torch_slide.solver.matrix.blocks import Matrix, Parts, blocks, take
 from torch_slide.solver.matrix.features import has_sparse_products
 from torch_slide.solver.matrix.precision import full_products, no_autocast, result_dtype
 from torch_slide.solver.matrix.products import product
@@ -280,20 +280,15 @@ class Task:
     def require_fittable(self) -> None:
         """Refuse a task from which no classifier can be learned."""
         self.require_classes()
-        alone = self.X.layout == torch.sparse_csr and self.shards.group is None
-        if not (alone and read(self.X).values().sum().isfinite()):  # far quicker than by column
-            _ = self.ranges  # measuring them refuses NaN and infinity
+        _ = self.ranges  # measuring them refuses NaN and infinity
 
     def require_classes(self) -> None:
         """Refuse labels of fewer than two classes."""
         message = "the features are on the meta device, and have no values to fit"
         require(not self.X.is_meta, message)
-        counts = self.present.sum(1)
-        require(counts.max() > 0, "there are no rows of positive weight to fit")
-        require(
-            counts.max() > 1,
-            "the rows of positive weight hold only one class; a classifier needs two",
-        )
+        most = self.present.numpy().sum(1).max()
+        require(most > 0, "there are no rows of positive weight to fit")
+        require(most > 1, "the rows of positive weight hold only one class; a classifier needs two")
 
     def one_sided(self) -> list[int]:
         """The outputs that have no row on one of their sides."""
