@@ -96,7 +96,7 @@ def test_a_data_frame_with_named_classes(make):
     assert (
         model.predict(iris.data) == iris.target_names[plain.predict(iris.data.to_numpy())]
     ).all()
-    assert make(scale=True).fit(iris.data, y).score(iris.data, y) > 0.85
+    assert make(scale=True, multi_class="joint").fit(iris.data, y).score(iris.data, y) > 0.9
     with pytest.raises(ValueError, match="feature names"):
         model.predict(iris.data.iloc[:, ::-1])
 
