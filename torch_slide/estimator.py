@@ -24,7 +24,7 @@ from torch import Tensor
 
 from torch_slide._core.arrays import as_tensor
 from torch_slide._core.classes import resolve_class_weight
-from torch_slide._core.labels import factorised, unlabelled_rows
+from torch_slide._core.labels import class_indices, class_probabilities, factorised, unlabelled_rows
 from torch_slide._core.private import (
     check_sample_weight,
     constraint_types,
@@ -32,7 +32,6 @@ from torch_slide._core.private import (
     validate_parameters,
 )
 from torch_slide._core.progress import progress_bar
-from torch_slide._core.scores import class_indices, class_probabilities
 from torch_slide.audit.checked_fit import tune_with_checks
 from torch_slide.audit.checks import Checked, encoded, require_positions
 from torch_slide.data.extremes import Extremes

@@ -1,4 +1,7 @@
-"""Which rows have no label. One rule serves the estimators, the audit and the readers."""
+"""Labels in NumPy: which rows have none, and those that a linear model's scores predict.
+
+Scores are ``(m,)`` for two classes, positive for the second, and otherwise ``(m, K)``.
+"""
 
 from typing import Any
 
@@ -76,3 +79,21 @@ def _number(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError):
         return np.nan
+
+
+def class_indices(scores: NDArray[Any]) -> NDArray[np.intp]:
+    """`(m,)`: each row's predicted class."""
+    return (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(1)
+
+
+def class_logits(scores: NDArray[Any]) -> NDArray[Any]:
+    """`(m, K)`, also for two classes."""
+    return np.column_stack([np.zeros_like(scores), scores]) if scores.ndim == 1 else scores
+
+
+def class_probabilities(scores: NDArray[Any]) -> NDArray[Any]:
+    """`(m, K)`, of calibrated scores."""
+    logits = class_logits(scores)
+    odds: NDArray[Any] = np.exp(logits - logits.max(axis=1, keepdims=True))
+    odds /= odds.sum(axis=1, keepdims=True)
+    return odds

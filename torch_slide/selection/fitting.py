@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_slide._core.classes import ABSENT
 from torch_slide._core.progress import Report, between, silent
 from torch_slide.selection.calibration import first_not_behind
 from torch_slide.selection.choice import Choice
@@ -21,7 +20,7 @@ from torch_slide.selection.plan import Given, Plan
 from torch_slide.selection.scaling import Units
 from torch_slide.selection.search import search
 from torch_slide.selection.solving import solve_task
-from torch_slide.selection.task import Planes, Settings, Task
+from torch_slide.selection.task import Planes, Settings, Task, times
 from torch_slide.selection.tuning import Tuning
 from torch_slide.selection.unlabelled import blend_with_guesses, can_help
 from torch_slide.solver import Solution
@@ -57,8 +56,7 @@ class Result:
 
     def calibrated(self) -> tuple[Tensor, Tensor]:
         """The :meth:`unscaled` planes times the temperature: their scores are logits."""
-        (weight, bias), temperature = self.unscaled(), self.settings.temperature
-        return temperature * weight, (temperature * bias).where(bias.abs() != -ABSENT, bias)
+        return times(self.unscaled(), self.settings.temperature)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -145,10 +143,10 @@ def tune(task: Task, plan: Plan) -> Result:
             used, scale, choice = rest, "robust", other
     if plan.settings.warn:
         extremes.warn(task, left_out=used is not task)
-    return replace(solve_choice(used, choice, seed, report), task=task, scale=scale)
+    return replace(_solve_choice(used, choice, seed, report), task=task, scale=scale)
 
 
-def solve_choice(task: Task, choice: Choice, seed: int = 0, report: Report = silent) -> Result:
+def _solve_choice(task: Task, choice: Choice, seed: int, report: Report) -> Result:
     """The chosen model of all rows. Unlabelled ones take part as far as held-out labels agree."""
     features = choice.feature_map
     if not can_help(task, choice):

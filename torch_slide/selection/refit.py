@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_slide._core.classes import ABSENT
 from torch_slide.selection.solving import LabelCoding, solve_anchored
-from torch_slide.selection.task import Planes, Settings, Task
+from torch_slide.selection.task import Planes, Settings, Task, times
 from torch_slide.solver import Solution
 from torch_slide.solver.matrix.precision import full_products, no_autocast
 from torch_slide.solver.smoothed.discriminant import LEAD
@@ -91,7 +91,7 @@ def _solve_near(
     """Scale the anchor to this mean ``lead``, solve, and scale the result back to the anchor's."""
     task = coding.task
     own_lead = _lead(task, anchor)
-    start = _scaled(anchor, lead / own_lead)
+    start = times(anchor, lead / own_lead)
     # The user's v is in the trained head's units, and gives up the same rows in the solve's.
     v = 1 + (float(given.v) - 1) * min(1, lead / float(own_lead.mean()))
     C = cost / (float(task.basis.variance) or 1) / task.unit_weight
@@ -101,7 +101,7 @@ def _solve_near(
     # With fewer rows than features, the solve sees only the part of the start in their span.
     weight, bias = _to_planes(coding, theta)
     moved = start[0] + solution.weight - weight, start[1] + solution.bias - bias
-    return _scaled(moved, own_lead / _lead(task, moved)), solution
+    return times(moved, own_lead / _lead(task, moved)), solution
 
 
 def _anchor(coding: LabelCoding, trained: Planes) -> Planes:
@@ -123,7 +123,7 @@ def _anchor(coding: LabelCoding, trained: Planes) -> Planes:
         held_out = ((folds == fold).to(every) for fold in range(FOLDS))
         behind &= sum(gain(discriminant(1 - rows), rows) for rows in held_out) > least
     # An untrained head's scale means nothing, so these scores get the margins of an SVM.
-    return _where(behind, _scaled(planes, every.new_tensor([1 / LEAD])), trained)
+    return _where(behind, times(planes, 1 / LEAD), trained)
 
 
 def _harms(task: Task, anchor: Planes, solved: Planes) -> Tensor:
@@ -152,10 +152,6 @@ def _to_planes(coding: LabelCoding, theta: Tensor) -> Planes:
 
 def _right(task: Task, planes: Planes) -> Tensor:
     return task.margins(*(part.to(task.weights) for part in planes)) > 0
-
-
-def _scaled(planes: Planes, factors: Tensor) -> Planes:
-    return planes[0] * factors[:, None], planes[1] * factors
 
 
 def _where(taken: Tensor, these: Planes, others: Planes) -> Planes:

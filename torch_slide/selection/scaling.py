@@ -72,8 +72,7 @@ class Scaler:
         if not np.isfinite(radius).all():
             column = np.flatnonzero(~np.isfinite(radius))[0]
             raise ValueError(f"column {column} of X holds NaN or infinity; fill or drop it first")
-        varies = radius >= np.finfo(np.float64).tiny
-        scale = np.divide(1.0, radius, out=np.zeros_like(radius), where=varies)
+        scale = _inverse(radius)
         return cls(scale, 0.0 - centre * scale)
 
     def transform(self, X: Any) -> Any:

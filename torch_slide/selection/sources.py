@@ -26,22 +26,17 @@ def read_source(
     features: Source, labels: Any, sample_weight: Any, device: torch.device
 ) -> tuple[Matrix, Any, Any]:
     """The features, labels and weights. A tensor is passed on; all else is read for ``device``."""
+    if labels is None and (isinstance(features, Rows) or not isinstance(features, Iterable)):
+        raise TypeError("labels are missing: only a loader of (features, labels) brings its own")
     if isinstance(features, Tensor):
-        if labels is None:
-            raise TypeError(
-                "labels are missing: only a loader of (features, labels) brings its own"
-            )
         return features, labels, sample_weight
     if labels is None:
         features, labels, sample_weight = _spool(features, sample_weight)
     elif isinstance(features, DataLoader | Iterator):
         raise TypeError("a loader brings its own labels: give batches of (features, labels) alone")
     _require_aligned(features, labels=labels, sample_weight=sample_weight)
-    others = (
-        joined_shards(*named, device)
-        for named in (("labels", labels), ("sample_weight", sample_weight))
-    )
-    return as_matrix(features, device), next(others), next(others)
+    X, labels = as_matrix(features, device), joined_shards("labels", labels, device)
+    return X, labels, joined_shards("sample_weight", sample_weight, device)
 
 
 def keeps_order(features: Source, labels: Any) -> bool:
@@ -127,8 +122,6 @@ def _spool(loader: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
 
     So it may shuffle, augment or be a generator: the rows of that one pass are the data.
     """
-    if isinstance(loader, np.ndarray) or not isinstance(loader, Iterable):
-        raise TypeError("labels are missing: only a loader of (features, labels) brings its own")
     message = "a loader may shuffle, so give the weights as the third item of each batch"
     require(sample_weight is None, message)
     columns: list[list[Tensor]] = []
@@ -173,9 +166,8 @@ def joined_shards(name: str, values: Any, device: torch.device) -> Tensor | None
         return None
     shards = values if isinstance(values, list | tuple) else [values]
     joined = torch.cat([torch.atleast_1d(_as_tensor(name, shard)).cpu() for shard in shards])
-    return (joined.float() if device.type == "mps" and joined.is_floating_point() else joined).to(
-        device
-    )
+    single = device.type == "mps" and joined.is_floating_point()  # MPS has no float64
+    return (joined.float() if single else joined).to(device)
 
 
 def _as_tensor(name: str, values: Any) -> Tensor:

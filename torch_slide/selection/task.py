@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.classes import (
+    ABSENT,
     ClassWeight,
     class_factors,
     one_vs_rest,
@@ -360,3 +361,10 @@ def plane_scores(block: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """``(rows, outputs)``, in full precision."""
     with no_autocast(block.device), full_products():
         return product(block.to(weight.dtype), weight).add_(bias)
+
+
+def times(planes: Planes, factors: Tensor | float) -> Planes:
+    """With scaled scores. A class without rows keeps the bias with which it never wins."""
+    weight, bias = planes
+    column = factors[..., None] if isinstance(factors, Tensor) else factors
+    return column * weight, (factors * bias).where(bias.abs() != -ABSENT, bias)

@@ -21,7 +21,7 @@ from torch_slide._core.classes import ABSENT
 from torch_slide.selection.calibration import calibrate, first_not_behind
 from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.neighbours import nearest_neighbours, principal_components, row_sums
-from torch_slide.selection.task import Planes, Task
+from torch_slide.selection.task import Planes, Task, times
 from torch_slide.solver.matrix.blocks import slices, spread
 from torch_slide.solver.matrix.features import csr
 from torch_slide.solver.smoothed.discriminant import discriminant_planes
@@ -78,8 +78,8 @@ def blend_with_guesses(task: Task, choice: Choice, planes: Planes, seed: int) ->
     # All models get the mean lead of the one that was solved on all labelled rows.
     some = sample.select(guesser.some)
     leads = [_mean_lead(_logits(some, each)).to(weight) for each in ((weight, bias), found)]
-    own = _times((weight, bias), leads[0][-1] / leads[0])
-    guessed = _times(found, leads[0][-1] / leads[1])
+    own = times((weight, bias), leads[0][-1] / leads[0][:, None])
+    guessed = times(found, leads[0][-1] / leads[1][:, None])
 
     known = sample.row_weights.cpu().nonzero()[:, 0]
     labelled, test = sample.select(known), models.test[:, rows[known]]
@@ -227,15 +227,8 @@ def _shares(amounts: Tensor) -> Tensor:
     return amounts / amounts.sum(2, keepdim=True).clamp_(min=1e-30)
 
 
-def _times(planes: Planes, factors: Tensor) -> Planes:
-    """A class without rows keeps the bias with which it never wins."""
-    weight, bias = planes
-    scaled = (factors[:, None] * bias).where(bias.abs() != -ABSENT, bias)
-    return factors[:, None, None] * weight, scaled
-
-
 def _mix(own: Planes, guessed: Planes, trust: float) -> Planes:
-    """Likewise, and its weights stay 0."""
+    """A class without rows keeps its own plane, with which it never wins."""
     shares = trust * (own[1].abs() != -ABSENT).to(own[1])
     weight, bias = (part.nan_to_num(0) for part in guessed)
     return own[0].lerp(weight, shares[..., None]), own[1].lerp(bias, shares)
