@@ -1,6 +1,5 @@
 """What is not given is chosen, and what is given is kept."""
 
-import copy
 import pickle
 
 import numpy as np
@@ -10,7 +9,6 @@ from torch.testing import assert_close
 
 from tests.head.problems import accuracy, blobs, tuned
 from torch_slide import DataWarning, SlideADMMLinear, SlideSVC, SlideSVCCV, solve
-from torch_slide._core import deferred
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
 
@@ -99,12 +97,12 @@ def test_a_head_that_only_loaded_its_weights_can_be_scripted():
     assert_close(torch.jit.script(loaded)(X), head(X))
 
 
-def test_large_held_out_scores_never_come_from_a_reused_buffer(monkeypatch):
-    X, y, _, _ = blobs()
-    expected = tuned(X, y).tuning.out_of_fold
-    monkeypatch.setattr(deferred, "LARGEST_STORED", 0)
-    buffer = copy.deepcopy(X).numpy()
-    tuning, row = tuned(buffer, y).tuning, buffer[17].copy()
+@pytest.mark.slow
+def test_large_held_out_scores_never_come_from_a_reused_buffer():
+    X, y, _, _ = blobs(rows=9000)
+    buffer, row = X.numpy().copy(), X[17].numpy()
+    head = SlideADMMLinear(10, 2000, warn=False)  # 18 million scores
+    expected, tuning = head.tune(X, y).tuning.out_of_fold, head.tune(buffer, y).tuning
     buffer[17] = 0
     with pytest.raises(RuntimeError, match="changed"):
         _ = tuning.out_of_fold

@@ -120,3 +120,15 @@ def test_a_model_no_better_than_guessing_warns(make_trainer, options):
     rows = TensorDataset(torch.randn(120, 4), torch.arange(120) % 2)
     with pytest.warns(SlideWarning, match="no better than guessing"):
         make_trainer().fit(SlideClassifier(4, tune=True, **options), DataLoader(rows, 60))
+
+
+def test_unlabelled_rows_help_as_in_tune_and_are_neither_scored_nor_suspected(make_trainer):
+    y = torch.arange(300) % 3
+    X, some = 4 * torch.eye(6)[y] + torch.randn(300, 6), y.where(torch.arange(300) < 60, -1)
+    model, trainer = SlideClassifier(6, 3), make_trainer()
+    data = SlideDataModule.from_tensors(X, some, X, some)
+    trainer.fit(model, data)
+    torch.testing.assert_close(model(X), SlideADMMLinear(6, 3).tune(X, some)(X))
+    assert model.head.tuning.unlabelled_share > 0
+    assert trainer.test(model, data, verbose=False)[0]["test_accuracy"] > 0.9
+    assert sorted(model.suspects().row) == list(range(60))

@@ -4,7 +4,7 @@ import torch
 from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import StratifiedKFold
 
-from torch_slide import selection, solve
+from torch_slide import solve
 from torch_slide.data import Scaler, flip_labels, load_dataset
 from torch_slide.selection import cross_validate, out_of_fold_scores
 
@@ -75,12 +75,13 @@ def test_a_held_out_row_shapes_nothing_in_its_own_folds_models(sparse):
     assert all(s == o or (s and a.std() < 1e-3) for s, o, a in zip(same, own, before, strict=True))
 
 
-def test_batches_of_any_size_give_the_same_table(monkeypatch):
+def test_a_point_scores_alike_alone_and_in_a_grid():
     X, y = blobs()
     options = GRID | {"scale": True, "tol": 1e-9}
     together = cross_validate(X, y, **options).fold_scores
-    monkeypatch.setattr(selection.grid, "BATCH_ELEMENTS", 1)
-    assert torch.equal(cross_validate(X, y, **options).fold_scores, together)
+    for place, C in enumerate(CS):
+        alone = cross_validate(X, y, **options | {"Cs": [C]}).fold_scores
+        assert torch.equal(alone[:, :, 0], together[:, :, place])
 
 
 @pytest.mark.parametrize("scale", [False, True])

@@ -43,8 +43,8 @@ def hide_idle_warnings() -> None:
 class SlideDataModule(LightningDataModule):
     """Batches ``(x, labels)`` of a named data set, or of your own rows by :meth:`from_tensors`.
 
-    Labels come as class indices, 0 and 1 for two classes. Under DDP the validation and test rows
-    are shared out exactly, with no padding.
+    Labels come as class indices, 0 and 1 for two classes. Beside more, -1 is no label. Under DDP
+    the validation and test rows are shared out exactly, with no padding.
 
     Args:
         name: One of ``torch_slide.data.DATASETS``.
@@ -153,7 +153,9 @@ class SlideDataModule(LightningDataModule):
         if self.scale is not False and self.scaler is None and is_table:
             unchanged = Scaler(np.ones(X.shape[1]), np.zeros(X.shape[1]))
             self.scaler = scaler_of(X, self.scale or True) or unchanged
-        y = torch.from_numpy(flip_labels(y.numpy(), self.flip_rate, self.seed))
+        if self.flip_rate:
+            flipped = flip_labels(y[y >= 0].numpy(), self.flip_rate, self.seed)
+            y = y.masked_scatter(y >= 0, torch.from_numpy(flipped))
         self._splits, self._samples = {"train": (X, y), "val": val, "test": test}, kept
 
     def train_dataloader(self) -> Batches:
@@ -261,8 +263,9 @@ def _checked_split(rows: Any, labels: Any, suffix: str) -> Split:
     if valid_binary(y):
         return X, (y > 0).long()
     require(
-        (y >= 0) & (y == y.long()),
-        f"y{suffix} must hold binary labels ({{0, 1}} or {{-1, +1}}) or class indices from 0",
+        (y >= (-1 if y.max() >= 2 else 0)) & (y == y.long()),
+        f"y{suffix} must hold binary labels ({{0, 1}} or {{-1, +1}}) or class indices from 0; "
+        "beside three classes or more, -1 is no label",
     )
     return X, y.long()
 

@@ -44,6 +44,8 @@ class Scorecard(nn.ModuleDict):
         if self._rows_left is not None:
             scores, labels = scores[: self._rows_left], labels[: self._rows_left]
             self._rows_left -= len(labels)
+        if self.classes > 2:  # -1 is no label
+            scores, labels = scores[labels != -1], labels[labels != -1]
         if not len(labels):
             return
         if self.classes == 2:
