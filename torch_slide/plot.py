@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, svds
 
-from torch_slide._core.arrays import as_tensor
+from torch_slide._core.arrays import as_scipy, as_tensor
 from torch_slide._core.validation import require, resolve_eps
 from torch_slide.kernel import KernelFeatures
 from torch_slide.selection.curve import CurveFeatures
+from torch_slide.selection.neighbours import principal_components
 
 __all__ = ["plot_boundary", "plot_convergence", "plot_cv", "plot_margins"]
 
@@ -207,23 +208,10 @@ def plot_boundary(
 
 def _spread(X: Any, weight: np.ndarray) -> np.ndarray:
     """Each row's coordinate along the first principal direction at right angles to ``weight``."""
-    unit = weight / (np.linalg.norm(weight) or 1.0)
-    mean = np.asarray(X.mean(axis=0)).ravel()
-
-    def to_rows(direction: np.ndarray) -> np.ndarray:
-        direction = direction.ravel() - unit * (unit @ direction.ravel())
-        return X @ direction - mean @ direction
-
-    def to_columns(values: np.ndarray) -> np.ndarray:
-        direction = X.T @ (values.ravel() - values.mean())
-        return direction - unit * (unit @ direction)
-
-    rng = np.random.default_rng(0)
-    if len(unit) == 1 or not to_columns(to_rows(rng.normal(size=len(unit)))).any():
-        return np.zeros(X.shape[0])
-    # An operator, because centring would make a sparse X dense.
-    operator = LinearOperator(X.shape, to_rows, to_columns, dtype=np.float64)
-    return to_rows(svds(operator, k=1, tol=1e-3, v0=rng.normal(size=min(X.shape)))[2])
+    found = principal_components(as_tensor(X), torch.ones(X.shape[0]))
+    unit = F.normalize(torch.from_numpy(weight) @ found.axes, dim=0).float()
+    rest = found.coordinates - (found.coordinates @ unit).outer(unit)
+    return found.spread * (rest @ torch.linalg.eigh(rest.T @ rest).eigenvectors[:, -1]).numpy()
 
 
 def _column(argument: str, results: Mapping[str, Any], name: str) -> np.ndarray:
@@ -255,13 +243,8 @@ def _numpy(values: Any) -> Any:
     """A NumPy array, or a SciPy one for sparse input."""
     if not isinstance(values, torch.Tensor):
         return values.tocsr() if sparse.issparse(values) else np.asarray(values)
-    values = values.detach().cpu()
-    if values.dtype == torch.bfloat16:
-        values = values.float()
-    if values.layout == torch.strided:
-        return values.numpy()
-    values = values.to_sparse_coo().coalesce()
-    return sparse.csr_array((values.values().numpy(), values.indices().numpy()), values.shape)
+    values = values.float() if values.dtype == torch.bfloat16 else values
+    return values.numpy(force=True) if values.layout == torch.strided else as_scipy(values)
 
 
 def _finite(name: str, values: Any) -> Any:

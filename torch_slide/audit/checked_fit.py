@@ -21,12 +21,7 @@ from torch_slide.audit.estimates import (
     summary,
 )
 from torch_slide.audit.evidence import Evidence
-from torch_slide.audit.first_search import (
-    FirstSearch,
-    evidence_of_model,
-    fold_models,
-    held_out_logits,
-)
+from torch_slide.audit.first_search import FirstSearch, evidence_of_model, held_out_logits
 from torch_slide.audit.label_model import LabelModel, off_topic
 from torch_slide.audit.posterior import Logits, in_blocks, log_of, sample
 from torch_slide.audit.sampling import ERROR_RATES, checker_errors, mistaken
@@ -50,9 +45,7 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
     plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
     with no_autocast(task.X.device):
         first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
-        learned = CheckedTask.of(
-            task, first.evidence(fold_models(answers.filled_into(first.task), first.plan)), answers
-        )
+        learned = CheckedTask.of(task, first.evidence(first.search(answers)), answers)
     result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.4, 1)))
     choice, settings = result.choice, result.settings
     assert choice is not None

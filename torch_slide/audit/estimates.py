@@ -8,13 +8,13 @@ row of some probability was checked, the correction stays uncertain and the inte
 
 import math
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_slide._core.estimate import Estimate
+from torch_slide._core.validation import require
 
 LEVEL = 0.9
 # Probabilities are handled as log-odds in bins of this range and number.
@@ -62,16 +62,9 @@ class AccuracyCurve:
 
     def threshold(self, accuracy: float) -> float:
         """The lowest confidence from which predictions reach ``accuracy``, or infinity."""
-        if not 0 < accuracy <= 1:
-            raise ValueError(
-                f"the accuracy must be a share from 0 to 1, such as 0.95, got {accuracy}"
-            )
-        for point, (confidence, reached) in enumerate(
-            zip(self.confidence, self.accuracy, strict=True)
-        ):
-            if reached >= accuracy:
-                return confidence if point else 0.0
-        return math.inf
+        require(0 < accuracy <= 1, "accuracy must be a share from 0 to 1, such as 0.95", accuracy)
+        thresholds = zip((0.0, *self.confidence[1:]), self.accuracy, strict=True)
+        return next((least for least, reached in thresholds if reached >= accuracy), math.inf)
 
 
 @dataclass(frozen=True)
@@ -165,13 +158,8 @@ def summary(draws: Tensor) -> Estimate:
 
 
 def share_of(share: float, checks: int) -> Estimate | None:
-    """With Wilson's interval, as if the share were counted among that many checks."""
-    if checks < _LEAST_CHECKS:
-        return None
-    spread = NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / checks
-    reach = math.sqrt(spread * (share * (1 - share) + spread / 4))
-    low, high = ((share + spread / 2 + side * reach) / (1 + spread) for side in (-1, 1))
-    return Estimate(share, max(0.0, low), min(1.0, high))
+    """With an interval as if the share were counted among that many checks."""
+    return Estimate.of_share(share, checks, LEVEL) if checks >= _LEAST_CHECKS else None
 
 
 def drawn(chances: Tensor, seed: int) -> Tensor:

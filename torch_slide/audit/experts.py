@@ -76,7 +76,7 @@ def neighbour_vote(geometry: Geometry, labels: Posterior, classes: int) -> Logit
             labels.classes.index_select(0, at).view(shape),
             (shares.index_select(0, at) * worth).view(shape),
         )
-        return F.normalize(votes, 1).add_(_BLANK / classes).log_()
+        return votes.div_(votes.sum(1, True).clamp_(min=1e-12)).add_(_BLANK / classes).log_()
 
     return stored(logits, geometry.rows, classes)
 

@@ -1,8 +1,8 @@
 """The search on the given labels, which gives each row the scores of a model that did not see it.
 
-No model of this search is shipped, and its scores are only one of several experts. So on wide rows
-it tries two points in place of a path, and on their principal coordinates where those hold most of
-the variance. The neighbours and the discriminants need these coordinates anyway.
+No model of this search is shipped, and its scores are only one of several experts. So it tries one
+value of v. On wide rows it tries two values of C in place of a path, and on their principal
+coordinates where those hold most of the variance. The neighbours need these coordinates anyway.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from itertools import zip_longest
 import torch
 from torch import Tensor
 
+from torch_slide.audit.checks import Answers
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import SHRINKAGE, Geometry
 from torch_slide.audit.posterior import Logits
@@ -47,7 +48,7 @@ class FirstSearch:
 
     @classmethod
     def of(cls, task: Task, plan: Plan) -> "FirstSearch":
-        """A ``plan`` with a kernel, with values of C or with an exact grid is followed as it is."""
+        """A ``plan`` with values of C, or with an exact grid, is followed as it is."""
         plan = replace(plan.checked(), settings=plan.settings._replace(warn=False))
         linear, width = plan.kernel == "linear", task.X.shape[1]
         scaled = task.scaled_by(task.scaler(plan.scaling(task) if linear else "auto", plan.units))
@@ -58,18 +59,24 @@ class FirstSearch:
             points, variance, share, *_ = principal_components(
                 scaled.X, _weights(task), whole_seed(plan.seed)
             )
-        if not linear or plan.exact or plan.Cs is not None:
+        if plan.exact or plan.Cs is not None:
             return cls(task, plan, points)
         settings = plan.settings._replace(smoothing=SMOOTHING)
-        plan = replace(plan, vs=plan.vs or [V], settings=settings, scale=False)
-        if width <= WIDTH:  # tables need the whole path, and it is quick on them
-            return cls(scaled, plan, points)
+        plan = replace(plan, vs=plan.vs or [V], settings=settings)
+        if not linear:
+            return cls(task, plan, points)
+        if width <= WIDTH:  # columns that nearly repeat each other need the whole path
+            return cls(scaled, replace(plan, scale=False), points)
         if task.outputs * _PER_OUTPUT <= WIDTH and share >= _MOST_VARIANCE:
             scaled, variance = replace(scaled, X=points.to(task.sample_weight)), 1.0
         unit = (variance or 1.0) * task.unit_weight / (2 if task.classes == 2 else 1)
         Cs, settings = [cost / unit for cost in _COSTS], settings._replace(shrinkage=SHRINKAGE)
         cv = _FOLDS_OF_ONE_PLANE if plan.cv is None and task.outputs == 1 else plan.cv
-        return cls(scaled, replace(plan, Cs=Cs, settings=settings, cv=cv), points)
+        return cls(scaled, replace(plan, Cs=Cs, settings=settings, cv=cv, scale=False), points)
+
+    def search(self, answers: Answers) -> Choice:
+        """Unlabelled rows that have an answer teach as labelled ones."""
+        return fold_models(answers.filled_into(self.task), self.plan)
 
     def geometry(self, choice: Choice) -> Geometry:
         """With the search's groups and repeated rows."""

@@ -29,6 +29,8 @@ _WEAK, _STRONG = 0.2, 0.5
 # The prior, as a mean and a standard deviation, of the log-odds that a typical row has no class,
 # and of the weight of each standardised sign of that.
 _OFF_TOPIC, _SIGN = (-3.0, 2.0), (0.4, 0.7)
+# The variances to try for the linear term, since such rows tend to lie together.
+_CLUSTER = 5.0, 1.5, 15.0
 # Unchecked rows stand in for rows of some class, until there are this many for each of no class.
 _CONTROLS = 5
 
@@ -57,14 +59,12 @@ class LabelModel:
             )
         sampling = Sampling.of(evidence, fitted, share_chosen(evidence, checks, no_class))
         offsets, folds = sampling.offsets(evidence.given), geometry.folds[fitted.rows]
-        model = regress(
-            evidence.experts, evidence.kernel, *fitted, folds, offsets, sampling.coverage
-        )
+        model = regress(evidence.experts, evidence.kernel, *fitted, folds, offsets)
         posterior = Posterior.of_logits(model.logits, geometry.rows, classes).knowing(*checks)
         # An answer that the way of picking left no doubt about tells nothing.
         expected = torch.stack([each.mean * each.logits(fitted.rows) for each in offsets]).sum(0)
         telling = (4 * (1 - expected.softmax(1).amax(1))).clamp(max=1)
-        trust = min(1.0, sampling.coverage * float(telling.sum()) / _ENOUGH)
+        trust = min(1.0, float(telling.sum()) / _ENOUGH)
         return cls(evidence, checks, posterior, fitted, sampling, model, trust)
 
     def verdict(self, labels: Tensor) -> tuple[Tensor, Tensor, Posterior]:
@@ -146,7 +146,7 @@ def off_topic(models: Sequence[LabelModel], no_class: Tensor) -> Tensor:
     rows = torch.cat([answered, sample(geometry.weights.index_fill(0, answered, 0), 1, wanted)])
     rows = rows[sample(torch.ones_like(rows), 1, _MOST)].unique()
     answers = torch.isin(rows, no_class).long()
-    model = regress(experts, lambda a, b: Z[a] @ (_CONTROLS * Z[b]).T, rows, answers, rows % FOLDS)
+    model = regress(experts, lambda a, b: Z[a] @ Z[b].T, rows, answers, rows % FOLDS, (), _CLUSTER)
     found = torch.cat([model.logits(block) for block in in_blocks(geometry.rows, len(rows))])
     chances = found.softmax(1)[:, 1] * (geometry.weights > 0)
     return chances.clamp_(max=0.999).index_fill(0, checked, 0).index_fill(0, no_class, 1)

@@ -9,9 +9,9 @@ import torch
 from torch_slide._core.progress import Report, between, progress_bar, silent
 from torch_slide._core.validation import check_positive, require, resolve_eps
 from torch_slide.audit import inputs
-from torch_slide.audit.checks import Answers, Checked, read_checks, require_positions
+from torch_slide.audit.checks import Checked, read_checks, require_positions
 from torch_slide.audit.findings import Auditor
-from torch_slide.audit.first_search import FirstSearch, evidence_of_model, fold_models
+from torch_slide.audit.first_search import FirstSearch, evidence_of_model
 from torch_slide.audit.result import LabelAudit
 from torch_slide.selection import fitting
 from torch_slide.selection.choice import Choice, FoldModels
@@ -125,7 +125,7 @@ def audit_labels(
                 choice, evidence = None, evidence_of_model(task, opinions, plan)
             else:
                 first = FirstSearch.of(task, replace(plan, report=between(report, 0, share)))
-                choice = _fold_models(first, answers, in_sample=cv is None)
+                choice = _in_sample(first) if cv is None else first.search(answers)
                 evidence = first.evidence(choice, opinions)
             auditor = Auditor(task, plan, choice, evidence, labels, names, run if scarce else None)
         return auditor.audit(checked, accuracy, between(report, 0.4, 1))
@@ -158,10 +158,8 @@ def _with_folds(plan: Plan, task: Task, cv: Any) -> Plan:
     return replace(plan, cv=cv)
 
 
-def _fold_models(first: FirstSearch, answers: Answers, in_sample: bool) -> Choice:
-    """The search's choice. If ``in_sample``, the model of all rows stands in for the folds'."""
-    if not in_sample:
-        return fold_models(answers.filled_into(first.task), first.plan)
+def _in_sample(first: FirstSearch) -> Choice:
+    """The search's choice, in which the model of all rows stands in for the folds'."""
     result = fitting.tune(first.task, first.plan)
     assert result.choice is not None
     (weight, bias), table = result.unscaled(), result.choice.table

@@ -42,7 +42,7 @@ def regress(
     answers: Tensor,
     folds: Tensor,
     offsets: Sequence[Expert] = (),
-    weight: float = 1.0,
+    multiples: Sequence[float] = _SCALES,
 ) -> Regression:
     """Fit n checked rows.
 
@@ -51,7 +51,7 @@ def regress(
         kernel: Two sets of rows -> the covariance of f.
         rows, answers, folds: ``(n,)``.
         offsets: Terms that hold for the checked rows only, because of how those were picked.
-        weight: What each check counts for.
+        multiples: Of the kernel. The first is as likely as all the others together.
     """
     terms = torch.stack([each.logits(rows) for each in (*experts, *offsets)])
     mean, deviation = terms.new_tensor([each[1:] for each in (*experts, *offsets)]).T
@@ -66,10 +66,9 @@ def regress(
     start, targets = (mean @ terms).view(K, n), one_hot(answers, K).T
     terms, features = terms * deviation[:, None], axes * deviations
     # For each scale there is a problem for each fold, and last one of all checks.
-    scales = terms.new_tensor(_SCALES).sqrt().repeat_interleave(FOLDS + 1)[:, None, None]
+    scales = terms.new_tensor(multiples).sqrt().repeat_interleave(FOLDS + 1)[:, None, None]
     seen = (folds != torch.arange(FOLDS + 1, device=folds.device)[:, None]).float()
-    seen = seen.repeat(len(_SCALES), 1)[:, None]
-    counts = weight * seen
+    seen = seen.repeat(len(multiples), 1)[:, None]
 
     def split(theta: Tensor) -> tuple[Tensor, Tensor]:
         return (theta[..., :E] * contrast).sum(1), theta[..., E:] * scales
@@ -80,8 +79,8 @@ def regress(
 
     def evaluate(theta: Tensor) -> Point:
         logs = log_probabilities(theta)
-        loss = theta.square().sum((1, 2), True) / 2 - (logs * targets * counts).sum((1, 2), True)
-        slopes = (logs.clamp_(min=-40).exp_() - targets) * counts
+        loss = theta.square().sum((1, 2), True) / 2 - (logs * targets * seen).sum((1, 2), True)
+        slopes = (logs.clamp_(min=-40).exp_() - targets) * seen
         parts = (slopes.flatten(1) @ terms.T)[:, None] * contrast, slopes @ features * scales
         return Point(theta, loss, theta + torch.cat(parts, 2))
 
@@ -89,11 +88,11 @@ def regress(
     inverse = (1 / (1 + _CURVATURE / K * torch.cat(squares, 2))).expand(-1, K, -1)
     theta = minimise(evaluate, evaluate(torch.zeros_like(inverse)), inverse, (), _STEPS)[0].theta
 
-    held_out = (log_probabilities(theta) * (1 - seen)).view(len(_SCALES), -1, K, n).sum(1)
+    held_out = (log_probabilities(theta) * (1 - seen)).view(len(multiples), -1, K, n).sum(1)
     # Two answers that agree vouch for each other, once in each one's fold. So chance moves the
     # held-out likelihood twice as far as the marginal likelihood, for which half of it stands.
-    evidence = weight * (held_out * targets).sum((1, 2)) / 2
-    evidence[1:] -= math.log(len(_SCALES) - 1)  # no pattern is as likely as any
+    evidence = (held_out * targets).sum((1, 2)) / 2
+    evidence[1:] -= math.log(len(multiples) - 1)
     a, w, held_out = (
         torch.tensordot(evidence.softmax(0), part, 1)
         for part in (*(each[FOLDS :: FOLDS + 1] for each in split(theta)), held_out)

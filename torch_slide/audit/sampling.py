@@ -52,13 +52,12 @@ class Sampling(NamedTuple):
     betas: Tensor  # (B,)
     chances: Tensor  # (B,): the probability of each
     gamma: Tensor  # (K,)
-    coverage: float  # what a check counts for: 1, or less if they miss most of the doubtful rows
 
     @classmethod
     def none(cls, classes: int) -> "Sampling":
         """A sample that is biased in no way."""
         zero = torch.zeros(1, device="cpu").float()
-        return cls(zero, 1 + zero, zero.expand(classes), 1.0)
+        return cls(zero, 1 + zero, zero.expand(classes))
 
     @classmethod
     def of(cls, evidence: Evidence, checks: Checks, chosen: float) -> "Sampling":
@@ -74,7 +73,7 @@ class Sampling(NamedTuple):
         labels, answers = given[checks.rows].cpu(), checks.labels.cpu()
         beta = _preference_for_corrections(odds, checked, labels != answers, chosen)
         gamma = _preference_for_classes(evidence.sizes.cpu(), labels, answers)
-        return cls(*beta, chosen * gamma, _coverage(odds, checked))
+        return cls(*beta, chosen * gamma)
 
     @property
     def beta(self) -> tuple[float, float]:
@@ -174,13 +173,6 @@ def _dirichlet_multinomial(counts: Tensor, prior: Tensor) -> Tensor:
     """The log-probability of one sequence with these ``counts``."""
     each = ((counts + prior).lgamma() - prior.lgamma()).sum()
     return each + prior.sum().lgamma() - (counts + prior).sum().lgamma()
-
-
-def _coverage(odds: Tensor, checked: Tensor) -> float:
-    """The top suspects, for one, say nothing of rows whose labels are only somewhat unlikely."""
-    low, high = checked.quantile(checked.new_tensor([0.05, 0.95]))
-    doubt = odds.sigmoid() * (-odds).sigmoid() + 1e-9
-    return min(1.0, 2 * float(doubt[(odds >= low) & (odds <= high)].sum() / doubt.sum())) ** 2
 
 
 def checker_errors(logits: Tensor, answers: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ split is at the median, so a tree's leaves have one size and make one batch of p
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,8 +19,11 @@ from torch_slide.solver.matrix.features import Sparse
 WIDTH = 128
 # Rows that the axes are found from, and passes over them: the leading axes need no more.
 _AXIS_ROWS, _PASSES = 2048, 2
-# A leaf holds at most this many rows for each coordinate, within these bounds.
-_LEAF_ROWS, _LEAST_LEAF, _MOST_LEAF = 4, 128, 512
+# A leaf holds this many rows for each coordinate: at least the second number, and at most that for
+# each tree.
+_LEAF_ROWS, _LEAST_LEAF = 4, 128
+# The rows of a node that the direction of its split is found from.
+_AXIS_SAMPLE = 64
 # The score of a pair that must not be neighbours. Others lie between -2 and 0.
 _NONE = -8.0
 # Up to this many rows are all compared with each other.
@@ -59,7 +61,8 @@ def principal_components(X: Matrix, weights: Tensor, seed: int = 0) -> Component
         mean = rows.mean(0)
         variance, wide = float(rows.sub_(mean).square().mean(0).sum()), n > WIDTH
         axes = _leading_axes(rows, random) if wide else torch.ones_like(mean).diag()
-        parts = [(b - mean) @ axes if wide else b - mean for _, b in blocks(X)]
+        small = (part for _, block in blocks(X) for part in block.split(_AXIS_ROWS // 4))
+        parts = [(part - mean) @ axes if wide else part - mean for part in small]
     Z, sample = torch.cat(parts), sample.to(X.device)
     Z -= Z[sample].mean(0)
     kept = float(Z[sample].square().mean(0).sum())
@@ -110,39 +113,51 @@ def nearest_neighbours(
         trees: More find more of the true neighbours, and cost in proportion.
     """
     m, random = len(Z), torch.Generator().manual_seed(seed)
-    size = max(min(max(_LEAF_ROWS * Z.shape[1], _LEAST_LEAF), _MOST_LEAF), 4 * k)
+    size = max(min(max(_LEAF_ROWS * Z.shape[1], _LEAST_LEAF), trees * _LEAST_LEAF), 4 * k)
     depth, trees = (
         (0, 1) if m <= max(trees * size, _FEW) else (math.ceil(math.log2(m / size)), trees)
     )
-    size = math.ceil(m / 2**depth)
+    size = max(k, math.ceil(m / 2**depth))
     rows = torch.arange(size * 2**depth, device=Z.device)  # those from m on only fill the leaves
     Z, shifts = F.pad(Z.float(), (0, 0, 0, len(rows) - m)), (rows >= m).float() * _NONE - 1
     # Two rows with an equal entry in one of these are of one group, or were compared already.
-    apart = [] if groups is None else [F.pad(groups.to(rows), (0, len(rows) - m)).int()]
-    # The cosines less 1, which keeps the digits that tell near rows apart.
-    best, found = Z.new_full((len(rows), k), _NONE), rows.new_zeros(len(rows), k)
+    apart = [] if groups is None else [F.pad(groups.to(Z), (0, len(rows) - m))]
+    # The best so far are kept in the order of the last tree's leaves, where each row has its place.
+    best = found = place = rows
     for tree in range(trees):
-        leaves = _leaves(Z, depth, random)
-        for part in slices(len(leaves), 8 * size * size):  # small blocks stay in the cache
+        leaves, parts = _leaves(Z, depth, random), []
+        for part in slices(len(leaves), 16 * size * size):  # small blocks stay in the cache
             members = leaves[part]
-            at = members.flatten()
-            points = Z.index_select(0, at).view(*members.shape, -1)
-            scores = torch.baddbmm(shifts[members][:, None], points, points.mT)
-            scores.diagonal(0, 1, 2).fill_(_NONE)
-            for numbers in apart:
-                scores.masked_fill_(
-                    numbers[members][:, :, None] == numbers[members][:, None], _NONE
-                )
-            values, places = _largest(scores.flatten(0, 1), min(k, size))
-            new = members.gather(1, places.view(len(members), -1)).view_as(places)
-            if tree > 0 or size < k:
-                values, places = _largest(torch.cat([best.index_select(0, at), values], 1), k)
-                new = torch.cat([found.index_select(0, at), new], 1).gather(1, places)
-            best.index_copy_(0, at, values)
-            found.index_copy_(0, at, new)
-        apart.append(torch.empty_like(rows).index_copy_(0, leaves.flatten(), rows // size).int())
-    none = best[:m] < _NONE / 2
-    return (best[:m] + 1).masked_fill_(none, -math.inf), found[:m].masked_fill_(none, 0)
+            values, new = _nearest_within(members, Z, shifts, apart, k)
+            if tree > 0:
+                at = place[members.flatten()]
+                values, columns = _largest(torch.cat([_take(best, at), values], 1), k)
+                new = torch.cat([_take(found, at), new], 1).gather(1, columns)
+            parts.append((values, new))
+        best, found = map(torch.cat, zip(*parts, strict=True))
+        place = torch.empty_like(rows).index_copy_(0, leaves.flatten(), rows)
+        apart.append((place // size).to(Z))
+    best, found = _take(best, place[:m]), _take(found, place[:m]).long()
+    none = best < _NONE / 2
+    return best.add_(1).masked_fill_(none, -math.inf), found.masked_fill_(none, 0)
+
+
+def _nearest_within(
+    leaves: Tensor, Z: Tensor, shifts: Tensor, apart: list[Tensor], k: int
+) -> tuple[Tensor, Tensor]:
+    """For each row of ``leaves (l, size)``: its k best scores there, and those rows' indices.
+
+    A score is the cosine less 1, which keeps the digits that tell near rows apart.
+    """
+    points = _take(Z, leaves)
+    scores = torch.baddbmm(shifts[leaves][:, None], points, points.mT)
+    scores.diagonal(0, 1, 2).fill_(_NONE)
+    for numbers in (each[leaves] for each in apart):
+        # As floats, equality is three times as quick as it is as a mask.
+        same = torch.eq(numbers[:, :, None], numbers[:, None], out=torch.empty_like(scores))
+        scores.add_(same, alpha=_NONE)
+    values, columns = _largest(scores.flatten(0, 1), k)
+    return values, leaves.int().gather(1, columns.view(len(leaves), -1)).view_as(columns)
 
 
 def _largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -156,8 +171,12 @@ def _largest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     mask = 2 ** (scores.shape[1] - 1).bit_length() - 1
     columns = torch.arange(scores.shape[1], dtype=torch.int32, device="cpu")
     scores.view(torch.int32).bitwise_and_(~mask).bitwise_or_(columns)
-    scores.numpy().partition(-k, 1)
-    values = torch.from_numpy(np.sort(scores.numpy()[:, -k:], 1)).flip(1)
+    losses = scores.neg_().numpy()
+    if 3 * k < scores.shape[1]:
+        losses.partition(k - 1, 1)
+        losses = losses[:, :k]
+    losses.sort(1)
+    values = -scores[:, :k]
     return values, (values.view(torch.int32) & mask).long()
 
 
@@ -165,8 +184,8 @@ def _leaves(Z: Tensor, depth: int, random: torch.Generator) -> Tensor:
     """``(2**depth, rows)``: the indices in each leaf of a random tree."""
     nodes = torch.arange(len(Z), device=Z.device)[None]
     for _ in range(depth):
-        points = Z.index_select(0, nodes.flatten()).view(*nodes.shape, -1)
-        some = points[:, :: math.ceil(nodes.shape[1] / _LEAST_LEAF)]
+        points = _take(Z, nodes)
+        some = points[:, :: math.ceil(nodes.shape[1] / _AXIS_SAMPLE)]
         some = some - some.mean(1, keepdim=True)
         # Two steps of the power method favour the long axes, and still leave the trees unlike.
         directions = _normal(random, len(some), 1, some.shape[1]).to(Z) @ some @ some.mT @ some
@@ -174,6 +193,11 @@ def _leaves(Z: Tensor, depth: int, random: torch.Generator) -> Tensor:
         order = _largest(along - along.mean(1, keepdim=True), nodes.shape[1])[1]
         nodes = nodes.gather(1, order).view(2 * len(nodes), -1)
     return nodes
+
+
+def _take(table: Tensor, rows: Tensor) -> Tensor:
+    """``table[rows]``. NumPy copies short rows three times as fast."""
+    return torch.from_numpy(table.numpy().take(rows.numpy(), 0)) if table.is_cpu else table[rows]
 
 
 def _normal(random: torch.Generator, *shape: int) -> Tensor:
