@@ -18,10 +18,10 @@ from torch_slide.functional import Subgradient, _blend, _kink_fractions
 
 __all__ = ["SlideLoss"]
 
-_PROGRESS = ("steps", "tallies", "clock")
+_PROGRESS = ("steps", "tallies", "share")
 _BUFFERS = ("weight", "pos_weight", *_PROGRESS)
 _SETTINGS = ("v", "eps", "subgradient", "task", "ignore_index", "reduction", "label_smoothing")
-_WARMUP_SETTINGS = ("warmup_steps", "total_steps", "sync_warmup")
+_WARMUP_SETTINGS = ("warmup_steps", "sync_warmup")
 # After a warm-up of fixed length, the positives count as given up if this share lies beyond v.
 _GIVEN_UP, _ENOUGH_POSITIVES = 0.9, 100
 _TRAINER_IGNORES = -100  # the label that transformers leaves out of num_items_in_batch
@@ -44,11 +44,11 @@ class SlideLoss(nn.Module):
         v, eps, subgradient: As in :func:`torch_slide.functional.slide`.
         task, weight, pos_weight, ignore_index, reduction, label_smoothing: As in
             :func:`torch_slide.functional.slide_loss`. A task that a target has shown is kept.
-        warmup_steps: ``"auto"`` blends once the classes are learned, if the labels seem noisy. A
-            number blends linearly over that many steps, and with 0 this is exactly ``slide_loss``.
-            ``state_dict`` holds the warm-up's progress.
-        total_steps: The length of the run. It is optional, and only shortens the blend of
-            ``"auto"`` to at most an eighth of the run.
+        warmup_steps: ``"auto"`` sets :math:`a` from the latest batches. It rises once the network
+            tells the classes apart, and falls again if the labels seem clean or the network has
+            more to learn. A number raises it linearly over that many steps, and with 0 this is
+            exactly ``slide_loss``. ``state_dict`` holds the warm-up's progress.
+        total_steps: Not needed. It only serves to read a state dict of release 0.3.
         sync_warmup: Whether ``"auto"`` pools the batches of all processes, which must then take
             their steps together, as under DDP.
 
@@ -88,8 +88,6 @@ class SlideLoss(nn.Module):
         _kink_fractions(subgradient)
         check_task(task)
         check_options(reduction, label_smoothing)
-        whole = total_steps is None or (total_steps >= 1 and total_steps % 1 == 0)
-        require(whole, "total_steps must be a whole number of steps, 1 or more", total_steps)
         self.v = v
         self.eps = eps
         self.subgradient = subgradient
@@ -98,14 +96,14 @@ class SlideLoss(nn.Module):
         self.reduction = reduction
         self.label_smoothing = label_smoothing
         self.warmup_steps = _checked_length(warmup_steps)
-        self.total_steps = None if total_steps is None else int(total_steps)
+        self.total_steps = total_steps
         self.sync_warmup = sync_warmup
 
         self.weight: Tensor | None
         self.pos_weight: Tensor | None
         self.steps: Tensor
         self.tallies: Tensor
-        self.clock: Tensor
+        self.share: Tensor
         self.register_buffer("steps", torch.tensor(0), persistent=self.warmup_steps != 0)
         for name, state in warmup.new_state().items():
             self.register_buffer(name, state if self.warmup_steps == "auto" else None)
@@ -117,7 +115,7 @@ class SlideLoss(nn.Module):
 
     @property
     def slide_share(self) -> Tensor:
-        """How far the warm-up has come: 0 is cross-entropy, and 1 the Slide loss."""
+        """The Slide loss's share of the next step: 0 is cross-entropy, and 1 the Slide loss."""
         return torch.full_like(self.steps, self._share(self._state()), dtype=torch.float32)
 
     def reset_parameters(self) -> None:
@@ -129,7 +127,6 @@ class SlideLoss(nn.Module):
         """A callback with which transformers' ``Trainer`` saves and resumes the warm-up.
 
         That trainer checkpoints only the model. Without the callback, a resumed run warms up again.
-        It also sets ``total_steps``, unless that was given.
         """
         return checkpoint_callback(self)
 
@@ -146,7 +143,7 @@ class SlideLoss(nn.Module):
         batches of an optimiser step. A mean is then scaled to this batch's share of them.
         """
         if torch.jit.is_scripting():
-            buffers = [self.weight, self.pos_weight, self.steps, self.tallies, self.clock]
+            buffers = [self.weight, self.pos_weight, self.steps, self.tallies, self.share]
             return torch.ops.torch_slide.loss(
                 input, target, sample_weight, buffers, self._script_settings, self.training
             )
@@ -166,14 +163,14 @@ class SlideLoss(nn.Module):
         return f"v={self.v}, eps={eps}, warmup_steps={self.warmup_steps!r}"
 
     def _state(self) -> warmup.State:
-        return warmup.State(self.steps, self.tallies, self.clock, self._mirror)
+        return warmup.State(self.steps, self.tallies, self.share, self._mirror)
 
-    def _lengths(self) -> tuple[int, int]:
-        """The steps of a fixed warm-up and of the whole run, or 0 where they are not given."""
-        return 0 if self.warmup_steps == "auto" else self.warmup_steps, self.total_steps or 0
+    def _length(self) -> int:
+        """The steps of a fixed warm-up, else 0."""
+        return 0 if self.warmup_steps == "auto" else self.warmup_steps
 
     def _share(self, state: warmup.State) -> float:
-        return warmup.slide_share(state, *self._lengths())
+        return warmup.slide_share(state, self._length())
 
     def _forget(self) -> None:
         """Clear what the host remembers of earlier batches."""
@@ -218,7 +215,7 @@ class SlideLoss(nn.Module):
     def _compiled_step(self, batch: Margins, state: warmup.State) -> Tensor:
         """The blend, with a share that is a tensor and so causes no recompilation."""
         counts = None if state.tallies is None else warmup.tally([batch.predictions()])
-        share = warmup.compiled_step(*state, counts, *self._lengths(), self.sync_warmup)
+        share = warmup.compiled_step(*state, counts, self._length(), self.sync_warmup)
         assert batch.entropies is not None
         entropy = batch.reduce(batch.entropies, self.reduction)
         loss = self._blend(batch._replace(entropies=None), 1.0)
@@ -253,7 +250,7 @@ class SlideLoss(nn.Module):
 
     def _check_positives(self, batch: Margins) -> None:
         """Warn if a warm-up of fixed length ended before a rare class or tag was learned."""
-        late = self._calls - self._lengths()[0]
+        late = self._calls - self._length()
         if late <= 0 or batch.leaders is not None or "positives" in self._checked:
             return
         assert batch.weights is not None
@@ -312,6 +309,7 @@ class SlideLoss(nn.Module):
             warmup.record(self._state()._replace(tallies=saved), counts, sync=False)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **named: Any) -> None:
+        warmup.migrate(state_dict, prefix, self.total_steps)
         # The state of CrossEntropyLoss, or of a loss with no warm-up, starts the warm-up afresh.
         for name in _PROGRESS:
             if (buffer := getattr(self, name)) is not None and self.warmup_steps:
@@ -334,9 +332,10 @@ class SlideLoss(nn.Module):
         added: dict[str, Any] = {"task": None, "label_smoothing": 0.0, "sync_warmup": True}
         added |= {"_pending": warmup.Pending(), "_mirror": warmup.new_mirror()}
         super().__setstate__({"_deferred": {}, "total_steps": None, **added, **state})
+        warmup.migrate(self._buffers, "", self.total_steps)
         if "_checked" not in state:  # pickled by release 0.1
             self._forget()
-            for name in "pos_weight", "tallies", "clock":
+            for name in "pos_weight", "tallies", "share":
                 self.register_buffer(name, None)
 
     def __prepare_scriptable__(self) -> Self:

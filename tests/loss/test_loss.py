@@ -229,7 +229,6 @@ def test_cuda_agrees_with_the_cpu(batch):
         {"reduction": "avg"},
         {"warmup_steps": -1},
         {"warmup_steps": 0.25},
-        {"total_steps": 0},
         {"weight": torch.tensor([1.0, -1.0])},
     ],
 )

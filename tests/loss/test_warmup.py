@@ -20,48 +20,54 @@ def _fresh():
     torch.compiler.reset()
 
 
-def batch(skill, rows=256):
-    """Scores that know the share ``skill`` of the labels, and guess the rest."""
-    labels, guesses = torch.randint(5, (2, rows))
-    scores = 3.0 * one_hot(torch.where(torch.rand(rows) < skill, labels, guesses), 5)
-    return scores.requires_grad_(), labels
+def batch(skill, unsure=0.5, classes=5, rows=256):
+    """Scores that know the share ``skill`` of the labels, and guess the rest.
+
+    The share ``unsure`` of the misses are narrow, as when a network memorises the other rows.
+    """
+    labels, guesses = torch.randint(classes, (2, rows))
+    predicted = torch.where(torch.rand(rows) < skill, labels, guesses)
+    leads = torch.where((predicted != labels) & (torch.rand(rows) < unsure), 0.5, 3.0)
+    return (leads[:, None] * one_hot(predicted, classes)).requires_grad_(), labels
 
 
-def follow(criterion, skills):
+def follow(criterion, skills, **options):
     shares = []
     for skill in skills:
-        criterion(*batch(skill))
+        criterion(*batch(skill, **options))
         shares.append(criterion.slide_share.item())
     return torch.tensor(shares)
 
 
-@pytest.mark.parametrize("learned_at", [10, pytest.param(200, marks=pytest.mark.slow)])
-def test_it_blends_soon_after_the_skill_levels_off(learned_at):
-    skills = (torch.arange(6 * learned_at) / learned_at).clamp(max=1) * 0.6
-    shares = follow(SlideLoss(), skills)
-    assert shares[: learned_at // 2].max() == 0
-    assert shares[3 * learned_at] > 0
-    assert shares[-1] == 1
+def test_it_gives_rows_up_as_soon_as_the_classes_are_learned():
+    shares = follow(SlideLoss(), [0.0] * 10 + [0.6] * 30)
+    assert shares[:10].max() == 0
+    assert shares[16:].min() == 1
 
 
-def unsure_where_it_errs(scores, labels):
-    """As on clean labels."""
-    return scores / (1 + 4 * (scores.argmax(1) != labels))[:, None], labels
-
-
-def without_a_class(scores, labels):
-    return scores - 9 * one_hot(torch.tensor(4)), labels
-
-
-@pytest.mark.parametrize("change", [unsure_where_it_errs, without_a_class])
-def test_a_blend_that_would_harm_is_not_started_or_is_taken_back(change):
+def test_clean_labels_get_cross_entropy_even_after_a_noisy_start():
     fresh, blended = SlideLoss(), SlideLoss()
-    assert follow(blended, [0.6] * 30)[-1] == 1
-    for _ in range(70):
-        pair = change(*batch(0.6))
-        fresh(*pair), blended(*pair)
-        assert fresh.slide_share == 0
-    assert blended.slide_share == 0
+    assert follow(blended, [0.6] * 10)[-1] == 1
+    assert follow(fresh, [0.6] * 30, unsure=1).max() == 0
+    assert follow(blended, [0.6] * 30, unsure=1)[-1] == 0
+
+
+@pytest.mark.parametrize("one_score", [False, True])
+@pytest.mark.parametrize("rare", [0, 1])
+def test_a_rare_class_keeps_its_pull_until_it_is_predicted(one_score, rare):
+    def share(recall):
+        criterion = SlideLoss()
+        for _ in range(20):
+            truth = torch.rand(1000) < 0.1
+            labels = truth ^ (torch.rand(1000) < 0.03)
+            found = truth & (torch.rand(1000) < recall)
+            scores = ((2.0 * (found == rare) - 1) * (0.5 + 3 * torch.rand(1000))).requires_grad_()
+            scores = scores if one_score else torch.stack([0 * scores, scores], 1)
+            criterion(scores, (labels == rare).long())
+        return criterion.slide_share
+
+    assert share(recall=0.2) < 0.6
+    assert share(recall=0.9) > 0.9
 
 
 def test_it_waits_while_the_scores_are_nearly_tied():
@@ -72,26 +78,42 @@ def test_it_waits_while_the_scores_are_nearly_tied():
     assert criterion.slide_share == 0
 
 
-@pytest.mark.parametrize(("positives", "blends"), [(0.5, True), (0.04, False)])
-def test_a_growing_skill_blends_if_the_misses_are_wrong_labels(positives, blends):
-    """As a pretrained network's does, by memorising. A rare class may still have far to go."""
-    criterion = SlideLoss()
-    for step in range(140):
-        labels, guesses = (torch.rand(2, 512) < positives).long()
-        right = torch.rand(512) < step / 400
-        leads = torch.where(right, 0.6 + 3 * torch.rand(512), 0.4 + 3 * torch.rand(512))
-        scores = leads[:, None] * one_hot(torch.where(right, labels, guesses), 2)
-        if not blends:  # there, confidence tells a little about which misses are yet to be learned
-            scores = (
-                scores * torch.where((scores.argmax(1) != labels) & (guesses > 0), 0.2, 1)[:, None]
-            )
-        criterion(scores.requires_grad_(), labels)
-        assert step > 90 or criterion.slide_share == 0
-    assert (criterion.slide_share > 0) == blends
+@pytest.mark.slow
+def test_cross_entropy_gets_a_trial_unless_the_network_memorises():
+    shares = follow(SlideLoss(), [0.6] * 900, unsure=0)
+    assert shares[20] > 0.9
+    assert shares[170] < 0.2
+    assert shares[-1] > 0.9
+    assert follow(SlideLoss(), [0.6] * 200)[10:].min() == 1
 
 
-def test_a_known_length_shortens_the_blend():
-    assert follow(SlideLoss(total_steps=16), [0.6] * 12)[-1] > follow(SlideLoss(), [0.6] * 12)[-1]
+@pytest.mark.slow
+@pytest.mark.parametrize(("classes", "pulls"), [(20, True), (2, False)])
+def test_a_falling_error_rate_keeps_the_pull_only_with_many_classes(classes, pulls):
+    shares = follow(SlideLoss(), torch.linspace(0.3, 0.7, 600), unsure=0, classes=classes)
+    assert shares[-1] < 0.4 if pulls else shares[-1] > 0.9
+
+
+@pytest.mark.slow
+def test_rows_that_were_only_hard_are_learned_after_all():
+    """A line gets most rows right at once. A tenth lie on an island beyond it."""
+    X = torch.randn(5000, 2)
+    X[:500] = 0.3 * X[:500] + torch.tensor([2.0, 0.0])
+    truth = ((X[:, 0] > 0) & ((X - torch.tensor([2.0, 0.0])).norm(dim=1) > 0.8)).long()
+    labels = torch.where(torch.rand(5000) < 0.1, 1 - truth, truth)
+
+    def accuracy(criterion):
+        torch.manual_seed(1)
+        net = nn.Sequential(nn.Linear(2, 64), nn.ReLU(), nn.Linear(64, 2))
+        optimizer = torch.optim.Adam(net.parameters(), 1e-2)
+        for rows in torch.randint(5000, (500, 64)):
+            optimizer.zero_grad()
+            criterion(net(X[rows]), labels[rows]).backward()
+            optimizer.step()
+        return (net(X).argmax(1) == truth).float().mean()
+
+    assert accuracy(SlideLoss(warmup_steps=10)) < 0.9
+    assert accuracy(SlideLoss()) > 0.94
 
 
 @pytest.mark.slow
@@ -115,7 +137,7 @@ def test_on_few_rows_it_beats_cross_entropy_under_noise_and_ties_without(flipped
 
 
 def test_it_waits_while_nothing_is_learned():
-    assert follow(SlideLoss(), [0.0] * 200).max() == 0
+    assert follow(SlideLoss(), [0.0] * 200, unsure=0).max() == 0
 
 
 def test_new_labels_warm_up_again():
@@ -140,13 +162,14 @@ def test_a_gpu_is_seldom_waited_for():
     pair = batch(0.5)
     with PretendGPU("cuda") as gpu:
         criterion, pair = SlideLoss().to(gpu.device), [part.to(gpu.device) for part in pair]
+        gpu.reads.clear()  # of the uploads
         for _ in range(100):
             criterion(*pair)
         waits = gpu.reads.total()
         assert criterion.steps == 100
         assert criterion.slide_share == 1
     assert not gpu.faults
-    assert waits < 20
+    assert waits < 20, gpu.reads
 
 
 def test_a_loss_left_on_the_cpu_takes_scores_on_a_gpu():

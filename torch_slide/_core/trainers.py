@@ -27,10 +27,8 @@ def scores_of(outputs: Any, labels: Tensor | None) -> Tensor:
 
 
 def checkpoint_callback(loss: Any) -> Any:
-    """A ``TrainerCallback`` that tells ``loss`` the run's length, and saves its state dict."""
+    """A ``TrainerCallback`` that saves and restores the state dict of ``loss``."""
     from transformers import TrainerCallback
-
-    given = loss.total_steps
 
     class SlideWarmup(TrainerCallback):
         def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
@@ -39,7 +37,6 @@ def checkpoint_callback(loss: Any) -> Any:
             # What is not there starts from zero, so a second train() warms up again.
             tensors = {name: torch.tensor(values) for name, values in progress.items()}
             loss.load_state_dict(tensors, strict=False)
-            loss.total_steps = given or state.max_steps * args.gradient_accumulation_steps
 
         def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
             if control.should_save or control.should_evaluate:  # a best score is saved too

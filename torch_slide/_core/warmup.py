@@ -1,18 +1,12 @@
-"""When to leave cross-entropy: the rule behind ``warmup_steps="auto"``.
+"""How much cross-entropy to mix into the Slide loss: the rule behind ``warmup_steps="auto"``.
 
-A network learns the classes first, and then the wrong labels. So the blend starts when
+Cross-entropy pulls on the misclassified rows, which the Slide loss gives up. That pull teaches a
+network its hard rows, and also makes it memorise the wrong labels. Nothing in the first batches
+says which it will be, and on a small set there is no time to wait. So the share is no schedule:
+each review sets it anew from the latest batches, and rows that were given up too early come back.
 
-1. its skill on the training batches has stopped growing fast, or has little room to grow. Skill is
-   Youden's J, a class's recall less its false-alarm rate, averaged over the classes. It is 0 for
-   any constant classifier, and label noise only scales it;
-2. its confident predictions miss too. On clean labels their error rate soon falls to 0;
-3. nearly every class has been learned for a while, and most misses are clear ones and not ties.
-
-Only early evidence is early enough on a small set, and it is weak. So the decision is not final:
-the loss returns to cross-entropy when later batches clearly contradict it.
-
-Batches are counted on their device, in windows that grow with the step count, so the rule needs no
-length of the run. The host reads the counts when a window closes, and every ``REVIEW`` steps.
+:func:`entropy_share` is the rule. Batches are counted on their device, and the host reads the
+counts only at a review.
 """
 
 import math
@@ -21,81 +15,158 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide._core.margins import Predictions
 from torch_slide._core.private import outside_transforms, under_transform
 
-# The layout of the buffers, which state dicts hold. The counts of a window are (COUNTS, SLOTS):
-# four rows by class (entries, labelled, predicted, and both), then one that ends in the totals.
-COUNTS, SLOTS = 5, 128  # classes beyond the slots share them, so any task has the same shape
-NARROW_MISSES, (ENTRIES, MISSES, SURE, SURE_MISSES) = slice(-4), range(-4, 0)
-WINDOWS = 4  # two for each doubling of the steps
-LATEST, RECENT = WINDOWS - 1, WINDOWS  # the open window, and the batches since the last review
-BLEND_START, WINDOW_END, REVIEWED = range(3)  # the entries of the clock
-
-FIRST_WINDOW, REVIEW = 4, 32  # steps
+# The counts of some batches are (COUNTS, SLOTS): three rows by class, then one of totals.
+COUNTS, SLOTS = 4, 256  # classes beyond the slots share them, so any task has the same shape
+# The tallies hold those of the earlier batches together, then of the last periods between reviews.
+PERIOD_WEIGHTS = np.array([0.25, 0.5, 1])
+WHOLE = 10**9  # the share is stored in billionths
 LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
 
-# Skill is level if a doubling of the steps adds under LEVEL of it. A network that is SKILLED after
-# few steps learns the wrong labels as soon, with no pause, so its share is (EARLY / steps)^2.
-LEVEL, SKILLED, EARLY = 0.1, 0.35, 45
-# A pretrained network goes on to the wrong labels in its second epoch, and its skill never levels.
-# Once SETTLED, it is enough that confidence lowers the error rate by under this share of the skill.
-ROOM = 0.3
-# The error rate of confident predictions, as a share of that of all. Labels seem noisy if it is
-# clearly over the first and may be over the second. They seem clean if it is clearly under the
-# first, and under CLEAN of those predictions miss.
-NOISY, CLEAN = (0.2, 0.3), 0.03
-FALLING = 0.55  # wrong labels keep a doubling from taking the error rate down to this share
-LEARNED = 0.05  # a class with less skill has not been learned, and would be given up
-SETTLED = 90  # steps: before, a doubling is too short to secure a class that it has just learned
-UNLEARNED_SHARE = 0.05  # of the classes: with many, a few may never be
-NARROW = 0.3  # a miss by less is a tie between classes that are not told apart yet
-COLLAPSE = 1 / 3  # a new network or new labels take the skill below this share of what it was
-LONGEST_BLEND = 1 / 8  # of a run of known length
+# Each period adds a fifth to the steps, until it is the longest.
+EARLY_REVIEWS = (4, 6, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 105)
+LONGEST_PERIOD = 32
+
+NARROW = 0.9  # the lead up to which the Slide loss pushes a correct prediction, by default
+SKILLED = 0.1  # Cohen's kappa from which the predictions say something about the labels
+CLEAN, NOISY = 0.15, 0.25  # the confident predictions' error rate, over that of all
+HARD = 0.35  # narrow misses for each narrow hit, on rows that are merely hard
+GAP = 1.35  # more narrow misses than this, for each one expected, show memorisation
+TRIAL = (150, 200)  # the steps at which the trial of cross-entropy is fully on
+STEEP = 0.2  # an error rate this far below the run's mean is still falling fast
+COLLAPSE = 1 / 3  # a new network or new labels take kappa below this share of what it was
+
+
+class Counts:
+    """What the counts ``(COUNTS, SLOTS)`` of some batches say. A hit is a label predicted."""
+
+    def __init__(self, counts: np.ndarray) -> None:
+        entries, self.labelled, self.predicted, totals = counts
+        self.misses, self.sure, self.sure_misses, self.narrow, self.narrow_misses = totals[:5]
+        self.total = max(1, self.labelled.sum())
+        self.hits, self.error_rate = self.total - self.misses, self.misses / self.total
+        # How often the same predictions would hit, if they fell on the rows at random.
+        self.chance = self.labelled @ (self.predicted / np.maximum(entries, 1)) / self.total
+
+    def kappa(self, errors: float) -> float:
+        """Cohen's kappa, plus so many standard ``errors``. It is 0 for a constant prediction."""
+        misses = self.misses - errors * math.sqrt((self.misses + 1) * self.hits / self.total)
+        return 1 - misses / max(1e-9, (1 - self.chance) * self.total)
+
+    def undecided(self) -> float:
+        """The share of the hits that are narrow."""
+        return (self.narrow - self.narrow_misses + 1) / (self.hits + 1)
+
+    def clean(self) -> float:
+        """Near 1 if confident predictions seldom miss. A wrong label ignores confidence."""
+        sure_error_rate = (self.sure_misses + math.sqrt(self.sure_misses)) / max(1, self.sure)
+        return (NOISY - sure_error_rate / max(1e-9, self.error_rate)) / (NOISY - CLEAN)
+
+    def neglected(self) -> float:
+        """How far classes are predicted less often than they are labelled."""
+        seen = self.labelled > 0
+        predicted = self.predicted[seen] + np.sqrt(self.predicted[seen] + 1)
+        shortfalls = np.maximum(0, 1 - predicted / self.labelled[seen]) ** 2
+        return 2 * shortfalls.sum() / max(1, seen.sum())  # 1 if one of two is never predicted
+
+    def generalising(self) -> float:
+        """1 if the network does not memorise, and less the more it does.
+
+        The rows that were given up act as a held-out set. A network that memorises is sure of the
+        rows that it trains on and unsure of those. Any other is about as sure of both.
+        """
+        expected = self.undecided() * (self.misses + HARD * self.hits)
+        return min(1, GAP * expected / (self.narrow_misses + 1))
+
+
+def entropy_share(steps: int, recent: Counts, run: Counts) -> float:
+    """Cross-entropy's share of the loss: the strongest of the reasons to pull on the misses."""
+    untrained = max(recent.undecided() ** 4, 1 - recent.kappa(-2) / SKILLED)
+
+    # A network may have given up rows that it could learn. Pull on them for a trial, and then for
+    # as long as its error rate falls. With few classes, a falling error rate is also the only
+    # early sign of memorisation, since a wrong label is then close to being predicted anyway.
+    fall = max(0, 1 - recent.error_rate / max(1e-9, run.error_rate))
+    trial = min(1, steps / TRIAL[0], max(TRIAL[1] / steps, fall / STEEP)) ** 2
+    learning = trial * (1 - fall) ** (20 * recent.chance)
+    generalising = recent.generalising()
+    unfinished = max(learning * generalising**6, recent.neglected() * generalising**2)
+
+    return min(1, max(untrained, recent.clean(), unfinished))
+
+
+def review(steps: int, tallies: np.ndarray) -> tuple[int, int]:
+    """Close a period, in ``tallies``. Return the steps, and the Slide loss's new share."""
+    latest, before = Counts(tallies[-1]), Counts(tallies[-3] + tallies[-2])
+    if max(0, latest.kappa(3)) < COLLAPSE * before.kappa(-3):
+        tallies[:] = 0
+        return 0, 0
+    recent = Counts(np.tensordot(PERIOD_WEIGHTS, tallies[1:], 1))
+    share = 1 - entropy_share(steps, recent, Counts(tallies.sum(0)))
+    tallies[0] += tallies[1]
+    tallies[1:-1] = tallies[2:].copy()
+    tallies[-1] = 0
+    return steps, round(WHOLE * round(share, 3))  # a share of 1 saves the cross-entropy
 
 
 def new_state() -> dict[str, Tensor]:
     """The buffers besides ``steps``. They are integers, which no cast of a model rounds."""
-    shapes = {"tallies": (WINDOWS + 1, COUNTS, SLOTS), "clock": (3,)}
+    shapes = {"tallies": (1 + len(PERIOD_WEIGHTS), COUNTS, SLOTS), "share": (2,)}
     return {name: torch.zeros(shape, dtype=torch.long) for name, shape in shapes.items()}
 
 
+def migrate(state: dict[str, Any], prefix: str, total: int | None) -> None:
+    """Update the buffers of releases up to 0.3. A blend that has begun runs to its end."""
+    if prefix + "clock" not in state:
+        return
+    clock = state.pop(prefix + "clock")
+    if clock is None:
+        state[prefix + "share"] = None
+        return
+    start = int(clock[0])
+    length = max(1, min(start, total - start, total / 8)) if total else start
+    rise = math.ceil(WHOLE / length) if start else 0
+    state[prefix + "tallies"] = new_state()["tallies"].to(clock.device)
+    state[prefix + "share"] = clock.new_tensor([-start * rise, rise])
+
+
 class State(NamedTuple):
-    """A loss's progress. A warm-up of fixed length has no tallies and no clock."""
+    """A loss's progress. A warm-up of fixed length has no tallies and no share."""
 
     steps: Tensor
     tallies: Tensor | None
-    clock: Tensor | None
-    # On the CPU: the steps and the clock, so that a step waits for no device. -1 until it is read.
+    share: Tensor | None  # its value at step 0, and its rise in a step
+    # On the CPU: the steps and the share, so that a step waits for no device. -1 until it is read.
     mirror: Tensor
 
     def read(self) -> list[int]:
-        """The steps, and the entries of the clock."""
-        known = [-1] * 4 if self.steps.is_cpu else self.mirror.tolist()
-        if known[0] < 0 and not self.steps.is_meta:
-            steps: Any = self.steps.tolist()
-            return [steps, *([0, 0, 0] if self.clock is None else self.clock.tolist())]
-        return [max(0, entry) for entry in known]
+        """The steps, and the entries of the share."""
+        known = [-1] if self.steps.is_cpu else self.mirror.tolist()
+        if known[0] >= 0:
+            return known
+        if self.steps.is_meta:
+            return [0, 0, 0]
+        if self.share is not None and not self.steps.is_cpu:
+            return torch.cat([self.steps[None], self.share]).tolist()  # in one wait
+        steps: Any = self.steps.tolist()
+        return [steps, *([0, 0] if self.share is None else self.share.tolist())]
 
 
 def new_mirror() -> Tensor:
-    return torch.full((4,), -1, device="cpu")
+    return torch.full((3,), -1, device="cpu")
 
 
-def slide_share(state: State, length: int, total: int) -> float:
-    """The Slide loss's share of the blend, which takes ``length`` steps if that is fixed.
-
-    Otherwise it takes as many as came before it. ``total`` is the run's length, or 0 if unknown.
-    """
-    steps, start, _, _ = state.read()
-    if state.clock is None:
+def slide_share(state: State, length: int) -> float:
+    """The Slide loss's share: as last reviewed, or rising over a fixed ``length`` of steps."""
+    steps, share, rise = state.read()
+    if state.share is None:
         return min(1.0, steps / length) if length else 1.0
-    if not start:
-        return 0.0
-    most = max(1, min(total - start, LONGEST_BLEND * total)) if total else start
-    return min(1.0, (steps - start) / min(start, most))
+    return min(1.0, (share + rise * steps) / WHOLE)
 
 
 class Pending:
@@ -133,34 +204,38 @@ class Pending:
 
 
 def tally(batches: list[Predictions]) -> Tensor:
-    """The counts ``(COUNTS, SLOTS)`` of batches of one shape."""
+    """The counts ``(COUNTS, SLOTS)`` of batches of one shape. A tag counts as two classes."""
     fields = zip(*batches, strict=True)
     stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in fields]
     labels, counted, own, top, places = stacked
     counted = torch.ones_like(labels, dtype=torch.bool) if counted is None else counted
-    empty = torch.zeros(SLOTS, dtype=torch.long, device=labels.device)
     if top is None:
-        predicted = counted & torch.where(labels, own > 0, own < 0)
-        labels, leads = counted & labels, own.abs()
-        missed = predicted != labels
-        narrow = missed & labels & (leads < NARROW)
+        predicted, leads = torch.where(labels, own > 0, own < 0), own.abs()
         # Each side on its own: beside the negatives, no prediction of a rare tag is confident.
-        sure = _above_mean(leads, predicted) | _above_mean(leads, counted & ~predicted)
-        flags = torch.stack([counted, labels, predicted, labels & predicted])
-        flags = flags.movedim(3, 1).flatten(2) if labels.dim() > 2 else flags.reshape(4, 1, -1)
-        slots = torch.arange(flags.shape[1], device=labels.device) % SLOTS
-        by_class = empty.expand(4, -1).scatter_add(1, slots.expand(4, -1), flags.sum(2))
+        sure = _above_mean(leads, counted & predicted) | _above_mean(leads, counted & ~predicted)
+        by_class = _by_tag(labels, predicted, counted)
     else:
         axis = min(2, labels.dim())
         (best, second), predicted = top.unbind(axis), places.select(axis, 0)
-        missed = counted & (predicted != labels)
-        narrow = missed & (best - own < NARROW)
-        sure = _above_mean(best - second, counted)
-        pairs = (labels, counted), (predicted, counted), (labels, counted & ~missed)
-        rows = [empty.scatter_add(0, k.flatten() % SLOTS, f.flatten().long()) for k, f in pairs]
-        by_class = torch.stack([empty + counted.sum(), *rows])
-    totals = torch.stack([narrow, counted, missed, sure, sure & missed]).reshape(5, -1).sum(1)
-    return torch.cat([by_class, torch.cat([empty[5:], totals])[None]])
+        leads = best - second
+        sure = _above_mean(leads, counted)
+        slots = torch.stack([labels, predicted]).reshape(2, -1) % SLOTS
+        ones = counted.flatten().long()
+        pair = ones.new_zeros(2, SLOTS).scatter_add(1, slots, ones.expand(2, -1))
+        by_class = torch.cat([ones.sum().expand(1, SLOTS), pair])
+    missed, narrow = counted & (predicted != labels), counted & (leads < NARROW)
+    flags = torch.stack([missed, sure, sure & missed, narrow, narrow & missed])
+    totals = F.pad(flags.reshape(5, -1).sum(1), (0, SLOTS - 5))
+    return torch.cat([by_class, totals[None]])
+
+
+def _by_tag(labels: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
+    """Each tag's entries, labels and predictions, in a slot for "no" and a slot for "yes"."""
+    flags = torch.stack([counted, counted & labels, counted & predicted])
+    flags = flags.movedim(3, 1).flatten(2) if labels.dim() > 2 else flags.reshape(3, 1, -1)
+    yes = flags.sum(2)
+    sides = torch.stack([torch.cat([yes[:1], yes[:1] - yes[1:]]), yes], 2).flatten(1)
+    return F.pad(sides, (0, -sides.shape[1] % SLOTS)).view(3, -1, SLOTS).sum(1)
 
 
 def _above_mean(leads: Tensor, among: Tensor) -> Tensor:
@@ -172,20 +247,21 @@ def _above_mean(leads: Tensor, among: Tensor) -> Tensor:
 
 
 def advance(state: State, pending: Pending | None, sync: bool) -> None:
-    """Count a step, and review the warm-up if that is due."""
-    steps, *clock = state.read()
+    """Count a step, and review the share if that is due."""
+    steps, *share = state.read()
     steps += 1
     state.steps.add_(1)
-    due = min(max(clock[WINDOW_END], FIRST_WINDOW), clock[REVIEWED] + REVIEW)
-    if steps >= due and state.tallies is not None and not state.tallies.is_meta:
-        assert state.clock is not None
+    due = steps in EARLY_REVIEWS or (steps > EARLY_REVIEWS[-1] and steps % LONGEST_PERIOD == 0)
+    if due and state.tallies is not None and not state.tallies.is_meta:
         record(state, pending.take() if pending else None, sync)
         tallies = state.tallies.cpu().numpy().copy()
-        steps, clock = review(steps, clock, tallies)
-        for buffer, values in zip(state, (steps, tallies, clock), strict=False):
+        steps, reviewed = review(steps, tallies)
+        rising = share[1] and share[0] + share[1] * steps < WHOLE  # after migrate()
+        share = share if steps and rising else [reviewed, 0]
+        for buffer, values in zip(state, (steps, tallies, share), strict=False):
             buffer.copy_(torch.as_tensor(values, device="cpu"))  # type: ignore[union-attr]
     if not state.steps.is_cpu:
-        state.mirror.copy_(torch.tensor([steps, *clock], device="cpu"))
+        state.mirror.copy_(torch.tensor([steps, *share], device="cpu"))
 
 
 def pools(sync: bool) -> bool:
@@ -199,119 +275,28 @@ def record(state: State, counts: Tensor | None, sync: bool) -> None:
     if pools(sync):
         counts = counts.clone()
         dist.all_reduce(counts)
-    state.tallies[LATEST:] += counts.to(state.tallies.device)  # a loss is often left on the CPU
-
-
-def review(steps: int, clock: list[int], tallies: np.ndarray) -> tuple[int, list[int]]:
-    """The new steps and clock. The ``tallies`` change in place."""
-    start, window_end, _ = clock
-    recent, before = Window(tallies[RECENT]), Window(tallies[: LATEST - 1].sum(0))
-    if recent.skill + 3 * recent.doubt < COLLAPSE * (before.skill - 3 * before.doubt):
-        tallies[:] = 0
-        return 0, [0, 0, 0]
-    tallies[RECENT] = 0
-    if steps >= window_end:
-        earlier, latest = Window(tallies[LATEST - 2]), Window(tallies[LATEST])
-        doubling = Window(tallies[LATEST - 1] + tallies[LATEST])
-        allowed = max(LEVEL, (EARLY / steps) ** 2) if latest.skill > SKILLED else LEVEL
-        excess = latest.skill - earlier.skill - allowed * latest.skill
-        steep = excess > 2 * math.hypot(latest.doubt, earlier.doubt)
-        saturated = steps >= SETTLED and doubling.is_saturated()
-        if not start:
-            shown = latest.skill > 3 * latest.doubt and earlier.doubt < 1
-            level = shown and (excess < 0 or saturated)
-            fresh = steps < SETTLED and earlier.lacks_classes()
-            learned = not (fresh or doubling.lacks_classes())
-            start = (
-                steps if level and learned and latest.seems_noisy() and latest.is_decided() else 0
-            )
-        elif (
-            latest.seems_clean()
-            or latest.error_rate < FALLING * earlier.error_rate
-            or doubling.lacks_classes(clearly=True)
-            or (latest.skill < SKILLED and steep and not saturated)
-        ):
-            start = 0
-        tallies[:LATEST] = tallies[1:WINDOWS].copy()
-        tallies[LATEST] = 0
-        window_end = round(steps * 2 ** (2 / WINDOWS))
-    return steps, [start, window_end, steps]
-
-
-class Window:
-    """The counts of some batches, with their mean ``skill`` and its standard error, ``doubt``."""
-
-    def __init__(self, counts: np.ndarray) -> None:
-        entries, self.labelled, predicted, self.hits, self.totals = counts
-        self.error_rate = self.totals[MISSES] / max(1, self.totals[ENTRIES])
-        # How much lower that is than if the same predictions fell on the rows at random.
-        either, by_chance = self.labelled + predicted, self.labelled / np.maximum(entries, 1)
-        lift = 2 * (self.hits - by_chance * predicted).sum()
-        self.gain = self.error_rate * lift / max(1, (either - 2 * self.hits).sum())
-        trials = np.stack([self.labelled, entries - self.labelled])
-        successes = np.stack([self.hits, predicted - self.hits])
-        recall, false_alarms = successes / np.maximum(trials, 1)
-        rates = (successes + 0.5) / (trials + 1)  # never certain of a rate
-        self.skills = recall - false_alarms
-        self.variances = (rates * (1 - rates) / (trials + 1)).sum(0)
-        # Between counting rows, which hides rare classes, and counting classes, which is noisy.
-        shares = np.sqrt(trials.min(0))
-        total = shares.sum()
-        self.skill = shares @ self.skills / total if total else 0.0
-        self.doubt = math.sqrt(shares**2 @ self.variances) / total if total else 1.0
-
-    def lacks_classes(self, *, clearly: bool = False) -> bool:
-        """Whether some classes are not learned; ``clearly``, twice as many and beyond doubt."""
-        judged = self.labelled * LEARNED >= 1  # enough rows for a learned class to show
-        skills = self.skills + 2 * clearly * np.sqrt(self.variances)
-        unlearned = (judged & (skills < LEARNED)).sum()
-        return unlearned > 0 and unlearned >= (1 + clearly) * UNLEARNED_SHARE * judged.sum()
-
-    def is_decided(self) -> bool:
-        return 2 * self.totals[NARROW_MISSES].sum() <= (self.labelled - self.hits).sum()
-
-    def is_saturated(self) -> bool:
-        """Whether most misses are wrong labels, which confident predictions miss too.
-
-        Where a class is rare, it is the gain that is small while there is much left to learn.
-        """
-        room = self.error_rate - self._sure_error_rates()[0]
-        telling = self.totals[SURE] < self.totals[ENTRIES]  # not if all leads are equal
-        return telling and room < ROOM * min(self.skill, 2 * self.gain)
-
-    def seems_noisy(self) -> bool:
-        low, high = self._sure_error_rates()
-        return low > NOISY[0] * self.error_rate and high > NOISY[1] * self.error_rate
-
-    def seems_clean(self) -> bool:
-        return self._sure_error_rates()[1] < min(NOISY[0] * self.error_rate, CLEAN)
-
-    def _sure_error_rates(self) -> tuple[float, float]:
-        """That of the confident predictions, less and plus its standard error."""
-        misses, sure = self.totals[SURE_MISSES], max(1, self.totals[SURE])
-        return (misses - math.sqrt(misses)) / sure, (misses + math.sqrt(misses)) / sure
+    state.tallies[-1] += counts.to(state.tallies.device)  # a loss is often left on the CPU
 
 
 # Opaque to the compiler, which can neither follow a review nor wait with a batch.
 @torch.library.custom_op(
-    "torch_slide::advance_warmup", mutates_args=("steps", "tallies", "clock", "mirror")
+    "torch_slide::advance_warmup", mutates_args=("steps", "tallies", "share", "mirror")
 )
 def compiled_step(
     steps: Tensor,
     tallies: Tensor | None,
-    clock: Tensor | None,
+    share: Tensor | None,
     mirror: Tensor,
     counts: Tensor | None,
     length: int,
-    total: int,
     sync: bool,
 ) -> Tensor:
     """Take in a batch's ``counts``, and return the share of the blend for that batch."""
-    state = State(steps, tallies, clock, mirror)
-    share = slide_share(state, length, total)
+    state = State(steps, tallies, share, mirror)
+    before = slide_share(state, length)
     record(state, counts, sync)
     advance(state, None, sync)
-    return torch.full_like(steps, share, dtype=torch.float32)
+    return torch.full_like(steps, before, dtype=torch.float32)
 
 
 compiled_step.register_fake(lambda steps, *_: torch.empty_like(steps, dtype=torch.float32))
