@@ -25,6 +25,8 @@ Folds = int | Iterable[tuple[Any, Any]]
 
 # More rows than this hardly change which model scores best, if each class has this many of them.
 MOST_ROWS, LEAST_OF_CLASS = 12_000, 30
+# Sparse rows are cheap, and too few of them for the columns lead to too cautious a model.
+MOST_SPARSE_ROWS = 48_000
 # If this share of the rows are distinct, moving the others leaves stratified folds about even.
 FEW_REPEATS = 0.9
 
@@ -101,7 +103,9 @@ def split_rows(task: Task, cv: Folds, groups: Tensor | None, seed: Any, *, exact
 
 def sample_size(task: Task) -> int:
     """The most rows that ``tune`` makes its choice on."""
-    return max(MOST_ROWS, LEAST_OF_CLASS * task.outputs)
+    sparse = task.X.layout != torch.strided
+    for_columns = min(2 * task.X.shape[1], MOST_SPARSE_ROWS) if sparse else 0
+    return max(MOST_ROWS, LEAST_OF_CLASS * task.outputs, for_columns)
 
 
 def whole_seed(seed: Any) -> int:

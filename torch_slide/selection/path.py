@@ -87,7 +87,9 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
     plan.report(0.15)
 
     unit = (float(task.basis.variance) * task.unit_weight or 1.0) / (2 if coding.binary else 1)
-    Cs = tuple(plan.Cs or (cost / unit for cost in ([few_rows.COST] if few else COSTS)))
+    Cs = tuple(
+        plan.Cs or (cost / unit for cost in ([few_rows.COST] if few else plan.costs or COSTS))
+    )
     vs = tuple(plan.vs or ([few_rows.V] if few else sorted(widths(coding.binary))))
     # A diagonal covariance overrates a rare class, and so do flips beside one large class.
     even = task.class_weight is None and task.classes > 2 and task.basis.rotation is not None
@@ -105,7 +107,7 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
         models = {place: each for place, each in models.items() if behind[place] <= 4}
         tried = len(behind) // len(vs)
         plan.report(0.15 + 0.7 * min(1, tried / len(plan.Cs or range(LEAST_TRIED + 1))))
-        if plan.Cs is None and _past_the_peak(behind, len(vs)):
+        if not (plan.Cs or plan.costs) and _past_the_peak(behind, len(vs)):
             break
 
     good = [place for place in models if behind[place] <= precision] or models

@@ -40,6 +40,7 @@ class Plan:
     gamma: float | None = None  # None tries a few
     report: Report = silent
     units: Units = ()
+    costs: Sequence[float] | None = None  # in place of the path's own, and all are tried
 
     @property
     def exact(self) -> bool:

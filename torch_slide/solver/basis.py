@@ -19,7 +19,7 @@ from torch_slide._core.validation import require
 from torch_slide.solver.matrix.blocks import Matrix, block_size, blocks, read, slices, spread, take
 from torch_slide.solver.matrix.features import Sparse
 from torch_slide.solver.matrix.precision import precise_dtype
-from torch_slide.solver.matrix.products import product
+from torch_slide.solver.matrix.products import gram, product
 from torch_slide.solver.matrix.shards import Shards
 
 # Past this many columns a decomposition costs more than the steps that it saves. Steps on sparse
@@ -157,7 +157,7 @@ class Basis:
         return self.shards.sum(planes)
 
     def scatter(self, weights: Tensor) -> Tensor:
-        """``(r, r)``: ``Z' diag(weights) Z``, of the rows Z with a weight. It needs a rotation."""
+        """``(r, r)``: ``Z' diag(weights) Z``, for weights of 0 or more. It needs a rotation."""
         assert self.rotation is not None
         rows, r = weights.nonzero()[:, 0], self.rotation.shape[1]
         if not self.shards.most(len(rows), rows.device):
@@ -231,15 +231,10 @@ def _sums(block: Tensor, weights: Tensor) -> Tensor:
 
 def _scatter(X: Matrix, weights: Tensor, centre: Tensor | float) -> Tensor:
     """``(X - centre)' diag(weights) (X - centre)``."""
-    n = X.shape[1]
-    total, size = weights.new_zeros(n, n), BAND if weights.is_cpu else n
-    for rows, block in blocks(X, n):
-        columns = (block.to_dense() - centre).T.contiguous()
-        weighted = columns * weights[rows]
-        for first in range(0, n, size):  # it is symmetric, so one triangle will do
-            band = slice(first, first + size)
-            total[first:, band] += product(columns[first:], weighted[band])
-    return total.tril() + total.tril(-1).T
+    total = weights.new_zeros(2 * [X.shape[1]])
+    for rows, block in blocks(X, len(total)):
+        total += gram((block.to_dense() - centre).mul_(weights[rows, None].sqrt()))
+    return total
 
 
 def _column_squares(X: Matrix, weights: Tensor, centre: Tensor | float, shards: Shards) -> Tensor:

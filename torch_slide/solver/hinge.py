@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss
 
 from torch_slide.solver.lbfgs import dot
 
@@ -54,11 +53,14 @@ def huber(
     width = 2 * smoothing
     middle, cap = scores.new_full((), (eps - 1) / width), (v - eps) / width
     room = torch.addcmul(middle, signs, scores, value=1 / width, out=scores)  # (eps - t) / width
-    losses = huber_loss(room.clamp(-cap, 0), room.new_zeros(()).expand_as(room), reduction="none")
+    capped = room.clamp(-cap, 0)
+    shares = capped.clamp(min=-1)
+    slopes = shares * bounds
+    loss = dot(capped.sub_(shares, alpha=0.5), slopes).mul_(width)
     # A row at exactly the cap is kept, as all are at W = 0 if v is 1.
-    slopes = torch.threshold_(room, -cap * (1 + torch.finfo(room.dtype).eps), 0).clamp_(-1, 0)
-    curvature = slopes.frac().sign_().mul_(bounds).mul_(-0.5) if curved else None
-    return dot(losses, bounds).mul_(width), slopes.mul_(bounds).mul_(signs), curvature
+    slopes.mul_(room.ge_(-cap * (1 + torch.finfo(room.dtype).eps)))
+    curvature = shares.frac_().sign_().mul_(room).mul_(bounds).mul_(-0.5) if curved else None
+    return loss, slopes.mul_(signs), curvature
 
 
 def huber_at(t: float, eps: float, smoothing: float) -> float:

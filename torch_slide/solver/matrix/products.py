@@ -39,6 +39,15 @@ def product(A: Tensor, B: Tensor) -> Tensor:
     return A @ B.T
 
 
+def gram(rows: Tensor) -> Tensor:
+    """``rows.T @ rows``. NumPy sees the symmetry, and does half the work."""
+    if not rows.is_cpu:
+        return rows.T @ rows
+    with np.errstate(all="ignore"):  # the caller reports an overflow
+        values = rows.detach().numpy()
+        return torch.from_numpy(values.T @ values)
+
+
 def quick_scores(X: Tensor, weight: Tensor, bias: Tensor, draft: bool) -> Tensor:
     """``X @ weight.T + bias``. A ``draft`` is in bfloat16 where that is much quicker."""
     if not (draft and _has_bfloat16(X, weight)):

@@ -104,8 +104,9 @@ class Discriminant:
         if basis.rotation is None:
             self.total = squares / basis.squares[-1]
         else:  # a fold's scatter is that of all rows, less that of the rows which it leaves out
-            left_out = basis.scatter(basis_weights - self.row_weights)
-            self.total = (squares.diag() - left_out)[None] / self.mass
+            change = self.row_weights - basis_weights
+            repeated, left_out = (basis.scatter(part.relu()) for part in (change, -change))
+            self.total = (squares.diag() + repeated - left_out)[None] / self.mass
 
     def planes(self, shrinkages: Sequence[float]) -> Tensor:
         """``(S, L, K, r + 1)``: thetas whose scores are the classes' log posteriors."""
