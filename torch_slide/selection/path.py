@@ -42,7 +42,8 @@ PATIENCE = 2
 LEAST_TRIED = 5
 # The scores that choose among the folds' models. With more, one fold tells enough.
 MOST_SCORES = 2**18
-# With this many rows for each weight, more rows would hardly change which model is best.
+# With this many rows for each weight, more rows would hardly change which model is best. The
+# score then changes so slowly with C that every second value will do.
 AMPLE = 200
 # There a narrow v must beat a wider one by this many standard errors. Its outliers drift for long,
 # so the model of all rows is slow to converge, and ends far from the folds' that were scored.
@@ -87,9 +88,8 @@ def search_path(task: Task, split: Split, plan: Plan, share: float) -> ScoreTabl
     plan.report(0.15)
 
     unit = (float(task.basis.variance) * task.unit_weight or 1.0) / (2 if coding.binary else 1)
-    Cs = tuple(
-        plan.Cs or (cost / unit for cost in ([few_rows.COST] if few else plan.costs or COSTS))
-    )
+    costs = [few_rows.COST] if few else plan.costs or (COSTS[::2] if ample else COSTS)
+    Cs = tuple(plan.Cs or (cost / unit for cost in costs))
     vs = tuple(plan.vs or ([few_rows.V] if few else sorted(widths(coding.binary))))
     # A diagonal covariance overrates a rare class, and so do flips beside one large class.
     even = task.class_weight is None and task.classes > 2 and task.basis.rotation is not None
