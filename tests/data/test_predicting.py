@@ -125,6 +125,11 @@ def test_blocks_share_what_the_file_shows_only_once(predict):
     np.testing.assert_array_equal(found[:, 2], [*NAN, np.nan, 3])
 
 
+def test_a_sparse_matrix_of_any_format_can_be_predicted(predict):
+    sparse.save_npz(stream := io.BytesIO(), sparse.coo_matrix(X))
+    np.testing.assert_array_equal(predict("0 1:1 2:1\n1 3:1\n", stream.getvalue())[1], X)
+
+
 def test_libsvm_rows_and_lines_of_text_come_in_blocks(predict):
     libsvm = "".join(f"{k % 2} 1:{a} 2:{b} 3:{c}\n" for k, (a, b, c) in enumerate(X))
     lines = "\n".join(TEXTS.text)

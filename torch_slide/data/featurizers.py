@@ -185,7 +185,8 @@ class TableFeaturizer(_Features):
             return [name_key(name) in numeric for name in names]
         sizes = {each.name: each.width for each in self.columns if is_embedding(each)}
         sizes |= dict.fromkeys(self.numeric, 1)
-        for order in column_orders(self):
+        # Under a header, an index may stand in front and shift the other columns.
+        for order in column_orders(self) if not names or len(sizes) == len(self.columns) else ():
             if len(found := [n in sizes for n in order for _ in range(sizes.get(n, 1))]) == width:
                 return found
         return [False] * width

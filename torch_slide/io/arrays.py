@@ -11,6 +11,7 @@ import struct
 import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -65,11 +66,9 @@ def read_arrays(source: str, arrays: Arrays, options: ReadOptions, hints: Hints)
         labels, doubt = None, None
         if options.labels is None:
             labels, doubt = named.labels(features, hints.label)
-        rows = named.table(features, labels)
-        rows.no_labels, rows.beside = doubt, {"index": np.arange(X.shape[0])} | rows.beside
-        yield rows
-        if options.features is None and not hints.every_row:
-            yield from islice(named.test_tables(), 1)
+        tests = named.test_tables() if options.features is None and not hints.every_row else ()
+        for rows in replace(named.table(features, labels), no_labels=doubt), *islice(tests, 1):
+            yield replace(rows, beside={"index": rows.lines - 1} | rows.beside)
 
 
 def labels_in(source: str, arrays: Arrays, wanted: str | None) -> NDArray[Any]:
@@ -146,8 +145,8 @@ class _NamedArrays:
     def blocks(self, features: str) -> Iterator[Table]:
         """The rows to predict."""
         X = self.arrays[features]
-        parts = [] if sparse.issparse(X) else list(spans(X.shape, _LEAST_ROWS))
-        for span in tracked(f"Reading {self.source}", parts or [slice(0, None)]):
+        parts: list[Any] = [] if sparse.issparse(X) else list(spans(X.shape, _LEAST_ROWS))
+        for span in tracked(f"Reading {self.source}", parts or [None]):
             yield self.table(features, None, span)
 
     def test_tables(self) -> Iterator[Table]:
