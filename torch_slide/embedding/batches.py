@@ -92,7 +92,7 @@ def _batches(encoder: Encoder, items: dict[bytes, Any], size: int) -> list[list[
     import torch
 
     lengths = {key: encoder.length(item) for key, item in items.items()}
-    is_cpu = encoder.network.device.type == "cpu"
+    is_cpu = encoder.device.type == "cpu"
     most_tokens = _TOKENS_PER_THREAD * torch.get_num_threads() if is_cpu else math.inf
     batches: list[list[bytes]] = []
     for key in sorted(lengths, key=lambda key: -lengths[key]):

@@ -52,6 +52,10 @@ class Encoder(ABC):
     def forward(self, inputs: list[Any]) -> Any:
         """The tensor `(len(inputs), width)` for decoded items."""
 
+    @property
+    def device(self) -> Any:
+        return next(self.network.parameters()).device
+
     def decode(self, item: Any) -> Any:
         """What `forward` takes for this item, or the `UnreadableImage` that says why not."""
         return item
@@ -64,7 +68,7 @@ class Encoder(ABC):
         """Rows of unit length. A GPU works in half precision, unless that overflows."""
         import torch
 
-        device = self.network.device.type
+        device = self.device.type
         for half in (False,) if device == "cpu" else (True, False):
             with torch.inference_mode(), torch.autocast(device, torch.float16, enabled=half):
                 rows = torch.nn.functional.normalize(self.forward(inputs).float()).cpu().numpy()

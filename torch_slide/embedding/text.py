@@ -125,7 +125,7 @@ class Format2TextEncoder(Format3TextEncoder):
         tokens = self.tokenizer(
             texts, padding=True, truncation=True, max_length=self.token_limit, return_tensors="pt"
         )
-        return self.pooled(**tokens.to(self.network.device))
+        return self.pooled(**tokens.to(self.device))
 
     def pooled(self, **tokens: Any) -> Any:
         states, mask = self.network(**tokens).last_hidden_state, tokens["attention_mask"]

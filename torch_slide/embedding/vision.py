@@ -80,7 +80,7 @@ class ImageEncoder(Encoder):
     def forward(self, inputs: list[Any]) -> Any:
         import torch
 
-        vectors, device = [], self.network.device
+        vectors, device = [], self.device
         # Some models keep each image's proportions.
         for _, run in groupby(inputs, key=lambda each: each["pixel_values"].shape):
             images = list(run)

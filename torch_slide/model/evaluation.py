@@ -107,9 +107,7 @@ class Evaluation:
         if self.groups is not None and (residuals := self.right - self.right.mean()).any():
             sums = np.bincount(np.unique(self.groups, return_inverse=True)[1], residuals)
             rows /= max(1.0, float(sums @ sums / (residuals @ residuals)))  # the design effect
-        centre = (rows * share + _Z**2 / 2) / (rows + _Z**2)
-        radius = _Z * (rows * share * (1 - share) + _Z**2 / 4) ** 0.5 / (rows + _Z**2)
-        return Estimate(share, max(0.0, centre - radius), min(1.0, centre + radius))
+        return Estimate.of_share(share, rows, 0.95)
 
     @property
     def balanced_accuracy(self) -> float:

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from torch_slide._core.labels import class_indices, class_logits, class_probabilities
 from torch_slide._core.messages import FilePath, OptionError, option, quote
 from torch_slide._core.progress import tracked
-from torch_slide._core.scores import class_indices, class_logits, class_probabilities
 from torch_slide.data.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.data.extremes import filled
 from torch_slide.data.featurizers import Featurizer

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from torch_slide._core.scores import class_probabilities
+from torch_slide._core.labels import class_probabilities
 from torch_slide.data.extremes import dense
 
 # The shares at which a distribution is stored.
