@@ -167,3 +167,11 @@ def test_the_callback_sees_every_step(blobs):
     solution = solve(X, y, callback=lambda *call: calls.append(call))
     assert [call[0] for call in calls] == list(range(1, int(solution.iterations) + 1))
     assert_close(calls[-1][1], solution.objective)
+
+
+@pytest.mark.parametrize("size", [1, 30])
+def test_separable_rows_take_few_steps_whatever_their_scale(blobs, duality_gap, size):
+    X, y = blobs(150, 140, flips=0)
+    solution = solve(size * X, y, 10.0, max_iter=60)
+    assert solution.converged
+    assert duality_gap(size * X, y, solution, 10.0) < 1e-4

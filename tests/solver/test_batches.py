@@ -11,20 +11,24 @@ from torch_slide.solver.matrix.shards import Shards
 NEAR = {"atol": 1e-6, "rtol": 1e-6}
 
 
-@pytest.mark.parametrize("chunk", [driver.CPU_CHUNK, 300], ids=["whole", "chunked"])
-@pytest.mark.parametrize(("m", "n"), [(80, 4), (20, 60)])
-def test_a_batch_equals_its_problems_one_by_one(blobs, monkeypatch, chunk, m, n):
-    monkeypatch.setattr(driver, "CPU_CHUNK", chunk)
+@pytest.mark.parametrize(
+    ("m", "n", "copies"),
+    [(80, 4, 1), (20, 60, 1), pytest.param(80, 4, 900, marks=pytest.mark.slow, id="in chunks")],
+)
+def test_a_batch_equals_its_problems_one_by_one(blobs, m, n, copies):
+    """All copies of the rows but the first have no weight."""
     X, y = (
         torch.stack(parts) for parts in zip(*(blobs(m, n, seed=s) for s in range(3)), strict=True)
     )
     C, v = torch.tensor([0.5, 4.0]), torch.tensor([0.5, 1.5])
-    batch = solve(X, y, C[:, None, None], v[:, None], warn=False)
+    padded, weights = (X.repeat(1, copies, 1), y.repeat(1, copies)), torch.arange(m * copies) < m
+    batch = solve(*padded, C[:, None, None], v[:, None], sample_weight=weights, warn=False)
     assert batch.weight.shape == (2, 2, 3, n)
     for i, j, k in itertools.product(range(2), range(2), range(3)):
         single = solve(X[k], y[k], C[i], v[j], warn=False)
         for field in "weight", "bias", "multipliers", "objective", "converged", "outlier_mask":
-            assert_close(getattr(batch, field)[i, j, k], getattr(single, field), **NEAR)
+            found, expected = getattr(batch, field)[i, j, k], getattr(single, field)
+            assert_close(found[: len(expected)] if found.dim() else found, expected, **NEAR)
 
 
 def test_a_batch_over_many_rows_equals_its_problems(blobs):

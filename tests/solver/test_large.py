@@ -15,10 +15,9 @@ from torch_slide._core import deferred
 from torch_slide.data import flip_labels
 from torch_slide.selection import folds, search
 from torch_slide.solver.basis import Basis
-from torch_slide.solver.matrix import blocks, memory
+from torch_slide.solver.matrix import blocks
 from torch_slide.solver.matrix.products import largest, product, quick_scores
 from torch_slide.solver.matrix.shards import Shards
-from torch_slide.solver.smoothed import method
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
 
@@ -153,13 +152,23 @@ def test_groups_are_refused_beside_a_loader_that_shuffles(options):
         SlideADMMLinear(12, 4).tune(loader, groups=torch.arange(100) // 2)
 
 
-def test_ctrl_c_leaves_the_head_as_it_was(plain, monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
+@pytest.mark.slow
+def test_ctrl_c_leaves_the_head_as_it_was(plain):
+    class Interrupt(TorchDispatchMode):
+        def __init__(self, last):
+            super().__init__()
+            self.calls, self.last = 0, last
+
+        def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+            self.calls += 1
+            if self.calls == self.last:
+                raise KeyboardInterrupt
+            return operator(*arguments, **options or {})
 
     head, (X, y) = copy.deepcopy(plain), rows(200)
-    monkeypatch.setattr(method, "rounds", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    with Interrupt(None) as whole:
+        copy.deepcopy(plain).tune(5 * X, y)
+    with pytest.raises(KeyboardInterrupt), Interrupt(whole.calls - 500):  # in the last solve
         head.tune(5 * X, y)
     assert_close(head.state_dict(), plain.state_dict())
     assert (head.C, head.temperature, str(head.tuning)) == (
@@ -169,12 +178,10 @@ def test_ctrl_c_leaves_the_head_as_it_was(plain, monkeypatch):
     )
 
 
-def test_work_that_cannot_fit_is_refused_with_its_size(monkeypatch):
-    assert memory.capacity(torch.device("cpu")) > 2**28
-    monkeypatch.setattr(memory, "capacity", lambda device: 1e9)
-    X, y = torch.ones(1, 2).expand(100_000, 2), torch.arange(100_000) % 1000
-    with pytest.raises(ValueError, match=r"3\.6 GB.*1\.0 GB.*smoothing=0\.5"):
-        SlideADMMLinear(2, 1000, C=1.0).fit(X, y)
+def test_work_that_cannot_fit_is_refused_with_its_size():
+    X, y = torch.ones(1, 2).expand(500_000, 2), torch.arange(500_000)
+    with pytest.raises(ValueError, match=r"9,000\.0 GB.*has [\d,.]+ GB.*smoothing=0\.5"):
+        SlideADMMLinear(2, 500_000, C=1.0).fit(X, y)
 
 
 def test_quick_products_keep_the_answer():

@@ -15,8 +15,7 @@ from torch_slide import SlideADMMLinear, SlideSVC, solve
 from torch_slide.data import flip_labels
 from torch_slide.solver.basis import Basis
 from torch_slide.solver.matrix.shards import Shards
-from torch_slide.solver.smoothed import working_set
-from torch_slide.solver.smoothed.descent import stages
+from torch_slide.solver.smoothed.method import stages
 from torch_slide.solver.smoothed.problem import SmoothedProblem
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slide.solver.SlideWarning")
@@ -86,21 +85,17 @@ def test_it_is_scipys_minimum_on_the_rows_that_it_keeps(classes):
     assert_close(-signed @ X, ours.weight, atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("rivals", [2, 5])
-def test_shortlists_reach_the_dense_objective_and_a_gap_over_all_classes(
-    digits, rivals, monkeypatch
-):
-    options = {"C": 0.1, "v": 1.5, "smoothing": MU, "method": "joint"}
-    dense, seen, make = solve(*digits, **options), [], working_set.Shortlists.of
-    monkeypatch.setattr(working_set, "FEW_CLASSES", 2)
-    monkeypatch.setattr(working_set, "RIVALS", rivals)
-    monkeypatch.setattr(working_set.Shortlists, "of", lambda *a: seen.append(make(*a)) or seen[-1])
-    short = solve(*digits, **options)
-    objective, gap = objective_and_gap(*digits, short, 0.1, 1.5)
-    assert 0 < len(seen[-1].by_row.places) < 600 * (rivals + 1)
+@pytest.mark.parametrize("C", [0.003, 0.3], ids=["too many rivals for a list", "few rivals"])
+def test_shortlists_reach_the_dense_objective_and_a_gap_over_all_classes(C):
+    """Sparse rows have no shortlists, so they give the dense solve."""
+    generator, y = torch.Generator().manual_seed(0), torch.arange(400) % 40
+    X = torch.randn(440, 12, generator=generator, dtype=torch.float64)
+    X = X[40:] / 2 + X[y]
+    options = {"C": C, "v": 1.5, "smoothing": MU, "method": "joint"}
+    short, dense = solve(X, y, **options), solve(X.to_sparse(), y, **options)
+    objective, gap = objective_and_gap(X, y, short, C, 1.5)
     assert short.objective.item() == pytest.approx(objective)
-    monkeypatch.undo()  # the dense solve must certify this result as it is
-    again = solve(*digits, init=short, **options)
+    again = solve(X.to_sparse(), y, init=short, **options)
     assert again.iterations == 0
     assert objective == pytest.approx(again.objective.item())
     assert objective == pytest.approx(dense.objective.item(), rel=1e-3)

@@ -22,9 +22,8 @@ from torch_slide.selection.scoring import Scorer, Scores
 from torch_slide.selection.solving import LabelCoding
 from torch_slide.selection.task import Settings, Shrinkage, Task
 from torch_slide.solver.matrix.blocks import block_size, slices
-from torch_slide.solver.smoothed.descent import schedule, stages, widths
 from torch_slide.solver.smoothed.discriminant import Discriminant
-from torch_slide.solver.smoothed.method import batches
+from torch_slide.solver.smoothed.method import batches, schedule, stages, widths
 from torch_slide.solver.smoothed.working_set import has_shortlists
 
 SHRINKAGES = (0.97, 0.9, 0.7, 0.5, 0.3, 0.1, 0.01)

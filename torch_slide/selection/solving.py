@@ -13,9 +13,8 @@ from torch_slide.selection.task import Settings, Shrinkage, Task
 from torch_slide.solver import Solution
 from torch_slide.solver.api import solve_inputs
 from torch_slide.solver.driver import complain
-from torch_slide.solver.inputs import gather
-from torch_slide.solver.matrix.blocks import Parts, read
-from torch_slide.solver.matrix.memory import require_memory
+from torch_slide.solver.inputs import Callback, gather
+from torch_slide.solver.matrix.blocks import Parts, read, require_memory
 from torch_slide.solver.matrix.precision import full_products, no_autocast
 from torch_slide.solver.smoothed.discriminant import Discriminant
 from torch_slide.solver.smoothed.method import solve_all
@@ -26,17 +25,21 @@ from torch_slide.solver.smoothed.problem import SmoothedProblem
 EXACT_ARRAYS, SMOOTHED_ARRAYS = 9, 20
 
 
-def solve_task(task: Task, settings: Settings, report: Report = silent) -> Solution:
+def solve_task(
+    task: Task, settings: Settings, report: Report = silent, callback: Callback | None = None
+) -> Solution:
     """Solve on all rows. A class without rows gets a bias with which it never wins."""
     settings.options(task.bias).check()
     if settings.smoothing:
         with no_autocast(task.X.device), full_products():
-            return _solve_smoothed(task, settings, report)
+            return _solve_smoothed(task, settings, report, callback=callback)
     task = in_memory(task)
     if task.by_class and settings.multi_class == "joint":
-        return _solve_joint(task, settings)
-    solution = solve_planes(task, settings)
-    return _as_stored(task, replace(solution, bias=_one_sided(task, solution.bias)))
+        return _solve_joint(task, settings, callback)
+    solution = solve_planes(task, settings, callback)
+    solution = replace(solution, bias=_one_sided(task, solution.bias))
+    # One binary problem is no batch.
+    return solution if task.outputs > 1 else Solution(*(t[0] for t in vars(solution).values()))
 
 
 def solve_anchored(task: Task, settings: Settings, anchor: Tensor) -> Solution:
@@ -57,7 +60,7 @@ def in_memory(task: Task) -> Task:
     return replace(task, X=read(task.X)) if loaded else task
 
 
-def solve_planes(task: Task, settings: Settings) -> Solution:
+def solve_planes(task: Task, settings: Settings, callback: Callback | None = None) -> Solution:
     """A binary problem for each output, as one batch, with no smoothing. It is differentiable.
 
     A problem that lacks a side gives zeros.
@@ -70,7 +73,7 @@ def solve_planes(task: Task, settings: Settings) -> Solution:
         for value in (settings.C, settings.v, settings.eps)
     )
     inputs = gather(X, task.targets, C, v, eps, task.weights, None)  # type: ignore[arg-type]
-    return solve_inputs(inputs, settings.options(task.bias, smoothed=False), task.shards)
+    return solve_inputs(inputs, settings.options(task.bias, smoothed=False), task.shards, callback)
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,11 @@ class LabelCoding:
 
 
 def _solve_smoothed(
-    task: Task, settings: Settings, report: Report, start: Tensor | None = None
+    task: Task,
+    settings: Settings,
+    report: Report,
+    start: Tensor | None = None,
+    callback: Callback | None = None,
 ) -> Solution:
     coding, every = LabelCoding.of(task, settings.multi_class), torch.ones_like(task.row_weights)
     problem = replace(coding.problem(settings, every[None]), anchor=start)
@@ -159,7 +166,7 @@ def _solve_smoothed(
         require(anchor.isfinite(), "the features' covariance is singular; raise shrinkage")
         problem = replace(problem, anchor=anchor)
     options = settings.options(task.bias)
-    outputs, multipliers = solve_all(problem, options, start, report=report)
+    outputs, multipliers = solve_all(problem, options, start, callback, report)
     complain(outputs, options)
 
     def stored(values: Tensor) -> Tensor:
@@ -182,26 +189,19 @@ def _solve_smoothed(
     )
 
 
-def _solve_joint(task: Task, settings: Settings) -> Solution:
+def _solve_joint(task: Task, settings: Settings, callback: Callback | None) -> Solution:
     labels, _ = task.without_absent()
     eps = None if settings.eps is None else _single(settings.eps)
     C, v = _single(settings.C), _single(settings.v)
     inputs = gather(read(task.X), labels[0], C, v, eps, task.weights[0], None, joint=True)
     options = settings.options(task.bias)._replace(method="joint")
-    solution = solve_inputs(inputs, options, task.shards)
+    solution = solve_inputs(inputs, options, task.shards, callback)
     return replace(
         solution,
         weight=task.with_absent(solution.weight, 0, 0),
         bias=task.with_absent(solution.bias, 0, ABSENT),
         multipliers=task.with_absent(solution.multipliers, 0, 0),
     )
-
-
-def _as_stored(task: Task, solution: Solution) -> Solution:
-    """One binary problem is no batch."""
-    if task.outputs > 1:
-        return solution
-    return Solution(*(values[0] for values in vars(solution).values()))
 
 
 def _one_sided(task: Task, bias: Tensor) -> Tensor:

@@ -94,8 +94,8 @@ def solve(
         tensor([False, False, False, False,  True])
     """
     shards = Shards.of(process_group, X)
-    options = Options(bool(bias), method, start, tol, max_iter, delta, eta, bool(warn))
-    options = options._replace(smoothing=smoothing)
+    how = bool(bias), method, start, tol, max_iter, delta, eta, bool(warn)
+    options = Options(*how, smoothing=smoothing)
     if process_group is None:
         inputs = gather(X, y, C, v, eps, sample_weight, init, method == "joint")
     else:
@@ -105,10 +105,7 @@ def solve(
 
 
 def solve_inputs(
-    inputs: Inputs,
-    options: Options,
-    shards: Shards,
-    callback: Callback | None = None,
+    inputs: Inputs, options: Options, shards: Shards, callback: Callback | None = None
 ) -> Solution:
     """:func:`solve`, past the checks of types and shapes."""
     joint = options.method == "joint"
@@ -118,7 +115,7 @@ def solve_inputs(
     detached = Inputs(*[t if t is None else t.detach() for t in inputs])  # type: ignore[arg-type]
     if plain and callback is None:
         options.check()
-        outputs = run_traced(detached, options)
+        outputs = Outputs(*torch.ops.torch_slide.solve(*detached, *options))
     else:
         with shards.together():
             options.check()
@@ -141,10 +138,6 @@ def solve_inputs(
         with no_autocast(inputs.X.device):
             weight, bias, objective = differentiate(inputs, outputs, options.bias)
     return Solution(weight, bias, outputs.multipliers, objective, *[*outputs][4:11])
-
-
-def run_traced(inputs: Inputs, options: Options) -> Outputs:
-    return Outputs(*torch.ops.torch_slide.solve(*inputs, *options))
 
 
 def _run(*arguments: Any) -> tuple[Tensor, ...]:

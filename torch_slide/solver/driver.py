@@ -14,7 +14,7 @@ from torch_slide._core.terms import remedy
 from torch_slide._core.validation import require
 from torch_slide.solver.binary.methods import solve_accelerated, solve_binary
 from torch_slide.solver.inputs import Callback, Inputs, Options, check_values
-from torch_slide.solver.joint.method import solve_joint
+from torch_slide.solver.joint import solve_joint
 from torch_slide.solver.matrix.features import Dense, Features, Sparse, has_sparse_products
 from torch_slide.solver.matrix.precision import full_products, no_autocast, working_dtype
 from torch_slide.solver.matrix.shards import Shards
@@ -98,12 +98,7 @@ class Batch:
         return self.X if isinstance(self.X, Sparse) else Dense(self.X[groups], copies)
 
 
-def run(
-    inputs: Inputs,
-    options: Options,
-    shards: Shards,
-    callback: Callback | None,
-) -> Outputs:
+def run(inputs: Inputs, options: Options, shards: Shards, callback: Callback | None) -> Outputs:
     """Cut the batch into flat chunks, give each to the method, and restore the batch's shape."""
     device = inputs.X.device
     if inputs.X.layout != torch.strided and not has_sparse_products(device):

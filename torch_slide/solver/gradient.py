@@ -15,6 +15,7 @@ from torch_slide.solver.binary.certificate import to_middle
 from torch_slide.solver.inputs import Inputs
 from torch_slide.solver.matrix.features import BLOCK
 from torch_slide.solver.matrix.precision import precise_dtype
+from torch_slide.solver.matrix.products import solve_factored
 from torch_slide.solver.matrix.shards import Shards
 from torch_slide.solver.solution import Outputs
 
@@ -101,8 +102,7 @@ def _corrector(
     )[0]
 
     def inverse(vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-        return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        return solve_factored(factor, vector[..., None])[..., 0]
 
     def with_fixed_bias(right: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         if n <= m:

@@ -250,9 +250,8 @@ def _iterate(
     least, enough, ideal = scale * torch.finfo(rows.dtype).eps, scale * tol, scale * aim
     active, error, row_caps, polished = budget > 0, None, cap, 0 * budget
     moving, at = int(xp.count_nonzero(active)), gradient(problem, state, state.dual, cap)
-    limit = problem.unit * (SEPARABLE * problem.mass * problem.unit / scale).clip(
-        1.0, 1 / SEPARABLE
-    )
+    room = SEPARABLE * problem.mass * problem.unit / scale
+    limit = problem.unit * room.clip(1.0, 1 / SEPARABLE)
     ending = problem.watch is not None
     for step in range(1, ROUND_STEPS + 1):
         some = None if moving == len(active) else active
@@ -260,7 +259,10 @@ def _iterate(
         budget -= 1 * active
         # Unlike the gradient's norm, the gain does not depend on the scale of the features.
         error = gain.clip(least, scale)
-        state = _narrow(newton, state, error / scale, share, limit, some)
+        smoothing = _next_smoothing(newton, state.smoothing, error / scale, share, limit)
+        if some is not None:
+            smoothing = xp.where(some, smoothing, state.smoothing)
+        state = Iterate(*state[:3], smoothing)
         if any_slow:
             row_caps = cap + (at.bounds > 0) * cast(state.smoothing * slow, cap.dtype)
         at = gradient(problem, state, state.dual, row_caps)
@@ -288,15 +290,10 @@ def _iterate(
     return Iterate(*end), solved, complementarity
 
 
-def _narrow(
-    newton: Newton,
-    state: Iterate,
-    gain: Tensor,
-    share: Tensor,
-    limit: Tensor,
-    active: Tensor | None,
-) -> Iterate:
-    """The next smoothing, after this ``share`` of a full step had this relative ``gain``.
+def _next_smoothing(
+    newton: Newton, smoothing: Tensor, gain: Tensor, share: Tensor, limit: Tensor
+) -> Tensor:
+    """After this ``share`` of a full step had this relative ``gain``.
 
     In a narrower band the steps would be cut short by the rows that enter it, and in a wider one
     the multipliers would move slowly. It widens by itself when rows cross to or from the outliers.
@@ -305,10 +302,7 @@ def _narrow(
     kept = 1 + LEAST_KEPT - share
     if newton.system.iterate:  # conjugate gradients slow down as the band narrows
         kept = kept.clip(1 - CG_TOLERANCE, None)
-    smoothing = xp.clamp_(xp.sqrt(gain) * unit, kept * state.smoothing, limit)
-    if active is not None:
-        smoothing = xp.where(active, smoothing, state.smoothing)
-    return Iterate(*state[:3], smoothing)
+    return xp.clamp_(xp.sqrt(gain) * unit, kept * smoothing, limit)
 
 
 def _gap(problem: Problem, state: Iterate, at: Gradient) -> tuple[Tensor, Tensor]:

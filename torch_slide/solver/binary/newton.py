@@ -16,6 +16,7 @@ from torch_slide.solver.binary.problem import FEW_ROWS, Problem, dot
 from torch_slide.solver.binary.rows import WIDE, SignedRows, pack, packed, widest
 from torch_slide.solver.matrix.features import BLOCK
 from torch_slide.solver.matrix.precision import cast
+from torch_slide.solver.matrix.products import solve_factored
 
 # Up to this many features, the n x n system is quicker than even finding the rows for Woodbury's.
 FEW_FEATURES = 48
@@ -51,6 +52,7 @@ class LinearSystem:
         self.iterate = self.rows.sparse and self.rows.n > SPARSE_FEATURES and not exact
         self.tolerance = torch.finfo(self.rows.dtype).eps ** 0.6 if exact else CG_TOLERANCE
         self.inflation = 1 + JITTER * torch.finfo(self.rows.precise).eps
+        # With few features, a fresh Gram matrix costs less than finding the rows that changed.
         self.narrow = self.rows.n <= FEW_FEATURES or problem.xp is host
         self.copy: tuple[SignedRows, Tensor, Tensor | None] | None = None
         self.wasted = 0  # iterations in runs of conjugate gradients that were cut short
@@ -174,7 +176,6 @@ class LinearSystem:
     def _gram(self, weights: Tensor, smoothing: Tensor, count: int | None) -> Tensor:
         """``B' diag(weights) B``, updated by the rows that entered and left."""
         rows, gram, part = self.rows, None, weights
-        # With few features, a fresh product costs less than finding those rows.
         if self.gram is not None and not self.narrow:
             change = weights - self.weights
             if widest(change) < (widest(weights) if count is None else count):
@@ -199,9 +200,7 @@ class LinearSystem:
 
 def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve a positive definite system by Cholesky, with no host read."""
-    factor = torch.linalg.cholesky_ex(matrix)[0]
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    return solve_factored(torch.linalg.cholesky_ex(matrix)[0], right)
 
 
 class Iterate(NamedTuple):

@@ -1,14 +1,15 @@
 """X as blocks of rows: one tensor, or parts that stay on the disk or the host until read."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import accumulate
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torch_slide.solver.matrix.memory import capacity
 from torch_slide.solver.matrix.precision import result_dtype
 
 # The numbers in one block of rows, or of their scores: enough for efficient products, and 16 MB.
@@ -19,6 +20,8 @@ DEVICE_BLOCK, DEVICE_BLOCKS = 2**27, 64
 RESIDENT = 1 / 3
 # Parts with up to this many numbers in all (256 MB) are simply loaded.
 SMALL = 2**26
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,29 @@ class Parts:
 
 
 Matrix = Tensor | Parts
+
+
+def capacity(device: torch.device) -> float:
+    """The bytes that the device has in all; infinite where the system does not say."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    limits = [float("inf")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(numbers: int, like: Tensor, work: str, remedy: str) -> None:
+    """Raise ValueError if that many ``numbers`` of ``like``'s type cannot fit on its device."""
+    needed = numbers * like.element_size()
+    if needed > 2**27 and needed > (there := capacity(like.device)):  # small work asks nobody
+        raise ValueError(
+            f"{work} needs about {needed / 1e9:,.1f} GB of memory, and the {like.device.type} "
+            f"has {there / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def block_size(device: torch.device | None) -> int:

@@ -48,6 +48,12 @@ def gram(rows: Tensor) -> Tensor:
         return torch.from_numpy(values.T @ values)
 
 
+def solve_factored(factor: Tensor, right: Tensor) -> Tensor:
+    """``torch.cholesky_solve``, which reads from the device, in operators that do not."""
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
 def quick_scores(X: Tensor, weight: Tensor, bias: Tensor, draft: bool) -> Tensor:
     """``X @ weight.T + bias``. A ``draft`` is in bfloat16 where that is much quicker."""
     if not (draft and _has_bfloat16(X, weight)):

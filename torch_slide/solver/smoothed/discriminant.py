@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_slide._core.classes import ABSENT, sum_by_class
 from torch_slide.solver.basis import Basis, block_scores, block_transposed
 from torch_slide.solver.matrix.blocks import slices, spread
+from torch_slide.solver.matrix.products import solve_factored
 
 # The anchor is scaled so that a row's best class leads the next by this much on average. That puts
 # most rows inside the margin of 1, where they all have a say in how the solve corrects it.
@@ -65,8 +66,7 @@ def _solve_shrunk(
         # It is symmetric, and LAPACK takes the transpose without reordering it.
         factor, failed = torch.linalg.cholesky_ex(shrunk.mT if shrunk.is_cpu else shrunk)
         sides = columns.expand(len(factor), -1, -1, -1).contiguous()
-        half = torch.linalg.solve_triangular(factor, sides, upper=False)
-        result = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        result = solve_factored(factor, sides)
         results.append(result.masked_fill_(failed[..., None, None] > 0, torch.nan))
     return torch.cat(results).mT[..., :-1]
 

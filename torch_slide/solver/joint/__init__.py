@@ -1,1 +1,0 @@
-"""The joint problem: one margin a row, over all classes."""
