@@ -2,7 +2,7 @@
 
 python -m benchmarks.checks --plot docs/images/checks.png
 python -m benchmarks.checks --checks [200] --seeds [0,1,2] --with_rivals false
-python -m benchmarks.checks --checks [0,100] --corrections 0.95 --with_rivals false
+python -m benchmarks.checks --checks [0,100] --corrections [0.05,0.95] --with_rivals false
 python -m benchmarks.checks --checks [200] --slips 0.1 --with_rivals false
 
 The true labels play the checker, for the rows that each method asks for and no others.
@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -133,7 +134,7 @@ def main(
     datasets: tuple[str, ...] = REAL,
     checks: tuple[int, ...] = (0, 48, 200),
     seeds: tuple[int, ...] = (0,),
-    corrections: float | None = None,
+    corrections: tuple[float | None, ...] = (None,),
     slips: float = 0.0,
     with_rivals: bool = True,
     plot: Path | None = None,
@@ -144,7 +145,7 @@ def main(
         datasets: Names as in benchmarks/noisy/sets.py.
         checks: The numbers of rows to check, each in four rounds.
         seeds: Seeds of the audits, and so of the rows to check.
-        corrections: Check random rows instead, of which this share have a wrong label.
+        corrections: Check random rows instead, with each of these shares of wrong labels.
         slips: The share of the answers that name another class at random.
         with_rivals: Run logistic regression beside it.
         plot: Where to save the plot of accuracy against checks.
@@ -159,22 +160,23 @@ def main(
             data = load(name)
             others = rivals(data) if with_rivals else lambda *_: {}
             for count in checks:
-                for seed in seeds:
-                    checked = answers(data, count, seed, corrections, slips)
-                    found = ours(data, checked) | others(count, seed)
-                    records.append({"set": name, "checks": count} | found)
-                    print(
-                        name,
-                        count,
-                        {k: round(float(v), 1) for k, v in found.items()},
-                        file=sys.stderr,
-                    )
-    table = pd.DataFrame(records)
-    print(table.groupby(["checks", "set"], sort=False).mean().round(1).sort_index().to_string())
-    means = table.drop(columns="set").groupby("checks").mean()
-    print(means.round(2).T.to_string())
+                runs = product(corrections, seeds) if count else [(None, seeds[0])]
+                for share, seed in runs:
+                    found = ours(data, answers(data, count, seed, share, slips))
+                    case = {"set": name, "checks": count, "corrections": share}
+                    records.append(case | found | others(count, seed))
+                    print(*case.values(), f"{found[OURS]:.1f}", file=sys.stderr)
+    table = pd.DataFrame(records).fillna({"corrections": "as asked"})
+    if 0 in checks:
+        plain = table[table["checks"] == 0].set_index("set")[OURS]
+        table["gain"] = table[OURS] - table["set"].map(plain)
+    print(table.groupby(["checks", "corrections", "set"], sort=False).mean().round(1).to_string())
+    cases = table.drop(columns="set").groupby(["checks", "corrections"], sort=False)
+    print(
+        cases.mean().join(cases.min().filter(["gain"]).add_prefix("worst ")).round(2).T.to_string()
+    )
     if plot is not None:
-        draw(means.filter(regex=f"{OURS}|checks|suspects"), plot)
+        draw(table.filter(regex=f"{OURS}|checks|suspects").groupby("checks").mean(), plot)
 
 
 if __name__ == "__main__":

@@ -246,6 +246,21 @@ def test_rows_that_differ_along_a_minor_axis_are_no_copies():
     assert [each.tolist() for each in audit_labels(X, y).repeats] == [[0, 1]]
 
 
+def test_two_classes_that_differ_only_along_a_minor_axis_are_told_apart():
+    rng, truth = np.random.default_rng(0), np.arange(3000) % 2
+    X = rng.normal(size=(3000, 200)) * np.where(np.arange(200) < 130, 1, 0.15)
+    X[:, -1] += 0.5 * truth
+    X, y = X @ np.linalg.qr(rng.normal(size=(200, 200)))[0], flip_labels(truth, 0.1, 0)
+    assert ((audit_labels(X, y).margins > 0) == (y == truth)).mean() > 0.75
+
+
+def test_classes_that_take_turns_are_both_in_the_samples():
+    X, y, truth = blobs((2000, 2000))
+    order = truth.argsort(kind="stable").reshape(2, -1).T.ravel()
+    y = np.where(np.arange(4000) < 40, y[order], truth[order])
+    assert sorted(audit_labels(X[order], y).rows) == np.flatnonzero(y != truth[order]).tolist()
+
+
 def test_weights_say_which_rows_to_believe():
     X, y, truth = blobs((150, 150), rate=0)
     junk = np.arange(300) % 3 > 0

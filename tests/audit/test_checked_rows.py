@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import precision_recall_fscore_support
 from sklearn.model_selection import KFold
@@ -215,6 +216,25 @@ def test_on_weak_features_checks_without_a_pattern_do_no_harm(seed):
         assert accuracy(tuned(data, checked=checked), data) > plain - 0.015
 
 
+@pytest.mark.slow
+def test_chance_in_the_answers_does_not_mislead_a_model_of_words(data_dir):
+    """The principal components of word counts hold little of their signal."""
+    lines = [
+        (data_dir / "extra" / f"stsa.binary.{part}").read_text().splitlines()[:2000]
+        for part in ("train", "test")
+    ]
+    truth, y_test = (np.array([int(line[0]) for line in part]) for part in lines)
+    words = TfidfVectorizer(dtype=np.float32).fit(lines[0])
+    X, X_test = map(words.transform, lines)
+    wrong, rng = np.random.default_rng(101).random(2000) < 0.2, np.random.default_rng(0)
+    rows = np.concatenate([rng.permutation(np.flatnonzero(mask))[:50] for mask in (wrong, ~wrong)])
+    plain, mended = (
+        SlideSVCCV().fit(X, truth ^ wrong, checked=checked).score(X_test, y_test)
+        for checked in (None, dict(zip(rows, truth[rows], strict=True)))
+    )
+    assert mended > plain - 0.015
+
+
 def test_on_weak_features_the_list_stays_about_as_long_as_the_wrong_labels_are_many():
     data = weak(0, [0.2, 0.2])
     audit, wrong = audit_labels(data.X, data.y), (data.y != data.truth).numpy()
@@ -307,6 +327,21 @@ def test_a_finished_model_is_scored_on_the_true_labels_by_class(flipped):
     np.testing.assert_allclose(estimates, expected, atol=0.06)
     few = assess_predictions(flipped.y, torch.tensor(shares), answers(flipped, range(8)))
     assert few.classes == ((None, None),) * 4
+
+
+def test_without_features_the_accuracy_is_that_of_the_other_model(flipped):
+    shares = (
+        LogisticRegression()
+        .fit(flipped.X_test[:, :2], flipped.y_test)
+        .predict_proba(flipped.X[:, :2])
+    )
+    found = audit_labels(None, flipped.y, pred_probs=shares, checked=answers(flipped, range(150)))
+    assert (
+        found.accuracy.low
+        < (shares.argmax(1) == flipped.truth.numpy()).mean()
+        < found.accuracy.high
+        < 0.8
+    )
 
 
 def test_predictions_above_the_threshold_reach_the_wanted_accuracy(flipped):

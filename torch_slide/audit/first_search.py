@@ -10,16 +10,17 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide.audit.checks import Answers
 from torch_slide.audit.evidence import Evidence
 from torch_slide.audit.experts import SHRINKAGE, Geometry
-from torch_slide.audit.posterior import Logits
-from torch_slide.selection.choice import Choice
+from torch_slide.audit.posterior import Logits, one_hot
+from torch_slide.selection.choice import Choice, FoldModels
 from torch_slide.selection.fitting import tune
-from torch_slide.selection.folds import whole_seed
-from torch_slide.selection.neighbours import WIDTH, principal_components
+from torch_slide.selection.folds import Split, whole_seed
+from torch_slide.selection.neighbours import WIDTH, Components, principal_components, row_sums
 from torch_slide.selection.path import COSTS
 from torch_slide.selection.plan import SMOOTHING, Plan
 from torch_slide.selection.search import WIDE_SPARSE, search
@@ -45,34 +46,34 @@ class FirstSearch:
     plan: Plan
     # The principal coordinates; or word counts as they are, whose neighbours would add nothing.
     points: Matrix
+    # The rows and their components, if the task has the coordinates in their place.
+    projected: tuple[Task, Components] | None = None
 
     @classmethod
     def of(cls, task: Task, plan: Plan) -> "FirstSearch":
         """A ``plan`` with values of C, or with an exact grid, is followed as it is."""
         plan = replace(plan.checked(), settings=plan.settings._replace(warn=False))
-        linear, width = plan.kernel == "linear", task.X.shape[1]
+        linear, width, found = plan.kernel == "linear", task.X.shape[1], None
         scaled = task.scaled_by(task.scaler(plan.scaling(task) if linear else "auto", plan.units))
-        scaled = replace(scaled, bias=True)
-        if task.X.layout != torch.strided and width > WIDE_SPARSE:
-            points, variance, share = scaled.X, float(scaled.basis.variance), 0.0
-        else:
-            points, variance, share, *_ = principal_components(
-                scaled.X, _weights(task), whole_seed(plan.seed)
-            )
+        if task.X.layout == torch.strided or width <= WIDE_SPARSE:
+            found = principal_components(scaled.X, _weights(task), whole_seed(plan.seed))
+        points = scaled.X if found is None else found.coordinates
         if plan.exact or plan.Cs is not None:
             return cls(task, plan, points)
         settings = plan.settings._replace(smoothing=SMOOTHING)
         plan = replace(plan, vs=plan.vs or [V], settings=settings)
-        if not linear:
-            return cls(task, plan, points)
-        if width <= WIDTH:  # columns that nearly repeat each other need the whole path
-            return cls(scaled, replace(plan, scale=False), points)
-        if task.outputs * _PER_OUTPUT <= WIDTH and share >= _MOST_VARIANCE:
-            scaled, variance = replace(scaled, X=points.to(task.sample_weight)), 1.0
-        unit = (variance or 1.0) * task.unit_weight / (2 if task.classes == 2 else 1)
-        Cs, settings = [cost / unit for cost in _COSTS], settings._replace(shrinkage=SHRINKAGE)
+        if not linear:  # on a curve's features, the Slide loss does not change the ranking
+            return cls(
+                task, replace(plan, costs=COSTS[:1] if plan.kernel == "curve" else None), points
+            )
+        scaled, plan = replace(scaled, bias=True), replace(plan, scale=False)
+        if width <= WIDTH:  # tables need the whole path, and it is quick on them
+            return cls(scaled, plan, points)
         cv = _FOLDS_OF_ONE_PLANE if plan.cv is None and task.outputs == 1 else plan.cv
-        return cls(scaled, replace(plan, Cs=Cs, settings=settings, cv=cv, scale=False), points)
+        plan = replace(plan, costs=_COSTS, cv=cv, settings=settings._replace(shrinkage=SHRINKAGE))
+        if found is None or found.share < _MOST_VARIANCE or task.outputs * _PER_OUTPUT > WIDTH:
+            return cls(scaled, plan, points)
+        return cls(replace(scaled, X=points.to(task.sample_weight)), plan, points, (scaled, found))
 
     def search(self, answers: Answers) -> Choice:
         """Unlabelled rows that have an answer teach as labelled ones."""
@@ -86,8 +87,11 @@ class FirstSearch:
     def evidence(self, choice: Choice, others: Sequence[Logits] = ()) -> list[Evidence]:
         """Of the one label, or of each tag. ``others`` are another model's logits for the same."""
         task, geometry = self.task, self.geometry(choice)
-        dense = self.points.layout == torch.strided
-        parts = zip_longest(_given(task), held_out_logits(task, choice), others)
+        dense, heads = self.points.layout == torch.strided, held_out_logits(task, choice)
+        if self.projected is not None and task.outputs == 1:
+            logits = heads[0](geometry.rows) + _minor_logits(*self.projected, choice.split)
+            heads = [logits.__getitem__]
+        parts = zip_longest(_given(task), heads, others)
         return [Evidence(geometry, given, task.classes, *models, dense) for given, *models in parts]
 
 
@@ -124,6 +128,24 @@ def held_out_logits(task: Task, choice: Choice) -> list[Logits]:
         return logits(distinct)[0, places]
 
     return [of_rows]
+
+
+def _minor_logits(task: Task, components: Components, split: Split) -> Tensor:
+    """``(m, 2)``: what the axes beyond the ``components`` add to the logits of two classes.
+
+    Those axes spread about alike, so their discriminant is the gap between the class means. It is
+    shrunk by the share of it that is sampling noise, after James and Stein.
+    """
+    _, variance, share, axes, centre, _ = components
+    members = one_hot(task.labels[0], 2).T * task.weights
+    shares = F.normalize(split.train.to(members)[:, None] * members, 1, dim=2)  # (folds, 2, m)
+    means = row_sums(task.X, shares.flatten(0, 1)).unflatten(0, (-1, 2))
+    means -= shares.sum(2, True) * centre
+    means -= means @ axes @ axes.T
+    gap, noise = means.diff(dim=1), variance * max(0, 1 - share) * shares.square().sum((1, 2), True)
+    weight = gap * (1 - noise / gap.square().sum(2, True)).clamp(0, 1) * len(centre) / variance
+    models = FoldModels(weight, -(weight * (means.mean(1, True) + centre)).sum(2), split.test)
+    return task.logits(models.out_of_fold(task).nan_to_num_(0))[0].T.float()
 
 
 def _given(task: Task) -> Tensor:
