@@ -125,7 +125,9 @@ def main(
         criterion = use_slide(trainer, warmup_steps) if name == "Slide" else None
         trainer.train()
         if criterion is not None:
-            print(f"The warm-up came {criterion.slide_share:.0%} of the way.")
+            print(
+                f"The last step was {criterion.slide_share:.0%} Slide loss, the rest cross-entropy."
+            )
             print(f"Before the refit: {accuracy(trainer):.1f}% on the test sentences.")
             refit(trainer)
         trainer.save_model()

@@ -218,7 +218,8 @@ class SlideLoss(nn.Module):
         share = warmup.compiled_step(*state, counts, self._length(), self.sync_warmup)
         assert batch.entropies is not None
         entropy = batch.reduce(batch.entropies, self.reduction)
-        loss = self._blend(batch._replace(entropies=None), 1.0)
+        batch.entropies = None
+        loss = self._blend(batch, 1.0)
         return torch.where(share < 1, (1 - share) * entropy + share * loss, loss)
 
     def _blend(self, batch: Margins, share: float) -> Tensor:

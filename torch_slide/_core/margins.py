@@ -2,6 +2,7 @@
 
 import math
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -69,7 +70,8 @@ class WithGradient(torch.autograd.Function):
         return slopes.new_zeros(ctx.shape).scatter_(ctx.axis, places, slopes), None, None
 
 
-class Margins(NamedTuple):
+@dataclass  # torch 2.8 compiles neither a NamedTuple's properties nor its _replace
+class Margins:
     """A batch as the losses see it.
 
     With class indices the tensors have the shape ``(...)`` of the unreduced loss. Otherwise they
@@ -203,7 +205,8 @@ def margins(
     for name, factor in given.items():
         message = f"{name} must be finite and not negative"
         weights = _guard(weights, valid_weights(factor).all(), message)
-    return batch._replace(weights=weights)
+    batch.weights = weights
+    return batch
 
 
 def _all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
