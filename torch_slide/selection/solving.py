@@ -126,7 +126,9 @@ class LabelCoding:
     def anchor(self, train: Tensor, shrinkage: Shrinkage) -> Tensor:
         """``(L, K, r + 1)``: the scaled :meth:`discriminant` that this ``shrinkage`` poses."""
         if shrinkage == "robust":
-            return self.discriminant(train, robust=True).anchor()
+            robust = self.discriminant(train, robust=True)
+            assert isinstance(robust, few_rows.RobustDiscriminant)
+            return robust.anchor()
         return self.discriminant(train).anchor(shrinkage)
 
     def to_outputs(self, values: Tensor, fill: float = 0, mirror: int = -1) -> Tensor:

@@ -252,7 +252,7 @@ def _iterate(
     moving, at = int(xp.count_nonzero(active)), gradient(problem, state, state.dual, cap)
     room = SEPARABLE * problem.mass * problem.unit / scale
     limit = problem.unit * room.clip(1.0, 1 / SEPARABLE)
-    ending = problem.watch is not None
+    always = problem.watch is not None
     for step in range(1, ROUND_STEPS + 1):
         some = None if moving == len(active) else active
         state, gain, share = newton.step(state, at, some, error)
@@ -271,11 +271,12 @@ def _iterate(
         if screen.partial:
             moved = problem.total(abs(state.slack - origin.slack) * problem.bounds)
             active &= (moved <= reach) & (state.smoothing > narrow)
-        # The gap is measured from the step on at which a problem may be near its end.
+        # The gap is measured only if a problem may be near its end. Asking that costs a device a
+        # wait, so there it is asked only until the answer is yes.
         far = gain > enough
-        ending = ending or step == ROUND_STEPS or not 0 < xp.count_nonzero(far & active) == moving
-        if not ending:
+        if not (always or step == ROUND_STEPS) and 0 < xp.count_nonzero(far & active) == moving:
             continue
+        always |= xp is torch
         gap, complementarity = _gap(problem, state, at)
         if problem.watch:
             problem.watch(state.theta, gap, scale)

@@ -32,7 +32,7 @@ from numpy import (
 from numpy import greater as gt
 from numpy import less_equal as le
 from numpy import subtract as sub
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
@@ -51,7 +51,7 @@ def lerp(start: Array, end: Array, share: Array) -> Array:
     return end if share.item() == 1 else start + (end - start) * share
 
 
-def clamp_(values: Array, least: ArrayLike | None, most: ArrayLike | None) -> Array:
+def clamp_(values: Array, least: Any, most: Any) -> Array:
     return values.clip(least, most, values)
 
 

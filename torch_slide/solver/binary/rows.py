@@ -12,6 +12,7 @@ import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -39,6 +40,8 @@ def pack(mask: Tensor) -> tuple[Tensor, Tensor | None]:
 
     Padding points at position 0.
     """
+    if mask.shape[0] == 1 and mask.is_cpu:  # NumPy's is five times as quick
+        return torch.from_numpy(np.flatnonzero(mask.numpy() != 0))[None], None
     if mask.shape[0] == 1:
         return mask[0].nonzero().T, None
     counts = mask.count_nonzero(1)[:, None]
