@@ -113,23 +113,22 @@ class LabelCoding:
         planes = 1 if self.binary else self.classes
         return SmoothedProblem(self.task.basis, planes, *rows, None, C, v, eps, settings.smoothing)
 
-    def discriminant(self, train: Tensor, *, robust: bool = False) -> Discriminant:
+    def discriminant(self, train: Tensor) -> Discriminant:
         """Of the rows that ``train (m,)`` counts."""
+        return Discriminant(self.task.basis, self.task.row_weights, *self._classes(train))
+
+    def anchor(self, train: Tensor, shrinkage: Shrinkage) -> Tensor:
+        """``(L, K, r + 1)``: the scaled discriminant that this ``shrinkage`` poses."""
+        if shrinkage == "robust":
+            return few_rows.RobustDiscriminant(self.task, *self._classes(train)).anchor()
+        return self.discriminant(train).anchor(shrinkage)
+
+    def _classes(self, train: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
+        """A discriminant's last arguments."""
         task = self.task
         weights = (train * task.weights).expand_as(self.labels)
         totals = task.shards.sum(sum_by_class(self.labels, weights, self.classes))
-        plain = (train * task.sample_weight).expand_as(self.labels)
-        if robust:
-            return few_rows.RobustDiscriminant(task, self.labels, plain, totals, self.binary)
-        return Discriminant(task.basis, task.row_weights, self.labels, plain, totals, self.binary)
-
-    def anchor(self, train: Tensor, shrinkage: Shrinkage) -> Tensor:
-        """``(L, K, r + 1)``: the scaled :meth:`discriminant` that this ``shrinkage`` poses."""
-        if shrinkage == "robust":
-            robust = self.discriminant(train, robust=True)
-            assert isinstance(robust, few_rows.RobustDiscriminant)
-            return robust.anchor()
-        return self.discriminant(train).anchor(shrinkage)
+        return self.labels, (train * task.sample_weight).expand_as(self.labels), totals, self.binary
 
     def to_outputs(self, values: Tensor, fill: float = 0, mirror: int = -1) -> Tensor:
         """``(folds, outputs, ...)``, from values with an entry for each problem's planes."""

@@ -39,7 +39,7 @@ from torch_slide.solver.binary.newton import (
 )
 from torch_slide.solver.binary.problem import FEW_ROWS, Outcome, Problem, dot
 from torch_slide.solver.binary.rows import widest
-from torch_slide.solver.binary.starts import PATIENCE, STAGES, find_start
+from torch_slide.solver.binary.starts import PATIENCE, WIDE_BAND, find_start
 from torch_slide.solver.matrix.precision import cast
 
 # The most steps between two checks of all rows, where solved problems also leave the batch. Most
@@ -177,7 +177,7 @@ def accelerated(
     budget = xp.full_like(problem.width, max_iter, dtype=xp.int64)
     if theta is None:
         theta = find_start(problem, signs, start, budget)
-        state = centred(problem, theta, STAGES[-1].smoothing * problem.unit)
+        state = centred(problem, theta, WIDE_BAND * problem.unit)
         state = state._replace(smoothing=problem.unit)
     else:  # it may be the solution already
         state = centred(problem, theta, WARM * problem.unit)

@@ -23,16 +23,17 @@ LEAST_CHANCE = 1e-30
 
 
 class Stage(NamedTuple):
-    """A smoothed problem. Its cap on the slack and its smoothing are multiples of its own slide."""
+    """A smoothed problem, with a slide of its own."""
 
-    cap: float
-    smoothing: float
-    narrowing: float  # its slide is as wide as the margin, or wider, at 0 and the problem's at 1
+    cap: float  # on the slack, as a multiple of that slide
+    narrowing: float  # the slide is as wide as the margin, or wider, at 0 and the problem's at 1
 
 
-# From nearly the hinge loss to the slide. A band that stays wide while the cap falls finds lower
-# minima. The first two stages take a small sample, and the ridge start joins after them.
-STAGES = Stage(3, 2, 0), Stage(2, 2, 1 / 3), Stage(1.5, 2, 2 / 3), Stage(1, 2, 1)
+# From nearly the hinge loss to the slide. The first two stages take a small sample, and the ridge
+# start joins after them.
+STAGES = Stage(3, 0), Stage(2, 1 / 3), Stage(1.5, 2 / 3), Stage(1, 1)
+# Their smoothing, in slides. A band that stays wide while the cap falls finds lower minima.
+WIDE_BAND = 2
 # A stage only has to find the valley: it ends when a step gains under this share of the objective.
 # Past FEW_ROWS or FEW_COLUMNS the share falls, down to the second: there are more valleys then.
 STAGE_GAIN, LEAST_GAIN, FEW_COLUMNS = 0.1, 5e-3, 32
@@ -77,7 +78,7 @@ def find_start(problem: Problem, signs: Tensor, start: str, budget: Tensor) -> T
     if len(chosen) == 0:
         return theta
     some, left = larger.select(chosen), budget[chosen]
-    state = centred(some, ridge[chosen], STAGES[2].smoothing * some.unit)
+    state = centred(some, ridge[chosen], WIDE_BAND * some.unit)
     state = _follow(some, Newton(some), state, STAGES[2:], left)
     budget[chosen] = left
     better = some.objective(state.theta, state.slack) < reached[chosen]
@@ -113,7 +114,7 @@ def _follow(
     for stage in stages:
         width = wide * (problem.width / wide) ** stage.narrowing
         cap = cast(stage.cap * width, state.slack.dtype)
-        state = Iterate(*state[:3], stage.smoothing * xp.minimum(width, problem.target))
+        state = Iterate(*state[:3], WIDE_BAND * xp.minimum(width, problem.target))
         active = overlaps
         for _ in range(PATIENCE):
             active = active & (budget > 0)
