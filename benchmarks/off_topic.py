@@ -3,7 +3,7 @@
 python -m benchmarks.off_topic
 python -m benchmarks.off_topic --answers 30
 python -m benchmarks.off_topic --share 0 --seed 1
-python -m benchmarks.off_topic --real
+python -m benchmarks.off_topic --real true
 
 Near off-topic rows are a quarter of a set's classes; far ones are queries of other subjects, from
 features/off-topic.npz. benchmarks/noisy/sets.py says where the files are.

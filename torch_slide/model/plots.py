@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,11 +20,9 @@ from torch_slide._core.output import printable
 from torch_slide._core.progress import report
 from torch_slide.model.outputs import CREATOR
 from torch_slide.selection.fitting import Result
-from torch_slide.selection.solving import LabelCoding
+from torch_slide.selection.solving import solve_task
 from torch_slide.selection.task import Settings, Task
-from torch_slide.solver import solve
 from torch_slide.solver.matrix.blocks import read
-from torch_slide.solver.smoothed.method import solve_all
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -121,34 +118,10 @@ def _sample(task: Task) -> Task:
 def _history(task: Task, settings: Settings) -> list[Any]:
     """The fit kept none, so it is solved again: of separate planes, the first."""
     history: list[Any] = []
-    if not (is_joint := settings.multi_class == "joint" and task.by_class):
+    if not (settings.multi_class == "joint" and task.by_class):
         first = task.targets[:1].long(), task.weights[:1]
         task = Task(task.X, *first, 2, 1, None, task.bias, task.shards)
-
-    def note(*step: Any) -> None:
-        history.append(step)
-
-    if settings.smoothing:
-        questions, every = (
-            LabelCoding.of(task, settings.multi_class),
-            torch.ones_like(task.row_weights),
-        )
-        problem = questions.problem(settings, every[None])
-        if settings.shrinkage is not None:
-            problem = replace(problem, anchor=questions.anchor(every, settings.shrinkage))
-        solve_all(problem, settings.options(task.bias), callback=note)
-    else:
-        solve(
-            read(task.X),
-            task.labels[0],
-            settings.C,
-            settings.v,
-            sample_weight=task.weights[0],
-            method="joint" if is_joint else settings.method,
-            start=settings.start,
-            warn=False,
-            callback=note,
-        )
+    solve_task(task, settings._replace(warn=False), callback=lambda *step: history.append(step))
     return history
 
 
