@@ -104,6 +104,10 @@ class Evidence:
     def labelled_sample(self) -> Tensor:
         return sample(self.geometry.weights * (self.given >= 0), self.classes)
 
+    @property
+    def _has_unlabelled(self) -> bool:
+        return bool(self.geometry.weights[self.given < 0].any())
+
     @cached_property
     def neighbours(self) -> Logits:
         labels = self.consensus or Posterior.of_labels(self.given)
@@ -151,7 +155,7 @@ class Evidence:
         if self.consensus is None:
             guesses, weight = self.discriminant, 1 + self._protection / _GIVEN[0]
             experts.append(Expert(lambda rows: one_hot(given[rows], classes) * weight, *_GIVEN))
-            if (self.geometry.weights[given < 0] > 0).any():  # the head has learned from those too
+            if self._has_unlabelled:  # the head has learned from those rows too
                 guesses = self.head
                 experts.append(
                     Expert(lambda rows: prediction(rows) * (given[rows, None] < 0), *_UNLABELLED)
@@ -176,14 +180,14 @@ class Evidence:
 
     @cached_property
     def posterior(self) -> Posterior:
-        """Before any check. Only votes need the experts, which take longer than the rest."""
+        """Before any check. The experts take time, and only votes and unlabelled rows gain."""
         given, classes = self.given, self.classes
 
         def logits(rows: Tensor) -> Tensor:
             bonus = one_hot(given[rows], classes) * (_GIVEN[0] + self._protection)
             return self._capped(rows) + bonus
 
-        best = logits if self.votes is None else self.prior_logits
+        best = self.prior_logits if self.votes or self._has_unlabelled else logits
         return Posterior.of_logits(best, self.geometry.rows, classes)
 
     @property
