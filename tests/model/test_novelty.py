@@ -70,12 +70,14 @@ def test_the_command_and_the_file_give_the_same(model, clouds, capsys):
 
 @pytest.mark.slow
 def test_rows_of_no_class_sharpen_it(clouds):
-    (X, y), (X_new, y_new) = clouds(400, 0, 4, spread=3), clouds(2000, 1, 4, spread=3)
-    kept = np.r_[np.flatnonzero(y == 3)[:12], np.flatnonzero(y < 3)]
-    X, y = X[kept], np.where(y == 3, np.arange(400) % 3, y)[kept]
-    plain, told = (fit_model(X, labels=y, checked=c) for c in (None, dict.fromkeys(range(12))))
-    before, after = (roc_auc_score(y_new == 3, each.novelty(X_new)) for each in (plain, told))
-    assert 1 - after < 0.75 * (1 - before)
+    (X_new, y_new), errors = clouds(2000, 1, 4, spread=3), []
+    for X, y in (clouds(400, seed, 4, spread=3) for seed in (0, 2, 3)):
+        kept = np.r_[np.flatnonzero(y == 3)[:12], np.flatnonzero(y < 3)]
+        X, y = X[kept], np.where(y == 3, np.arange(400) % 3, y)[kept]
+        models = (fit_model(X, labels=y, checked=c) for c in (None, dict.fromkeys(range(12))))
+        errors.append([1 - roc_auc_score(y_new == 3, each.novelty(X_new)) for each in models])
+    before, after = np.mean(errors, axis=0)
+    assert after < 0.75 * before
 
 
 def test_no_prototype_is_one_row_even_if_it_repeats_or_is_nearly_alone(clouds):
