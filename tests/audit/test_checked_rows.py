@@ -253,6 +253,16 @@ def test_on_weak_features_checks_that_show_a_pattern_help():
     assert accuracy(head, data) > accuracy(plain, data) + 0.05
 
 
+@pytest.mark.slow
+def test_checks_bring_back_a_small_class_whose_labels_mostly_went_to_the_large_one():
+    rng = np.random.default_rng(0)
+    truth = (rng.random(6000) < 0.25).astype(int)
+    X = rng.normal(size=(6000, 20)) + 2 * truth[:, None] * np.eye(20)[0]
+    data = SimpleNamespace(X=X[:4000], y=truth[:4000] * (rng.random(4000) < 0.4), truth=truth)
+    model = SlideSVCCV().fit(data.X, data.y, checked=three_rounds(data, 33))
+    assert model.predict(X[4000:])[truth[4000:] == 1].mean() > 0.5
+
+
 @pytest.mark.parametrize("confirmations", [0, 1, 10, 40])
 def test_mostly_corrections_do_not_pass_for_the_noise_rate(flipped, confirmations):
     wrong = flipped.y != flipped.truth

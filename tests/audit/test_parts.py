@@ -77,7 +77,6 @@ def test_the_regression_reaches_the_posterior_mode():
     np.testing.assert_allclose(model.logits(rows), scores(every), atol=0.01)
     expected = log_softmax(scores(without) + offsets.numpy(), 1)
     np.testing.assert_allclose(model.held_out[folds == 2], expected[folds == 2], atol=0.01)
-    assert abs(model.pattern) < 0.01
 
 
 def test_intervals_hold_though_the_model_is_off_and_doubtful_rows_are_checked_more():

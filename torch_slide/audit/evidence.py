@@ -146,10 +146,8 @@ class Evidence:
     def experts(self) -> list[Expert]:
         """The terms of the label model. Those of the coordinates count for their share."""
         given, classes = self.given, self.classes
-        share, prediction = (
-            self.coordinate_share * (1 - self._mix[1]),
-            self._bounded(self.prediction),
-        )
+        share = self.coordinate_share * (1 - self._mix[1])
+        prediction = self._bounded(self.prediction)
         of_coordinates = [(self.discriminant, _DISCRIMINANT), (self.neighbours, _NEIGHBOURS)]
         experts = [Expert(prediction, _PREDICTION[0] * (1 - share / 2), _PREDICTION[1])]
         if self.consensus is None:
@@ -167,6 +165,12 @@ class Evidence:
         elif self.votes is not None:
             experts.append(Expert(self.votes, *_VOTES))
         return experts + [Expert(f, share * mean, share * sd) for f, (mean, sd) in of_coordinates]
+
+    @property
+    def random_noise(self) -> list[Expert]:
+        """The only terms that the label model needs if the labels err at random."""
+        given = Expert(lambda rows: one_hot(self.given[rows], self.classes), *_GIVEN)
+        return [Expert(self.experts[0].logits, *_PREDICTION), given]
 
     def prior_logits(self, rows: Tensor) -> Tensor:
         """The experts at their prior weights."""

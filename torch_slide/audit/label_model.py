@@ -20,7 +20,7 @@ _MOST = 2048
 _ENOUGH = 16
 # Only corrections show how labels go wrong. This many are enough to train on mended labels.
 _CORRECTIONS = 4
-# The log Bayes factor at which a pattern is half believed. Chance reaches it once in a few hundred.
+# The log Bayes factor against random mistakes at which a pattern is half believed.
 _PATTERN = 4.0
 # The standard deviation of the sampling's beta, in log-odds, at which a pattern counts half.
 _UNSURE = 1.0
@@ -104,7 +104,11 @@ class LabelModel:
             return 1.0
         given = evidence.given[self.checks.rows]
         corrections = int(((given != self.checks.labels) & (given >= 0)).sum())
-        shown = (1 + math.tanh((self.regression.pattern - _PATTERN) / 2)) / 2
+        folds, offsets = evidence.geometry.folds, self.sampling.offsets(evidence.given)
+        at_random = regress(
+            evidence.random_noise, None, *self.fitted, folds[self.fitted.rows], offsets, [0]
+        )
+        shown = (1 + math.tanh((self.regression.evidence - at_random.evidence - _PATTERN) / 2)) / 2
         shown /= 1 + (self.sampling.beta[1] / _UNSURE) ** 2
         strength = (evidence.kappa(evidence.prediction) - _WEAK) / (_STRONG - _WEAK)
         least = min(1, max(0, strength)) / 2

@@ -32,12 +32,12 @@ class Regression(NamedTuple):
 
     logits: Logits  # of any rows
     held_out: Tensor  # (n, K): of the checks' answers, by models that did not see them
-    pattern: float  # the log Bayes factor of some pattern against none
+    evidence: float  # stands for the log marginal likelihood of the answers
 
 
 def regress(
     experts: Sequence[Expert],
-    kernel: Callable[[Tensor, Tensor], Tensor],
+    kernel: Callable[[Tensor, Tensor], Tensor] | None,
     rows: Tensor,
     answers: Tensor,
     folds: Tensor,
@@ -48,14 +48,16 @@ def regress(
 
     Args:
         experts: The terms that hold for all rows.
-        kernel: Two sets of rows -> the covariance of f.
+        kernel: Two sets of rows -> the covariance of f. None for no f.
         rows, answers, folds: ``(n,)``.
         offsets: Terms that hold for the checked rows only, because of how those were picked.
         multiples: Of the kernel. The first is as likely as all the others together.
     """
     terms = torch.stack([each.logits(rows) for each in (*experts, *offsets)])
     mean, deviation = terms.new_tensor([each[1:] for each in (*experts, *offsets)]).T
-    (E, n, K), (variances, axes) = terms.shape, torch.linalg.eigh(kernel(rows, rows).cpu().double())
+    (E, n, K), variances, axes = terms.shape, terms.new_zeros(1), terms.new_zeros(len(rows), 1)
+    if kernel is not None:
+        variances, axes = torch.linalg.eigh(kernel(rows, rows).cpu().double())
     kept = variances > 1e-4 * variances[-1]
     deviations, axes = variances[kept].sqrt().to(terms), axes[:, kept].to(terms)
 
@@ -92,7 +94,7 @@ def regress(
     # Two answers that agree vouch for each other, once in each one's fold. So chance moves the
     # held-out likelihood twice as far as the marginal likelihood, for which half of it stands.
     evidence = (held_out * targets).sum((1, 2)) / 2
-    evidence[1:] -= math.log(len(multiples) - 1)
+    evidence[1:] -= math.log(max(1, len(multiples) - 1))
     a, w, held_out = (
         torch.tensordot(evidence.softmax(0), part, 1)
         for part in (*(each[FOLDS :: FOLDS + 1] for each in split(theta)), held_out)
@@ -101,7 +103,6 @@ def regress(
 
     def logits(others: Tensor) -> Tensor:
         terms = torch.stack([each.logits(others) for each in experts])
-        return torch.tensordot(weights, terms, 1) + kernel(others, rows) @ dual
+        return torch.tensordot(weights, terms, 1) + (kernel(others, rows) @ dual if kernel else 0)
 
-    pattern = float(evidence[1:].logsumexp(0) - evidence[0])
-    return Regression(logits, held_out.T, pattern)
+    return Regression(logits, held_out.T, float((held_out * targets).sum()) / 2)
