@@ -133,7 +133,7 @@ def test_plots_are_written_in_the_format_of_their_name(run, loans):
 def test_convergence_is_drawn_only_if_the_solve_took_steps(run, loans, monkeypatch):
     drawn = []
     monkeypatch.setattr("torch_slide.plot.plot_convergence", lambda steps, ax: drawn.append(steps))
-    for C in 1e-9, 10:
+    for C in 1e-9, 1000:
         run(f"fit loans.csv --label town -C {C} -v 1 --multi-class joint -o m --plot fit.svg")
     assert [len(steps) > 1 for steps in drawn] == [True]
 
