@@ -39,6 +39,17 @@ def follow(criterion, skills, **options):
     return torch.tensor(shares)
 
 
+def trained(criterion, X, labels, classes, lr, steps):
+    torch.manual_seed(1)
+    net = nn.Sequential(nn.Linear(X.shape[1], 64), nn.ReLU(), nn.Linear(64, classes))
+    optimizer = torch.optim.Adam(net.parameters(), lr)
+    for rows in torch.randint(len(X), (steps, 64)):
+        optimizer.zero_grad()
+        criterion(net(X[rows]), labels[rows]).backward()
+        optimizer.step()
+    return net
+
+
 def test_it_gives_rows_up_as_soon_as_the_classes_are_learned():
     shares = follow(SlideLoss(), [0.0] * 10 + [0.6] * 30)
     assert shares[:10].max() == 0
@@ -103,13 +114,7 @@ def test_rows_that_were_only_hard_are_learned_after_all():
     labels = torch.where(torch.rand(5000) < 0.1, 1 - truth, truth)
 
     def accuracy(criterion):
-        torch.manual_seed(1)
-        net = nn.Sequential(nn.Linear(2, 64), nn.ReLU(), nn.Linear(64, 2))
-        optimizer = torch.optim.Adam(net.parameters(), 1e-2)
-        for rows in torch.randint(5000, (500, 64)):
-            optimizer.zero_grad()
-            criterion(net(X[rows]), labels[rows]).backward()
-            optimizer.step()
+        net = trained(criterion, X, labels, classes=2, lr=1e-2, steps=500)
         return (net(X).argmax(1) == truth).float().mean()
 
     assert accuracy(SlideLoss(warmup_steps=10)) < 0.9
@@ -124,13 +129,7 @@ def test_on_few_rows_it_beats_cross_entropy_under_noise_and_ties_without(flipped
     labels = torch.where(torch.rand(2600) < flipped, torch.randint(6, (2600,)), truth)
 
     def accuracy(criterion):
-        torch.manual_seed(1)
-        net = nn.Sequential(nn.Linear(60, 64), nn.ReLU(), nn.Linear(64, 6))
-        optimizer = torch.optim.Adam(net.parameters(), 5e-3)
-        for rows in torch.randint(600, (300, 64)):
-            optimizer.zero_grad()
-            criterion(net(X[rows]), labels[rows]).backward()
-            optimizer.step()
+        net = trained(criterion, X[:600], labels, classes=6, lr=5e-3, steps=300)
         return (net(X[600:]).argmax(1) == truth[600:]).float().mean()
 
     assert accuracy(SlideLoss()) >= accuracy(nn.CrossEntropyLoss()) + least_gain
@@ -203,14 +202,7 @@ def test_rare_tags_are_learned_and_a_short_fixed_warmup_warns():
     tags = (X @ normalize(torch.randn(20, 30), dim=0) > 2.1).float()
 
     def f1(criterion, steps=1000):
-        torch.manual_seed(1)
-        net = nn.Sequential(nn.Linear(20, 64), nn.ReLU(), nn.Linear(64, 30))
-        optimizer = torch.optim.Adam(net.parameters(), 3e-3)
-        for rows in torch.randint(len(X), (steps, 64)):
-            optimizer.zero_grad()
-            criterion(net(X[rows]), tags[rows]).backward()
-            optimizer.step()
-        found = net(X) > 0
+        found = trained(criterion, X, tags, classes=30, lr=3e-3, steps=steps)(X) > 0
         return 2 * (found * tags).sum() / (found.sum() + tags.sum())
 
     assert f1(SlideLoss()) > f1(nn.BCEWithLogitsLoss()) - 0.05
