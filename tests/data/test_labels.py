@@ -213,49 +213,50 @@ def test_a_refusal_names_the_likeliest_column_of_labels(load):
         load(table.assign(mood=table.mood[:12]))
 
 
-def regions(names, missing=None, shift=2):
-    """Each class shifts a column of its own. `missing` replaces a third of the labels."""
+def regions(names, missing=None):
+    """Each class shifts a column of its own. `missing` replaces the labels where `d` is high."""
     random = np.random.default_rng(1)
     y = random.integers(len(names), size=300)
     labels = np.array(names, dtype=object)[y]
+    X = random.normal(size=(300, 4)) + 2 * np.eye(4)[y]
     if missing:
-        labels[random.random(300) < np.where(y, 0.25, 0.45)] = missing
-    X = random.normal(size=(300, 4)) + shift * np.eye(4)[y]
+        labels[X[:, 3] > 0.5] = missing
     return pd.DataFrame(X, columns=list("abcd")).assign(region=labels)
 
 
-@pytest.mark.parametrize(
-    ("names", "shift"),
-    [
-        (["Cl", "K", "Na"], 2),
-        (["N/A", "fail", "pass"], 2),
-        (["negative", "null", "positive"], 2),
-        (["Major", "Minor", "None"], 0),
-        (["APAC", "EMEA", "NA"], 0),
-        (["DE", "NA", "ZA"], 0),
-        (["NA", "abroad"], 0),
-    ],
-)
-def test_a_class_may_be_named_like_a_missing_label(load, names, shift):
-    table = regions(names, shift=shift)
+@pytest.mark.parametrize("names", ["Cl K Na", "Major Minor None", "APAC EMEA NA", "DE NA ZA"])
+def test_a_class_may_be_named_like_a_missing_label(load, names):
+    table = regions(names.split())
     data = load(table, test=table[:40])
     assert named(data, data.train) == table.region.tolist()
     assert named(data, data.test) == table.region[:40].tolist()
+    assert not data.train.rows.warnings
 
 
-@pytest.mark.parametrize(
-    ("names", "shift"),
-    [(["ham", "spam"], 2), (["ham", "spam"], 0), (["AD", "CN", "MCI"], 2), (["NO", "YES"], 0)],
-)
-def test_na_on_rows_of_the_other_classes_is_no_label(load, names, shift):
-    data = load(regions(names, "NA", shift))
-    assert data.classes.tolist() == names
-    remarks = data.train.rows.notes if shift else data.train.rows.warnings
-    assert "read 'NA' as no label (if it is a class, pass --no-unlabelled)" in remarks
+def test_na_beside_one_other_label_is_a_class_with_a_warning(load):
+    data = load(regions(["NA", "abroad"]), label="region")
+    assert data.classes.tolist() == ["NA", "abroad"]
+    assert "read 'NA' as a class" in data.train.rows.warnings[0]
+
+
+@pytest.mark.parametrize("mark", ["NA", "N/A", "null"])
+@pytest.mark.parametrize("names", ["ham spam", "AD CN MCI", "CR PD SD", "NO YES"])
+def test_labels_that_are_missing_for_a_reason_are_no_class(load, names, mark):
+    data = load(regions(names.split(), mark), label="region")
+    assert data.classes.tolist() == names.split()
+    warning = f"read {mark!r} as no label (if it is a class, pass --no-unlabelled)"
+    assert data.train.rows.warnings == [warning]
+
+
+def test_a_last_column_that_is_mostly_na_is_not_taken_for_the_labels(load):
+    remarks = ["late", "torn", *["NA"] * 8] * 30
+    with pytest.raises(ValueError, match="cannot tell which column"):
+        load(regions(["ham", "spam"]).assign(remark=remarks))
 
 
 def test_the_user_may_say_what_na_means(load):
-    assert load(regions(["x", "y"], "NA"), unlabelled=False).classes.tolist() == ["NA", "x", "y"]
+    table = regions(["N/A", "fail", "pass"])
+    assert load(table, label="region", unlabelled=False).classes.tolist() == ["N/A", "fail", "pass"]
     table = regions(["EU", "NA", "SA"])
     assert load(table, label="region", unlabelled="NA").classes.tolist() == ["EU", "SA"]
 

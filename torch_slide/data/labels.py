@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torch_slide.io.cells import (
     NO_LABEL,
     TEXT,
     category,
+    cell_counts,
     distinct,
     is_number,
     label_number,
@@ -39,8 +40,12 @@ _FEW_CLASSES = 10
 _ROWS_PER_CLASS = 3
 # Rows that show whether a column looks like labels.
 _SAMPLE = 500
+# Marks for 'missing' that could be classes too. Two are taken for such beside their peers: North
+# America or Namibia, and sodium. The features cannot tell, since rows may lack labels for a reason.
 _WORD_MARKS = ("na", "n/a", "null")
-_REGION = re.compile(r"(?!NO|OK)[A-Z]{2}|(?i:emea|apac|apj|latam|mena|europe|asia|africa|oceania)")
+_PEERS = {"NA": "EU|ZA|BW|(?i:emea|apac|apj|latam|mena|europe|asia|africa)", "Na": "K|Li|Ca|Mg|Cl"}
+# A mark on no more than this share of the rows is not worth a warning.
+_FEW_MARKED = 0.05
 _LIKE_A_LABEL = re.compile(
     "label|class|target|categor|sentiment|intent|topic|outcome|result|diagnos|verdict|decision|truth",
     re.IGNORECASE,
@@ -111,7 +116,7 @@ def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> 
         return 0
     if cells.dtype.kind == "f" and (np.floor(cells) < cells).any():
         return 0
-    labelled = has_label(cells, {*declared, *doubtful_marks(cells)})
+    labelled = has_label(cells, {*declared, *marks_with_peers(cells)})
     labels = typed_labels(cells[labelled])
     classes = len(set(labels.tolist()))
     is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
@@ -125,16 +130,11 @@ def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np
     return map_cells(lambda text: text in declared or text.lower() not in NO_LABEL, cells, bool)
 
 
-def doubtful_marks(cells: NDArray[Any], declared: Collection[str] = ()) -> list[str]:
-    """The marks for 'missing' that could be classes too, as NA is in a column of regions."""
+def marks_with_peers(cells: NDArray[Any]) -> set[str]:
+    """The marks for 'missing' that the other labels show to be classes, as EMEA does for NA."""
     texts = distinct(cells)[0]
-    marks = [text for text in texts if text.lower() in _WORD_MARKS and text not in declared]
-    return marks if any(t.lower() not in NO_LABEL and not is_number(t) for t in texts) else []
-
-
-def is_a_region(mark: str, classes: Iterable[str]) -> bool:
-    """Whether a mark is NA beside other regions, or beside other codes of two capitals."""
-    return mark == "NA" and any(map(_REGION.fullmatch, classes))
+    marks = _PEERS.keys() & texts
+    return {mark for mark in marks if any(re.fullmatch(_PEERS[mark], text) for text in texts)}
 
 
 def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> NDArray[np.bool_]:
@@ -153,27 +153,34 @@ def names_a_class(rows: Table, cells: NDArray[Any], unlabelled: Any = None) -> N
     return ~unlabelled_rows(values, unlabelled)[codes]
 
 
-def declare_mark(rows: Table, mark: str, is_class: bool, *, is_guess: bool = False) -> None:
-    """Settle what one of the `doubtful_marks` means in these rows, and say so."""
-    rows.declared |= {mark} if is_class else set()
-    meaning, other = ("a class", mark) if is_class else ("no label", False)
-    remedy = f"if it is {'no label' if is_class else 'a class'}, pass {option('unlabelled', other)}"
-    remarks = rows.warnings if is_guess else rows.notes
-    remarks.append(f"read {quote(mark)} as {meaning} ({remedy})")
-
-
 def code_labels(
     rows: Table, cells: NDArray[Any], unlabelled: Any, given: type | None
 ) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """`find_classes` of the labelled rows, with -1 for the others."""
-    marks = doubtful_marks(cells, rows.declared)
-    if unlabelled is False:
-        rows.declared |= {*marks}
-    elif marks and unlabelled is None and len(distinct(cells[has_label(cells)])[0]) == 1:
-        declare_mark(rows, marks[0], is_class=True)  # or there would be no second class
+    _read_marks(rows, cells, unlabelled)
     labelled, y = names_a_class(rows, cells, unlabelled), np.full(len(cells), -1)
     classes, y[labelled] = find_classes(rows, cells[labelled], given)
     return classes, y
+
+
+def _read_marks(rows: Table, cells: NDArray[Any], unlabelled: Any) -> None:
+    """Settle for each mark such as NA among words whether it is a class, and say so."""
+    counts = cell_counts(cells)
+    marks = [text for text in counts if text.lower() in _WORD_MARKS and text not in rows.declared]
+    names = [text for text in counts if text.lower() not in NO_LABEL]
+    if not marks or all(map(is_number, names)):
+        return
+    sure = set(marks) if unlabelled is False else marks_with_peers(cells)
+    rows.declared |= sure
+    for mark in marks if unlabelled is None else ():
+        if len(names) == 1 and not sure and mark == marks[0]:  # or there would be no second class
+            rows.declared |= {mark}
+        if mark in rows.declared:
+            remark = f"a class (if it is no label, pass {option('unlabelled', mark)})"
+        else:
+            remark = f"no label (if it is a class, pass {option('unlabelled', False)})"
+        is_doubtful = mark not in sure and counts[mark] > _FEW_MARKED * len(cells)
+        (rows.warnings if is_doubtful else rows.notes).append(f"read {quote(mark)} as {remark}")
 
 
 def find_classes(

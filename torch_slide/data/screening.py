@@ -1,8 +1,8 @@
 """Quick tests against the labels that settle what the cells alone leave open.
 
-They ask whether a text tells anything beyond the other columns, and whether the rows marked `NA`
-or `[]` are a class or only lack their label. Each decides one thing about a whole column or class,
-so it cannot flatter a held-out score by much.
+They ask whether a text tells anything beyond the other columns, and whether the rows marked `[]`
+have no tag or only lack their labels. Each decides one thing about a whole column or class, so it
+cannot flatter a held-out score by much.
 """
 
 from collections.abc import Collection
@@ -26,8 +26,6 @@ _FOLDS, _STEPS = 3, 6
 # A text costs more than it brings if it adds less than both of these shares: of what the other
 # columns explain, and of what they leave unexplained.
 _OF_EXPLAINED, _OF_UNEXPLAINED = 0.1, 0.01
-# A class lies at least this share as far from the other rows as the nearest of the known classes.
-_LEAST_DISTANCE = 1 / 3
 # Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
 _LEAST_UNREACHED = 0.2
 # A permutation test's rows on each side and its shuffles, and the z-score that shows a difference.
@@ -96,17 +94,6 @@ def _explained(X: Any, Y: NDArray[np.float64]) -> NDArray[np.float64]:
             W, R = W + step * D, R - step * change
         P[folds == fold] = (held := X[folds == fold] @ W) - held.mean(0)
     return P * max(0, (P * Y).sum()) / (np.square(P).sum() or 1)
-
-
-def form_a_class(X: Any, y: NDArray[np.intp], marked: NDArray[np.bool_]) -> bool | None:
-    """Whether the `marked` rows differ from the labelled ones as a class does; None if unclear."""
-    distance, z = separation(X, marked, y >= 0)
-    commonest = np.argsort(-np.bincount(y[y >= 0]))[:3]
-    nearest, sure = min(separation(X, y == k, (y >= 0) & (y != k)) for k in commonest)
-    if z > SEPARATED and distance > _LEAST_DISTANCE * nearest:
-        return True
-    upper = distance + 2 * abs(distance / (z or 1))
-    return False if sure > SEPARATED and upper < _LEAST_DISTANCE * nearest else None
 
 
 def unreached_rows(X: Any, y: NDArray[np.intp]) -> NDArray[np.bool_]:

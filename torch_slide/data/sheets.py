@@ -127,7 +127,9 @@ def refuse_to_overwrite(path: FilePath) -> None:
     count = 0
     if os.path.isfile(path):
         with suppress(ValueError, ImportError):
-            count = sum(each.is_answered() for each in read_sheet(os.fspath(path), _ANY_BYTES))
+            rows = read_sheet(os.fspath(path), _ANY_BYTES)
+            classes = {each.cells["given"] for each in rows} - {""}  # such as NA
+            count = sum(each.is_answered(classes) for each in rows)
     if count:
         raise OptionError(
             f"{path} holds {counted(count, 'answer')} that would be lost; name a new file, and "

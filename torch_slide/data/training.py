@@ -31,31 +31,12 @@ from torch_slide.data.featurizers import (
     is_text,
     shared_units,
 )
-from torch_slide.data.labels import (
-    code_labels,
-    declare_mark,
-    doubtful_marks,
-    is_a_region,
-    match_classes,
-    names_a_class,
-    rival_label_columns,
-)
+from torch_slide.data.labels import code_labels, match_classes, names_a_class, rival_label_columns
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
-from torch_slide.data.screening import form_a_class, idle_columns, unreached_rows
-from torch_slide.data.tags import (
-    find_tags,
-    is_tagged,
-    match_tags,
-    unwrap,
-    warn_of_other_tags,
-)
-from torch_slide.data.targets import (
-    find_groups,
-    find_labels,
-    read_probabilities,
-    require_labels,
-)
-from torch_slide.io.cells import NO_LABEL, category, distinct, name_key
+from torch_slide.data.screening import idle_columns, unreached_rows
+from torch_slide.data.tags import find_tags, is_tagged, match_tags, unwrap, warn_of_other_tags
+from torch_slide.data.targets import find_groups, find_labels, read_probabilities, require_labels
+from torch_slide.io.cells import NO_LABEL, category, name_key
 from torch_slide.io.mapped import sample_rows
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import DATA, Table
@@ -68,8 +49,6 @@ _MOST_SCALED = 2**27
 _WIDEST_TABLE = 127
 # Nor on more features than this.
 _MOST_CURVED = 1000
-# A mark such as NA on no more than this share of the rows is not worth a warning.
-_FEW_MARKED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,8 +207,6 @@ def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> T
         opinions = [place for place in dict.fromkeys(found) if place not in places]
         featurizer = _fit_table(rows, places, opinions, choices)
     X = featurizer.encode(rows, cached=True)
-    if labels is not None and choices.unlabelled is None and _declare_marks(rows, labels, X, y):
-        classes, y = code_labels(replace(rows, notes=[], warnings=[]), labels, None, given)
     groups = find_twins(rows, featurizer, X) if groups is None else groups
     if isinstance(featurizer, TableFeaturizer):
         featurizer, X = _without_idle(rows, featurizer, X, np.where(has_labels, y, -1), choices)
@@ -246,8 +223,7 @@ def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> T
         probability_columns=opinions,
     )
     data = _without_unreadable(data)
-    if data.has_tags:
-        data = _without_unreached(data)
+    data = _without_unreached(data) if data.has_tags else data
     if not data.has_tags:
         rows, y = data.train.rows, data.train.y
         if (y < 0).any():
@@ -255,17 +231,6 @@ def _training_rows(source: Table, choices: ColumnChoices, has_labels: bool) -> T
             rows.notes.append(f"{counted(int((y < 0).sum()), 'row')} with no label: {where}")
         warn_of_leaks(rows, featurizer, data.train.X, y, data.groups)
     return data
-
-
-def _declare_marks(rows: Table, labels: NDArray[Any], X: Any, y: NDArray[np.intp]) -> bool:
-    """Declare a class each mark such as NA that the features, or else the labels, show to be."""
-    before, names = rows.declared, distinct(labels[y >= 0])[0]
-    for mark in doubtful_marks(labels, before):
-        is_class = form_a_class(X, y, marked := labels == mark)
-        is_class = True if is_class is None and is_a_region(mark, names) else is_class
-        is_guess = is_class is None and marked.mean() > _FEW_MARKED
-        declare_mark(rows, mark, bool(is_class), is_guess=is_guess)
-    return rows.declared != before
 
 
 def _without_idle(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torch_slide._core.messages import listing, option, quote
 from torch_slide.data.columns import column_names, resolve_columns
-from torch_slide.data.labels import find_classes, has_label
+from torch_slide.data.labels import find_classes, has_label, marks_with_peers
 from torch_slide.data.tags import are_tags
 from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, map_cells, name_key
@@ -45,6 +45,7 @@ class Votes:
                 cause = f"column {quote(names[place])} holds lists; a vote is one label"
                 raise rows.error(None, cause)
         cells = np.column_stack([map_cells(category, rows.columns[place]) for place in places])
+        rows.declared |= marks_with_peers(cells.ravel())
         is_cast = _are_cast(rows, cells.ravel()).reshape(cells.shape)
         self.codes = np.full(cells.shape, -1)
         self.classes, self.codes[is_cast] = find_classes(rows, cells[is_cast])
