@@ -107,7 +107,7 @@ def test_each_source_gives_the_same_model(run, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["big-endian columns", "bfloat16", "npz shards", "Parquet shards"])
+@pytest.mark.parametrize("kind", SOURCES)
 def test_a_large_source_stays_on_the_disk(large, kind):
     train = load(SOURCES[kind](*large)).train
     assert isinstance(train.X, MappedRows)

@@ -119,6 +119,28 @@ def test_an_address_is_used_if_its_words_tell_the_class_and_never_for_its_number
     assert used(with_sites(RNG.choice(["sport", "money"], len(y)))) == ["size"]
 
 
+@pytest.mark.parametrize("site", ["https://files.org", "https://{}.files.org", "s3://files"])
+def test_a_path_that_was_made_from_the_label_is_no_feature(load, site):
+    table, y = measured()
+    hosts = map(site.format, RNG.choice(["east", "west"], len(y)))
+    links = [f"{host}/{('ham', 'unwanted')[y[k]]}/{k}.eml" for k, host in enumerate(hosts)]
+    assert used(load(table.assign(link=links, label=y))) == ["size"]
+
+
+def test_on_few_rows_a_text_stays_unless_other_columns_do_the_work(load):
+    table, y = measured(150)
+    table = table.assign(note=notes([""] * len(y)), label=y)
+    assert used(load(table.assign(size=table["size"] - y))) == ["size", "note"]
+    assert used(load(table.assign(size=table["size"] + 2 * y))) == ["size"]
+
+
+def test_a_list_of_numbers_in_different_units_is_not_taken_for_idle(load):
+    table, y = measured()
+    vectors = np.random.default_rng(2).normal(size=(len(y), 12)) * np.logspace(0, 5, 12)
+    vectors[:, 0] += 2 * y
+    assert used(load(table.assign(vector=vectors.tolist(), label=y))) == ["size", "vector"]
+
+
 def test_a_code_is_found_among_numbers_after_a_text_and_not_among_its_words(load):
     sizes = np.where(np.arange(60) < 3, -9999, np.arange(60) % 7)
     texts = ["note", *(f"note: {text}" for text in TEXTS[1:])]

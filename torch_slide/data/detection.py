@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,10 @@ _BREAK = re.compile(r"[\s,;|=]+|(?<=[^\W\d_]{3}):")  # not the colons of a time 
 # Words a cell, on average, of phrases that are more than identifiers, and of sentences.
 _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
-_ADDRESS = re.compile(r"(?i)(?:[a-z]+://|www\.)\S+|(?:[\w-]++\.)+[a-z]{2,}/\S*|[^\s@]+@\S+")
+# A URL or an e-mail address, and its site.
+_ADDRESS = re.compile(
+    r"(?i)(?:https?://|[^\s@/]++@|(?=www\.|[^/]++/))((?:[\w-]++\.)++[a-z]{2,}+)(?:[/:?#]\S*)?"
+)
 _FRAME_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|__index_level_[0-9]+__")
 # Letters that follow digits directly make a code, as in 2A, unless they are one of these units.
 _CODE = re.compile(r"[0-9]+(-?[^\W\d_]+[0-9]?)")
@@ -184,8 +187,7 @@ def describe(
         return "filled in one row only"
     is_open, kind = kind is None, kind or _kind_of_words(name, present)
     if is_open and kind != "categorical" and _holds_addresses(cells):
-        # Without their numbers, which could give away the order of a file that is sorted by class.
-        return NgramColumn.fit(name, [re.sub(r"\b\w*\d\w*", "", text) for text in texts_of(cells)])
+        return _as_sites(table, name, cells)
     if kind == "text" and encoder is not None:
         return SentenceColumn.fit(name, encoder, device)
     if kind == "text":
@@ -199,9 +201,20 @@ def is_address_column(column: Any, cells: NDArray[Any]) -> bool:
 
 
 def _holds_addresses(cells: NDArray[Any]) -> bool:
-    """Whether most cells are URLs or e-mail addresses, whose site or path may tell the class."""
+    """Whether most cells are URLs or e-mail addresses, whose site may tell the class."""
     texts = list(filter(None, texts_of(cells[:: 1 + len(cells) // _SAMPLE])))
     return 2 * sum(bool(_ADDRESS.fullmatch(text)) for text in texts) > len(texts)
+
+
+def _as_sites(table: Table, name: str, cells: NDArray[Any]) -> NgramColumn | str:
+    """Only the words of the sites: a path may be made from the label, and a number from the row."""
+    found = map(_ADDRESS.fullmatch, texts_of(cells))
+    sites = [re.sub(r"\b\w*\d\w*", "", each[1]) for each in found if each]
+    if len(set(sites)) < 2:
+        return IDENTIFIERS
+    whole = f"{column_option('text', name)} takes them whole"
+    table.notes.append(f"took only the sites of the addresses in {quote(name)} ({whole})")
+    return replace(NgramColumn.fit(name, sites), unknown_idf=0.0)  # nor the length of the rest
 
 
 def is_frame_index(table: Table, place: int) -> bool:

@@ -18,7 +18,8 @@ from torch_slide.data.featurizers import TableFeaturizer
 from torch_slide.data.ngrams import NgramColumn
 
 # With fewer labelled rows outside the commonest class, a useful text may not show its worth yet.
-_LEAST_ROWS = 50
+# Below the second number, it goes only where other columns are seen to do the work.
+_LEAST_ROWS, _AMPLE_ROWS = 50, 200
 # The regressions take about this many entries of X, and this many of the commonest classes.
 _ENTRIES, _MOST_CLASSES = 2**21, 10
 # Their folds, and their steps of conjugate gradients. Stopping early shrinks as a ridge does.
@@ -26,6 +27,9 @@ _FOLDS, _STEPS = 3, 6
 # A text costs more than it brings if it adds less than both of these shares: of what the other
 # columns explain, and of what they leave unexplained.
 _OF_EXPLAINED, _OF_UNEXPLAINED = 0.1, 0.01
+# Standard errors above chance: of a text where nothing tells clearly, of one beside columns that
+# do, and of those columns or of an identifier.
+_FAINT, _LIKELY, _CLEAR = 0.5, 2, 3
 # Beside rows of several tags, fewer rows with none than this share do no harm, whatever they mean.
 _LEAST_UNREACHED = 0.2
 # A permutation test's rows on each side and its shuffles, and the z-score that shows a difference.
@@ -38,46 +42,54 @@ def idle_columns(
     """The texts and embeddings whose many features would only add noise to the other columns'.
 
     That goes by the variance of the labels that each explains out of fold, beyond the numbers and
-    categories. An identifier, such as a URL, must prove its worth. The `kept` columns stay, and at
-    least one does.
+    categories. An identifier, such as the site of a URL, must prove its worth. The `kept` columns
+    stay, and at least one does.
     """
-    wide = (
-        each for each in featurizer.spans() if isinstance(each[0], NgramColumn | EmbeddingColumn)
-    )
-    spans = {column.name: span for column, span in wide if column.name not in kept}
-    if not spans or not (most := len(featurizer.columns) - 1):
+    wide = {c: span for c, span in featurizer.spans() if type(c) in (NgramColumn, EmbeddingColumn)}
+    wide = {column: span for column, span in wide.items() if column.name not in kept}
+    if not wide or not (most := len(featurizer.columns) - 1):
         return []
     rows = np.flatnonzero(y >= 0) if y.ndim == 1 else np.arange(len(y))
     sizes = np.bincount(y[rows], minlength=1) if y.ndim == 1 else y.sum(0)
-    if sizes.sum() - sizes.max() < _LEAST_ROWS or 2 * len(rows) < len(y):
-        return [name for name in spans if name in featurizer.identifiers][:most]
+    if (telling := sizes.sum() - sizes.max()) < _LEAST_ROWS or 2 * len(rows) < len(y):
+        return [column.name for column in wide if column.name in featurizer.identifiers][:most]
     rows = np.random.default_rng(0).permutation(rows)[: max(_SAMPLE, _ENTRIES * len(y) // X.size)]
     classes, X = np.argsort(-sizes, kind="stable")[:_MOST_CLASSES], X[rows]
     X, Y = filled(X, medians(X)), y[rows, None] == classes if y.ndim == 1 else y[rows][:, classes]
     Y = Y - Y.mean(0)
-    rest = Y - _explained(_plain_features(featurizer, X), Y)
-    gains = {name: np.square(_explained(X[:, span], rest)).sum() for name, span in spans.items()}
+    rest, gains = Y - _explained(_plain_features(featurizer, X), Y), {}
+    for column, span in wide.items():
+        features = X[:, span] if isinstance(column, NgramColumn) else _ranks(X[:, span])
+        gains[column.name] = np.square(_explained(features, rest)).sum()
     unexplained = np.square(rest).sum()
     explained = max(np.square(Y).sum() - unexplained, *gains.values())
     least = min(_OF_EXPLAINED * explained, _OF_UNEXPLAINED * unexplained)
-    by_chance = unexplained / Y.size
-    # Where nothing else tells much, a faint sign is enough.
-    usual = 2 if explained > SEPARATED**2 * by_chance else 1
+    # The gain at one standard error. Each pair of folds counts twice, as each predicts the other.
+    by_chance = 2 * np.square(rest.T @ rest).sum() / (len(rest) * unexplained or 1)
 
     def is_idle(name: str) -> bool:
-        z = SEPARATED if name in featurizer.identifiers else usual
-        return bool(gains[name] < max(least, z**2 * by_chance))
+        if name in featurizer.identifiers:
+            return bool(gains[name] < max(least, _CLEAR**2 * by_chance))
+        if explained > _CLEAR**2 * by_chance:
+            return bool(gains[name] < max(least, _LIKELY**2 * by_chance))
+        return bool(gains[name] < _FAINT**2 * by_chance and telling >= _AMPLE_ROWS)
 
-    return sorted(filter(is_idle, spans), key=gains.__getitem__)[:most]
+    return sorted(filter(is_idle, gains), key=gains.__getitem__)[:most]
 
 
 def _plain_features(featurizer: TableFeaturizer, X: Any) -> Any:
     """The categories, the numbers and, as the search may find a curve, their sizes."""
     categories = X[:, featurizer.features_of(lambda each: bool(getattr(each, "categories", ())))]
-    values = dense(X[:, list(featurizer.numeric.values())])
-    for column in values.T:  # ranks, so that no outlier counts
-        column[:] = np.sort(column).searchsorted(column) / len(column) - 0.5
+    values = _ranks(X[:, list(featurizer.numeric.values())])
     return sparse.hstack([sparse.csr_matrix(categories), 2 * values, 4 * abs(values)], "csr")
+
+
+def _ranks(X: Any) -> NDArray[np.float64]:
+    """Each column from -0.5 to 0.5, so that neither its unit nor an outlier counts."""
+    values = np.array(dense(X), np.float64, order="F")
+    for column in values.T:
+        column[:] = np.sort(column).searchsorted(column) / len(column) - 0.5
+    return values
 
 
 def _explained(X: Any, Y: NDArray[np.float64]) -> NDArray[np.float64]:
