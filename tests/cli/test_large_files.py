@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 
 from torch_slide.data.detection import ColumnChoices
 from torch_slide.data.training import load_training_data
-from torch_slide.io import limits
+from torch_slide.io import limits, mapped
 from torch_slide.io.mapped import IN_MEMORY, MappedRows
 from torch_slide.io.options import ReadOptions
 from torch_slide.model_file import load_model
@@ -93,8 +93,10 @@ def load(line):
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-def test_each_source_gives_the_same_model(run, kind):
+def test_each_source_stays_on_the_disk_and_gives_the_same_model(run, monkeypatch, kind):
+    monkeypatch.setattr(mapped, "IN_MEMORY", 1000)
     data = load(line := SOURCES[kind](X, Y))
+    assert isinstance(data.train.X, MappedRows)
     np.testing.assert_array_equal(data.train.X, X)
     np.testing.assert_array_equal(data.train.y, Y)
     np.savez_compressed("loaded.npz", X=X, y=Y)
@@ -107,7 +109,7 @@ def test_each_source_gives_the_same_model(run, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", SOURCES)
+@pytest.mark.parametrize("kind", ["bfloat16", "npz shards"])
 def test_a_large_source_stays_on_the_disk(large, kind):
     train = load(SOURCES[kind](*large)).train
     assert isinstance(train.X, MappedRows)

@@ -9,7 +9,9 @@ import pytest
 from torch_slide._core.messages import DataError, DataWarning
 from torch_slide.data.detection import ColumnChoices
 from torch_slide.data.training import load_training_data
+from torch_slide.data.votes import Votes
 from torch_slide.io.options import ReadOptions
+from torch_slide.io.sources import read_splits
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(120, 2)).round(3), columns=["a", "b"])
@@ -252,6 +254,11 @@ def test_a_last_column_that_is_mostly_na_is_not_taken_for_the_labels(load):
     remarks = ["late", "torn", *["NA"] * 8] * 30
     with pytest.raises(ValueError, match="cannot tell which column"):
         load(regions(["ham", "spam"]).assign(remark=remarks))
+
+
+def test_na_beside_regions_is_a_vote(save):
+    (rows,) = read_splits(save("x,ann,bob\n1,EU,NA\n2,NA,\n3,APAC,EU\n"))
+    assert Votes(rows, ["ann", "bob"]).codes.tolist() == [[1, 2], [2, -1], [0, 1]]
 
 
 def test_the_user_may_say_what_na_means(load):

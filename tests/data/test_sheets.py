@@ -221,3 +221,9 @@ def test_a_sheet_in_a_legacy_code_page_is_read_and_never_written_over(sheet):
     assert read_checked("check.csv", load(), "cp1252") == CODES
     with pytest.raises(ValueError, match="holds 7 answers"):
         refuse_to_overwrite("check.csv")
+
+
+def test_a_sheet_whose_answers_are_all_the_class_na_is_not_overwritten():
+    pd.DataFrame({"line": [2, 3], "given": ["EU", "NA"], "checked": "NA"}).to_csv("check.csv")
+    with pytest.raises(ValueError, match="holds 2 answers"):
+        refuse_to_overwrite("check.csv")

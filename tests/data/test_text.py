@@ -87,8 +87,9 @@ def test_a_column_of_idle_notes_does_not_drown_the_numbers():
 
 
 def test_a_text_or_an_embedding_is_dropped_if_it_tells_nothing(load):
-    table, y = measured()
-    idle = {"note": notes([""] * len(y)), "vector": RNG.normal(size=(len(y), 40)).tolist()}
+    table, y = measured(500)
+    vectors = np.random.default_rng(2).normal(size=(len(y), 40))
+    idle = {"note": notes([""] * len(y)), "vector": vectors.tolist()}
     data, plain = load(table.assign(**idle, label=y)), load(table.assign(label=y))
     np.testing.assert_array_equal(data.train.X, plain.train.X)
     assert data.may_curve
@@ -116,13 +117,13 @@ def test_an_address_is_used_if_its_words_tell_the_class_and_never_for_its_number
 
     telling = with_sites(np.where(y ^ (np.arange(len(y)) % 9 == 0), "sport", "money"))
     assert (used(telling), telling.featurizer.identifiers) == (["size", "link"], ("link",))
-    assert used(with_sites(RNG.choice(["sport", "money"], len(y)))) == ["size"]
+    assert used(with_sites(["sport", "money"] * 200)) == ["size"]
 
 
 @pytest.mark.parametrize("site", ["https://files.org", "https://{}.files.org", "s3://files"])
 def test_a_path_that_was_made_from_the_label_is_no_feature(load, site):
     table, y = measured()
-    hosts = map(site.format, RNG.choice(["east", "west"], len(y)))
+    hosts = map(site.format, ["east", "west"] * 200)
     links = [f"{host}/{('ham', 'unwanted')[y[k]]}/{k}.eml" for k, host in enumerate(hosts)]
     assert used(load(table.assign(link=links, label=y))) == ["size"]
 
