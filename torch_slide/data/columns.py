@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -22,6 +22,7 @@ from torch_slide.io.cells import (
     name_key,
     places_among,
     quantity,
+    usual_spellings,
 )
 from torch_slide.io.rows import Table
 
@@ -134,10 +135,17 @@ class Column:
         return [f"{self.name}={value}" for value in self.categories] or [self.name]
 
 
-def note_spellings(rows: Table, where: str, usual: Mapping[str, str]) -> None:
-    """Say which texts are read as their `usual` spelling."""
+def merge_spellings(
+    rows: Table, where: str, texts: Iterable[str], counts: Iterable[int]
+) -> dict[str, str]:
+    """The `usual_spellings` of texts that occur `counts` times, with a note of those it changes."""
+    totals = Counter[str]()
+    for text, count in zip(texts, counts, strict=True):
+        totals[text] += count
+    usual = usual_spellings(totals, rows.declared)
     if slips := [f"{quote(text)} as {quote(name)}" for text, name in usual.items() if text != name]:
         rows.notes.append(f"read {listing(slips, 4)} {where}")
+    return usual
 
 
 def texts_of(cells: NDArray[Any]) -> list[str]:

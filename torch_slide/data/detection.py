@@ -16,7 +16,7 @@ from torch_slide.data.columns import (
     EmbeddingColumn,
     column_names,
     column_option,
-    note_spellings,
+    merge_spellings,
     numbers,
     plain_numbers,
     texts_of,
@@ -40,7 +40,6 @@ from torch_slide.io.cells import (
     cell_counts,
     distinct,
     is_date,
-    usual_spellings,
 )
 from torch_slide.io.rows import DATES, ROW_NUMBERS, Table
 
@@ -329,11 +328,8 @@ def _recurrence(texts: list[str]) -> tuple[float, float]:
 
 
 def _as_categories(table: Table, name: str, present: Mapping[str, int]) -> Column:
-    counts = Counter[str]()
-    for text, count in present.items():
-        counts[category(text)] += count
-    usual = usual_spellings(counts, table.declared)
-    note_spellings(table, f"in column {quote(name)}", usual)
+    where = f"in column {quote(name)}"
+    usual = merge_spellings(table, where, map(category, present), present.values())
     categories = sorted(set(usual.values()))
     if len(categories) > limits.MAX_CATEGORIES:
         cause = (

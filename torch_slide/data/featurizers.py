@@ -64,13 +64,13 @@ class _Features:
     marked: tuple[int, ...]  # the numbers that get one more feature: whether they are missing
 
     @property
-    def _plain_names(self) -> list[str]:
-        raise NotImplementedError
-
-    @property
     def feature_names(self) -> list[str]:
         names = self._plain_names
         return names + [f"{names[feature]} is missing" for feature in self.marked]
+
+    @property
+    def _plain_names(self) -> list[str]:
+        return [name for column in self.columns for name in column.feature_names]
 
     @property
     def numeric(self) -> dict[str, int]:
@@ -159,10 +159,6 @@ class TableFeaturizer(_Features):
         return self.tags if self.label is None else (self.label,)
 
     @property
-    def _plain_names(self) -> list[str]:
-        return [name for column in self.columns for name in column.feature_names]
-
-    @property
     def feature_count(self) -> int:
         return sum(column.width for column in self.columns) + len(self.marked)
 
@@ -206,7 +202,7 @@ class TableFeaturizer(_Features):
         # Of a file that comes in blocks, the share that has been read says more.
         columns = self.columns if missing else tracked("Encoding the columns", self.columns)
         blocks = (_features(rows, cells[column.name], column, counts, cached) for column in columns)
-        if self.is_one_embedding:
+        if len(self.columns) == 1 and is_embedding(self.columns[0]):
             X = next(blocks)
             X = X if isinstance(X, MappedRows) else narrowed(X)
         elif self.dense:
@@ -231,11 +227,6 @@ class TableFeaturizer(_Features):
             return {}
         ends = dict(zip(found.columns, zip(found.low, found.high, strict=True), strict=True))
         return {name: ends[feature] for name, feature in self.numeric.items() if feature in ends}
-
-    @property
-    def is_one_embedding(self) -> bool:
-        """Whether the features are an embedding, and nothing else."""
-        return len(self.columns) == 1 and is_embedding(self.columns[0])
 
     def without(self, names: Collection[str], X: Any) -> tuple["TableFeaturizer", Any]:
         """Without these columns, also in the features `X`, before any treatment is settled."""

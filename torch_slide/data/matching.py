@@ -20,14 +20,7 @@ from torch_slide.data.columns import (
 from torch_slide.data.detection import AnyColumn, is_frame_index, numbers_rows
 from torch_slide.data.pretrained import PretrainedColumn, holds_images
 from torch_slide.data.tags import are_tags
-from torch_slide.io.cells import (
-    LABEL_NAMES,
-    NO_LABEL,
-    category,
-    distinct,
-    name_key,
-    places_among,
-)
+from torch_slide.io.cells import LABEL_NAMES, NO_LABEL, category, distinct, name_key, places_among
 from torch_slide.io.rows import Table
 
 Cells = dict[str | None, NDArray[Any]]

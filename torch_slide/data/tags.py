@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import listing, option, quote
+from torch_slide.data.classes import find_classes, match_classes
 from torch_slide.data.columns import LIST_WRAPPER, column_names, column_option
-from torch_slide.data.labels import find_classes, match_classes
 from torch_slide.io.cells import (
     NO_LABEL,
     TEXT,

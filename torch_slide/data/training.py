@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.messages import counted, listing, option, quote
+from torch_slide.data.classes import code_labels, match_classes, names_a_class
 from torch_slide.data.columns import (
     Column,
     column_names,
@@ -31,11 +32,16 @@ from torch_slide.data.featurizers import (
     is_text,
     shared_units,
 )
-from torch_slide.data.labels import code_labels, match_classes, names_a_class, rival_label_columns
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn, holds_images, image_paths
 from torch_slide.data.screening import idle_columns, unreached_rows
 from torch_slide.data.tags import find_tags, is_tagged, match_tags, unwrap, warn_of_other_tags
-from torch_slide.data.targets import find_groups, find_labels, read_probabilities, require_labels
+from torch_slide.data.targets import (
+    find_groups,
+    find_labels,
+    read_probabilities,
+    require_labels,
+    rival_label_columns,
+)
 from torch_slide.io.cells import NO_LABEL, category, name_key
 from torch_slide.io.mapped import sample_rows
 from torch_slide.io.options import Hints, ReadOptions

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_slide._core.messages import listing, option, quote
+from torch_slide.data.classes import find_classes, has_label, marks_with_peers
 from torch_slide.data.columns import column_names, resolve_columns
-from torch_slide.data.labels import find_classes, has_label, marks_with_peers
 from torch_slide.data.tags import are_tags
 from torch_slide.data.training import TrainingData
 from torch_slide.io.cells import LABEL_NAMES, TEXT, category, distinct, map_cells, name_key

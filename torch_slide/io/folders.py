@@ -22,7 +22,7 @@ from torch_slide.io.arrays import Arrays, are_withheld, read_arrays
 from torch_slide.io.cells import TEXT, clean, name_key
 from torch_slide.io.files import File
 from torch_slide.io.formats import ARRAYS, TEXTS, checked, read_file
-from torch_slide.io.labels import by_file, find_labels, read_table
+from torch_slide.io.labels import by_file, label_place, read_table
 from torch_slide.io.options import Hints, ReadOptions
 from torch_slide.io.rows import ROW_NUMBERS, Table, column_text
 from torch_slide.io.shards import join_arrays, join_rows, numbered_through, split_of
@@ -139,7 +139,7 @@ def _has_labels(test: Table, train: Table, hints: Hints) -> bool:
         return test.labels is not None
     if train.header is None or test.header is None:
         return True
-    place = find_labels(train, hints)
+    place = label_place(train, hints)
     columns = dict(zip(map(name_key, test.header), test.columns, strict=True))
     if place is None and not {*map(name_key, train.header)} <= columns.keys():
         return False
@@ -344,7 +344,7 @@ def _with_metadata(
     table = tables[0] if len(tables) == 1 else join_rows(images.name, tables)
     header = table.header or []
     others = [place for place, name in enumerate(header) if name != "file_name"]
-    if (label := find_labels(table, hints)) is None and len(others) == 1:
+    if (label := label_place(table, hints)) is None and len(others) == 1:
         texts = column_text(table.columns[others[0]]).tolist()
         label = others[0] if 2 * len({*texts}) <= len(texts) else None  # captions do not repeat
     if not others or (label is None and not hints.names):

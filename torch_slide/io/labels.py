@@ -40,7 +40,7 @@ def read_labels(
         labels = lines
     else:
         table = read_table(source, options, hints)
-        if (place := find_labels(table, hints)) is None:
+        if (place := label_place(table, hints)) is None:
             cause = f"cannot tell which column holds the labels; name it with {option('label')}"
             raise table.error(None, cause)
         labels = column_text(table.columns[place])
@@ -70,7 +70,7 @@ def read_table(path: FilePath, options: ReadOptions, hints: Hints) -> Table:
     return table
 
 
-def find_labels(table: Table, hints: Hints) -> int | None:
+def label_place(table: Table, hints: Hints) -> int | None:
     """The place of the column that is named or marked as the labels, or of the only one."""
     wanted = [name_key(hints.label)] if hints.label else LABEL_NAMES
     named = [place for place, name in enumerate(table.header or ()) if name_key(name) in wanted]

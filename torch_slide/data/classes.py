@@ -1,7 +1,6 @@
-"""Which column holds the labels, and which classes they are."""
+"""From cells of labels to classes: which cells hold a label, and which class each one is."""
 
 import re
-from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
@@ -10,11 +9,9 @@ from numpy.typing import NDArray
 
 from torch_slide._core.labels import unlabelled_rows
 from torch_slide._core.messages import counted, listing, option, quote
-from torch_slide.data.columns import column_names, column_option, note_spellings
-from torch_slide.data.pretrained import holds_images
+from torch_slide.data.columns import merge_spellings
 from torch_slide.io import limits
 from torch_slide.io.cells import (
-    LABEL_NAMES,
     NO_LABEL,
     TEXT,
     category,
@@ -24,105 +21,22 @@ from torch_slide.io.cells import (
     label_number,
     loose_key,
     map_cells,
-    name_key,
     near_twins,
     places_among,
     quantity,
     typed_labels,
-    usual_spellings,
 )
 from torch_slide.io.rows import Table
 
-# A column with more gaps than this is not taken for the labels unless the user names it.
-_MOST_UNLABELLED = 0.1
 # With more classes than this, each must have a few rows on average, or they are measurements.
-_FEW_CLASSES = 10
+FEW_CLASSES = 10
 _ROWS_PER_CLASS = 3
-# Rows that show whether a column looks like labels.
-_SAMPLE = 500
 # Marks for 'missing' that could be classes too. Two are taken for such beside their peers: North
 # America or Namibia, and sodium. The features cannot tell, since rows may lack labels for a reason.
 _WORD_MARKS = ("na", "n/a", "null")
 _PEERS = {"NA": "EU|ZA|BW|(?i:emea|apac|apj|latam|mena|europe|asia|africa)", "Na": "K|Li|Ca|Mg|Cl"}
 # A mark on no more than this share of the rows is not worth a warning.
 _FEW_MARKED = 0.05
-_LIKE_A_LABEL = re.compile(
-    "label|class|target|categor|sentiment|intent|topic|outcome|result|diagnos|verdict|decision|truth",
-    re.IGNORECASE,
-)
-
-
-def guess_label_column(table: Table) -> int:
-    """The column named like a label; else the last or the first, if that is beyond doubt."""
-    names = column_names(table)
-    if len(names) < 2:
-        cause = f"has one column only; it needs labels and features (or pass {option('separator')})"
-        raise table.error(None, cause)
-    keys = ["" if place in table.unused else name_key(name) for place, name in enumerate(names)]
-    named = [place for place, key in enumerate(keys) if key in LABEL_NAMES]
-    # 'y' beside 'x' is a coordinate, and beside 'class' too.
-    named = [p for p in named if keys[p] != "y" or (len(named) == 1 and "x" not in keys)]
-    if len(named) == 1:
-        return named[0]
-    used = [place for place in range(len(names)) if place not in table.unused] or [0]
-    first, last = (_likeness_to_labels(table.columns[used[end]], table.declared) for end in (0, -1))
-    if not named and last and (table.header is not None or last > first):
-        return used[-1]
-    # Labels often stand before the text or the embedding that they are about.
-    if not named and first > last and (table.header is None or (len(used) == 2 and first == 2)):
-        return used[0]
-    if not named and "tags" in keys:
-        return keys.index("tags")
-    choices = listing(map(quote, names), 12) if table.header else f"1 to {len(names)}"
-    if likely := [names[place] for place in named] or _likely_labels(table):
-        others = f", or else {listing(map(quote, likely[1:]), 5)}" * (len(likely) > 1)
-        cause = f"{quote(likely[0])} looks most like them{others}"
-        remedy = f"pass {column_option('label', likely[0])}"
-        raise table.error(None, f"cannot tell which column holds the labels; {cause}; {remedy}")
-    cause = (
-        f"cannot tell which column holds the labels; pass {option('label')} with one of {choices}"
-    )
-    raise table.error(None, cause)
-
-
-def rival_label_columns(table: Table, label: int) -> list[str]:
-    """What else the user may have meant, unless the file or a name left no doubt of `label`."""
-    is_sure = table.label_column == label or name_key(column_names(table)[label]) == "label"
-    return [] if is_sure else _likely_labels(table, label)
-
-
-def _likely_labels(table: Table, label: int | None = None) -> list[str]:
-    """The other columns that could be labels, the likeliest first.
-
-    That goes by a name like 'sentiment', then by a place at either end, words, and few values.
-    Blanks do not count against a column, since labelling may only have begun.
-    """
-    last = len(table.columns) - 1
-    ranked = []
-    for place, (name, cells) in enumerate(zip(column_names(table), table.columns, strict=True)):
-        if place == label or place in table.unused or cells.ndim > 1 or holds_images(cells):
-            continue
-        sample = cells[:: 1 + len(cells) // _SAMPLE]
-        if len(sample := sample[has_label(sample)]) and _likeness_to_labels(sample) == 2:
-            labels = typed_labels(sample)
-            signs = _LIKE_A_LABEL.search(name), place in (0, last), labels.dtype == object
-            ranked.append(([not sign for sign in signs], len(set(labels)), place, name))
-    return [each[-1] for each in sorted(ranked)]
-
-
-def _likeness_to_labels(cells: NDArray[Any], declared: Collection[str] = ()) -> int:
-    """2 for words or a few whole numbers, 1 for many whole numbers, 0 for what cannot be labels."""
-    if cells.ndim > 1 or holds_images(cells):
-        return 0
-    if cells.dtype.kind == "f" and (np.floor(cells) < cells).any():
-        return 0
-    labelled = has_label(cells, {*declared, *marks_with_peers(cells)})
-    labels = typed_labels(cells[labelled])
-    classes = len(set(labels.tolist()))
-    is_complete = labelled.mean() >= 1 - _MOST_UNLABELLED
-    if not is_complete or labels.dtype.kind == "f" or not 2 <= classes <= len(labels) / 2:
-        return 0
-    return 2 if labels.dtype == object or classes <= _FEW_CLASSES else 1
 
 
 def has_label(cells: NDArray[Any], declared: Collection[str] = ()) -> NDArray[np.bool_]:
@@ -195,11 +109,7 @@ def find_classes(
         _, firsts, equal = np.unique(labels, return_index=True, return_inverse=True)
         labels = np.array(texts, dtype=object)[firsts[equal]]
     if labels.dtype == object:
-        counts = Counter[str]()
-        for label, size in zip(labels, np.bincount(codes).tolist(), strict=True):
-            counts[label] += size
-        usual = usual_spellings(counts, rows.declared)
-        note_spellings(rows, "among the labels", usual)
+        usual = merge_spellings(rows, "among the labels", labels, np.bincount(codes).tolist())
         labels = np.array([usual[label] for label in labels], dtype=object)
     classes, places = np.unique(labels, return_inverse=True)
     codes = places[codes]
@@ -207,9 +117,7 @@ def find_classes(
     if count < 2:
         found = f"every row has the label {quote(classes[0])}" if count else "no row has a label"
         raise rows.error(None, f"{found}; a classifier needs rows of two classes or more")
-    if count > limits.MAX_CLASSES or (
-        count > _FEW_CLASSES and _ROWS_PER_CLASS * count > len(codes)
-    ):
+    if count > limits.MAX_CLASSES or (count > FEW_CLASSES and _ROWS_PER_CLASS * count > len(codes)):
         cause = (
             f"has {count:,} different labels in {len(codes):,} rows, too many for classes (the "
             f"limit is {limits.MAX_CLASSES:,}); check {option('label')}, or group the values"
