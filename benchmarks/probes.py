@@ -66,8 +66,9 @@ def seeds(groups: tuple[str, ...] = tuple(GROUPS), count: int = 3) -> None:
             for seed in range(count):
                 result = tune(task, Plan(seed=seed))
                 assert result.choice is not None
-                models = result.planes, *zip(*result.choice.table.models[:2], strict=True)
-                right = [100 * (test.margins(*planes) > 0).float().mean() for planes in models]
+                models = result.unscaled(), *zip(*result.choice.table.models[:2], strict=True)
+                margins = [test.margins(weight.float(), bias.float()) for weight, bias in models]
+                right = [100 * (each > 0).float().mean() for each in margins]
                 shipped[number, seed], folds[number, seed] = right[0], np.mean(right[1:])
         leads = (shipped - folds).min(1)
         print(
@@ -78,7 +79,7 @@ def seeds(groups: tuple[str, ...] = tuple(GROUPS), count: int = 3) -> None:
 
 
 def kernels(
-    sets: tuple[str, ...] = ("splice", "letter+20", "ijcnn1+15", "cod-rna+15"),
+    sets: tuple[str, ...] = ("splice", "letter+20", "ijcnn1+15"),
     methods: tuple[str, ...] = ("kernel-tune", "SVC", "Nystroem"),
 ) -> None:
     """The same, for curved boundaries."""
