@@ -21,8 +21,7 @@ from torch_slide.audit.posterior import (
     stored,
 )
 
-# The prior mean and standard deviation of each expert's weight in the label model. They were
-# chosen on clean data with made-up mistakes.
+# The prior mean and standard deviation of each expert's weight in the label model.
 _PREDICTION, _UNLABELLED, _GIVEN, _VOTES = (0.8, 0.3), (0.4, 0.4), (1.7, 1.4), (1.0, 0.5)
 _DISCRIMINANT, _SELF_TRAINED, _NEIGHBOURS = (0.15, 0.3), (0.05, 0.25), (0.25, 0.4)
 # The prior variances of the mistakes' pattern, in logits: a bias for each class, one for each pair

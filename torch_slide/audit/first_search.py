@@ -62,13 +62,15 @@ class FirstSearch:
             return cls(task, plan, points)
         settings = plan.settings._replace(smoothing=SMOOTHING)
         plan = replace(plan, vs=plan.vs or [V], settings=settings)
-        if not linear:  # on a curve's features, the Slide loss does not change the ranking
+        if not linear:
             return cls(
-                task, replace(plan, costs=COSTS[:1] if plan.kernel == "curve" else None), points
+                task, replace(plan, costs=_COSTS if plan.kernel == "curve" else None), points
             )
         scaled, plan = replace(scaled, bias=True), replace(plan, scale=False)
         if width <= WIDTH:  # tables need the whole path, and it is quick on them
-            return cls(scaled, plan, points)
+            # By plain accuracy a constant model can win, which ranks no row.
+            scoring = plan.scoring or ("balanced_accuracy" if task.classes == 2 else None)
+            return cls(scaled, replace(plan, scoring=scoring), points)
         cv = _FOLDS_OF_ONE_PLANE if plan.cv is None and task.outputs == 1 else plan.cv
         plan = replace(plan, costs=_COSTS, cv=cv, settings=settings._replace(shrinkage=SHRINKAGE))
         if found is None or found.share < _MOST_VARIANCE or task.outputs * _PER_OUTPUT > WIDTH:

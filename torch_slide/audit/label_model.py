@@ -54,9 +54,8 @@ class LabelModel:
         fitted = checks.at(sample(torch.ones_like(checks.rows), 2 * classes, _MOST).unique())
         if len(checks.rows) == 0:
             none = Regression(evidence.prior_logits, geometry.weights.new_zeros(0, classes), 0.0)
-            return cls(
-                evidence, checks, evidence.posterior, fitted, Sampling.none(classes), none, 0.0
-            )
+            unbiased = Sampling.none(classes)
+            return cls(evidence, checks, evidence.posterior, fitted, unbiased, none, 0.0)
         sampling = Sampling.of(evidence, fitted, share_chosen(evidence, checks, no_class))
         offsets, folds = sampling.offsets(evidence.given), geometry.folds[fitted.rows]
         model = regress(evidence.experts, evidence.kernel, *fitted, folds, offsets)

@@ -71,7 +71,7 @@ def audit_labels(
             model is one-vs-rest, and weighs all classes alike.
         v, eps: As in ``solve``. None for v means 2 if C is given, else 1.5.
         cv: A number of stratified folds, or (train, test) row indices that hold out every row
-            once. "auto" is 3 folds, or 5 if C is given. None takes the margins of one model fitted
+            once. "auto" is 3 or 5 folds. None takes the margins of one model fitted
             on all rows, which hides wrong labels when the features are many enough to fit them.
         scale: As in the head: "auto" standardises a table's columns and leaves an embedding's, and
             True takes each to [-1, 1]. None is "auto", or True if C is given.

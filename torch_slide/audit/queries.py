@@ -39,6 +39,7 @@ class Queue:
     answered: int = 0  # the rows that have an answer already
 
     @classmethod
+    @torch.autocast("cpu", enabled=False)
     def of(cls, models: Sequence[LabelModel], off_topic: Tensor) -> "Queue":
         """``off_topic (m,)`` is the probability of no class, and 1 where that was the answer."""
         geometry, checked = models[0].evidence.geometry, models[0].checks.rows.cpu()
@@ -98,11 +99,7 @@ class LazyQueue:
 
     @cached_property
     def _queue(self) -> Queue:
-        with (
-            torch.no_grad(),
-            no_autocast(self.off_topic.device),
-            torch.autocast("cpu", enabled=False),
-        ):
+        with torch.no_grad(), no_autocast(self.off_topic.device):
             return Queue.of(self.models, self.off_topic)
 
     def first(self, count: int, skip: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class LabelAudit:
             likeliest other class against the given one. Suspects are above 0, and checked rows -1.
         margins: For all rows, before calibration: ``y * f(x)`` with two classes, else the score
             of the given class less the best other score.
-        C, v, eps: The parameters of the model.
+        C, v, eps: The parameters of the model. Without features there is none, and C is NaN.
         labels, confidence: For all rows, unlabelled ones too: the best label, and the probability
             that it is true.
         likeliest: For all rows: up to five labels, the best first and the others by probability.
