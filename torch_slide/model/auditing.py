@@ -138,13 +138,13 @@ def _training_probabilities(pred_probs: Any, data: TrainingData) -> NDArray[Any]
 def _are_right(y: NDArray[np.intp], margins: NDArray[Any]) -> NDArray[np.bool_]:
     """Which held-out rows the model names rightly.
 
-    Two classes are cut at their shares: an audit needs only the ranking, which may be good though
+    Two classes are cut at the median: an audit needs only the ranking, which may be good though
     the plane gives every row to the commoner class.
     """
     if y.max() > 1:
         return margins > 0
     scores = np.where(y == 1, margins, -margins)
-    return np.equal(scores > np.quantile(scores, 1 - y.mean()), y == 1)
+    return np.equal(scores > np.median(scores), y == 1)
 
 
 def _check_options(options: Options, has_votes: bool) -> None:
