@@ -119,14 +119,14 @@ def rivals(data: Set) -> Callable[[int, int], dict[str, float]]:
 
 
 def draw(accuracies: pd.DataFrame, path: Path) -> None:
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
     axes = figure.subplots()
     for name, values in accuracies.items():
         label = name if name == OURS else f"logistic regression, {name}"
         axes.plot(values.dropna(), marker="o", linewidth=3 if name == OURS else 1.5, label=label)
     axes.set(xlabel="checked rows", ylabel="mean test accuracy (%)", xticks=accuracies.index)
     axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(loc="outside lower center", frameon=False)
     figure.savefig(path, dpi=110)
 
 

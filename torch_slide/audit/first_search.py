@@ -68,9 +68,7 @@ class FirstSearch:
             )
         scaled, plan = replace(scaled, bias=True), replace(plan, scale=False)
         if width <= WIDTH:  # tables need the whole path, and it is quick on them
-            # By plain accuracy a constant model can win, which ranks no row.
-            scoring = plan.scoring or ("balanced_accuracy" if task.classes == 2 else None)
-            return cls(scaled, replace(plan, scoring=scoring), points)
+            return cls(scaled, plan, points)
         cv = _FOLDS_OF_ONE_PLANE if plan.cv is None and task.outputs == 1 else plan.cv
         plan = replace(plan, costs=_COSTS, cv=cv, settings=settings._replace(shrinkage=SHRINKAGE))
         if found is None or found.share < _MOST_VARIANCE or task.outputs * _PER_OUTPUT > WIDTH:

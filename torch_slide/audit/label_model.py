@@ -103,6 +103,8 @@ class LabelModel:
             return 1.0
         given = evidence.given[self.checks.rows]
         corrections = int(((given != self.checks.labels) & (given >= 0)).sum())
+        if corrections == 0:
+            return 0.0
         folds, offsets = evidence.geometry.folds, self.sampling.offsets(evidence.given)
         at_random = regress(
             evidence.random_noise, None, *self.fitted, folds[self.fitted.rows], offsets, [0]
