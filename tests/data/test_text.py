@@ -128,6 +128,13 @@ def test_a_path_that_was_made_from_the_label_is_no_feature(load, site):
     assert used(load(table.assign(link=links, label=y))) == ["size"]
 
 
+def test_rows_from_one_site_are_no_twins(load):
+    table, y = measured()
+    sites = [f"{'abcdefghijklmnopqrst'[k % 20]}{('ham', 'spam')[y[k]]}.org" for k in range(len(y))]
+    data = load(table.assign(mail=[f"u{k}@{site}" for k, site in enumerate(sites)], label=y))
+    assert (used(data), data.groups) == (["size", "mail"], None)
+
+
 def test_on_few_rows_a_text_stays_unless_other_columns_do_the_work(load):
     table, y = measured(150)
     table = table.assign(note=notes([""] * len(y)), label=y)

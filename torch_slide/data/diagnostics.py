@@ -189,12 +189,14 @@ def find_twins(rows: Table, featurizer: Featurizer, X: Any) -> NDArray[np.intp] 
     An item is known by its texts, images or embeddings or, in a table that has none, by most of
     its columns.
     """
-    if len(featurizer.columns) < 2:
+    if not isinstance(featurizer, TableFeaturizer) or len(featurizer.columns) < 2:
         return None
     m = X.shape[0]
     spans = {c.name: span for c, span in featurizer.spans() if not isinstance(c, Column)}
     codes = {name: _codes(sketches(X[:, span])) for name, span in spans.items()}
-    if spans and all(_are_distinct(each) for each in codes.values()):
+    # The site of an address is a category, and names no item.
+    spans = {name: span for name, span in spans.items() if name not in featurizer.identifiers}
+    if spans and all(_are_distinct(codes[name]) for name in spans):
         return None
     distinct = 0
     for name, values in single_columns(featurizer, X):
