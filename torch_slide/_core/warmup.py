@@ -86,7 +86,9 @@ class Counts:
 
 def entropy_share(steps: int, recent: Counts, run: Counts) -> float:
     """Cross-entropy's share of the loss: the strongest of the reasons to pull on the misses."""
-    untrained = max(recent.undecided() ** 4, 1 - recent.kappa(-2) / SKILLED)
+    if (kappa := recent.kappa(-2)) < SKILLED / 2:
+        return 1
+    untrained = max(recent.undecided() ** 4, 1 - kappa / SKILLED)
 
     # A network may have given up rows that it could learn. Pull on them for a trial, and then for
     # as long as its error rate falls. With few classes, a falling error rate is also the only
