@@ -46,7 +46,8 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
     with no_autocast(task.X.device):
         first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
         learned = CheckedTask.of(task, first.evidence(first.search(answers)), answers)
-    result = tune(learned.relabelled(), replace(plan, report=between(plan.report, 0.4, 1)))
+        relabelled = learned.relabelled()
+    result = tune(relabelled, replace(plan, report=between(plan.report, 0.4, 1)))
     choice, settings = result.choice, result.settings
     assert choice is not None
     if len(answers.checks[0].rows) == 0:
