@@ -36,7 +36,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--quick", action="store_true", help="two folds and tiny grids on the embedded set"
     )
     effort.add_argument("--full", action="store_true", help="reduce no grid on the large sets")
-    add("--no-time", action="store_true", help="leave the timing to a later run on an idle machine")
+    add("--no-time", action="store_true", help="leave the timing to a later run")
     add("--report", action="store_true", help="compute nothing; report the stored cells")
     args = parser.parse_args(argv)
     args.effort = "quick" if args.quick else "full" if args.full else "reduced"

@@ -80,14 +80,14 @@ class Cell:
         }
 
     def seconds(self, data: Dataset, point: Point) -> float:
-        """The time of one fit, or of one round of folds: the median of up to five in a second."""
+        """The CPU time of one fit, or of one round of folds: the median of up to five."""
         column, trials = self.method(data), list(self._trials(data, data.y_train, 1))
         times: list[float] = []
         while len(times) < 5 and sum(times) < 1:
-            began = time.perf_counter()
+            began = time.process_time()
             for X, y, _, _ in trials:
                 column.fit(X, y, point)
-            times.append(time.perf_counter() - began)
+            times.append(time.process_time() - began)
         return statistics.median(times)
 
     def _trials(self, data: Dataset, y: Array, repeats: int) -> Iterator[tuple[Array, ...]]:
