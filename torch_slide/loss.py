@@ -10,7 +10,12 @@ from torch import Tensor, nn
 from torch_slide._core import warmup
 from torch_slide._core.margins import Margins, check_options, margins, probing
 from torch_slide._core.messages import warn
-from torch_slide._core.private import left_by_from_pretrained, outside_transforms, under_transform
+from torch_slide._core.private import (
+    left_by_from_pretrained,
+    outside_transforms,
+    own_buffers,
+    under_transform,
+)
 from torch_slide._core.targets import Task, check_task, guess_task, is_open
 from torch_slide._core.trainers import checkpoint_callback, scores_of
 from torch_slide._core.validation import peek, require, resolve_eps, valid_weights
@@ -333,7 +338,7 @@ class SlideLoss(nn.Module):
         added: dict[str, Any] = {"task": None, "label_smoothing": 0.0, "sync_warmup": True}
         added |= {"_pending": warmup.Pending(), "_mirror": warmup.new_mirror()}
         super().__setstate__({"_deferred": {}, "total_steps": None, **added, **state})
-        warmup.migrate(self._buffers, "", self.total_steps)
+        warmup.migrate(own_buffers(self), "", self.total_steps)
         if "_checked" not in state:  # pickled by release 0.1
             self._forget()
             for name in "pos_weight", "tallies", "share":

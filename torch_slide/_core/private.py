@@ -63,6 +63,11 @@ def left_by_from_pretrained(module: torch.nn.Module, attribute: str) -> list[str
     return [name for name, buffer in buffers if not getattr(buffer, mark, False)]
 
 
+def own_buffers(module: torch.nn.Module) -> dict[str, Any]:
+    """The dict in which a module keeps its buffers, those that are None among them."""
+    return module._buffers
+
+
 def is_fake(tensor: torch.Tensor) -> bool:
     """Whether ``tensor`` stands in for one while a program is traced, and so has no values."""
     return torch._subclasses.fake_tensor.is_fake(tensor)
