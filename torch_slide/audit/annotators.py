@@ -166,9 +166,11 @@ def consensus(votes: Votes, evidence: Evidence) -> tuple[Posterior, Logits]:
     rows, classes, posterior = evidence.geometry.rows, evidence.classes, evidence.consensus
     assert posterior is not None
     prior = stored(evidence.prior_logits, rows, classes)
+
+    def logits(rows: Tensor) -> Tensor:
+        return (prior(rows) + likelihood(rows)) / _VOTE_WEIGHT
+
     for _ in range(_STEPS):
         likelihood = votes.likelihood(posterior)
-        posterior = Posterior.of_logits(
-            lambda rows, votes=likelihood: (prior(rows) + votes(rows)) / _VOTE_WEIGHT, rows, classes
-        )
+        posterior = Posterior.of_logits(logits, rows, classes)
     return posterior, likelihood

@@ -73,7 +73,8 @@ class FirstSearch:
         plan = replace(plan, costs=_COSTS, cv=cv, settings=settings._replace(shrinkage=SHRINKAGE))
         if found is None or found.share < _MOST_VARIANCE or task.outputs * _PER_OUTPUT > WIDTH:
             return cls(scaled, plan, points)
-        return cls(replace(scaled, X=points.to(task.sample_weight)), plan, points, (scaled, found))
+        coordinates = replace(scaled, X=found.coordinates.to(task.sample_weight))
+        return cls(coordinates, plan, points, (scaled, found))
 
     def search(self, answers: Answers) -> Choice:
         """Unlabelled rows that have an answer teach as labelled ones."""
@@ -92,12 +93,13 @@ class FirstSearch:
             logits = heads[0](geometry.rows) + _minor_logits(*self.projected, choice.split)
             heads = [logits.__getitem__]
         parts = zip_longest(_given(task), heads, others)
-        return [Evidence(geometry, given, task.classes, *models, dense) for given, *models in parts]
+        return [Evidence(geometry, y, task.classes, head, other, dense) for y, head, other in parts]
 
 
 def evidence_of_model(task: Task, logits: Sequence[Logits], plan: Plan) -> list[Evidence]:
     """Without a search: a finished model's ``logits`` judge the labels, and stand for features."""
-    groups = torch.arange(len(task.X), device=task.X.device) if plan.groups is None else plan.groups
+    rows = torch.arange(task.X.shape[0], device=task.X.device)
+    groups = rows if plan.groups is None else plan.groups
     geometry = Geometry(task.X, _weights(task), groups, plan.seed)
     return [
         Evidence(geometry, given, task.classes, head, with_neighbours=False)
