@@ -1,11 +1,17 @@
 """An output replaces an earlier one of its own kind, and no other file."""
 
+import json
+import os
 from pathlib import Path
 
 import pytest
 
+from torch_slide import load_model
+from torch_slide.cli import main
+
 FIT = "fit loans.csv --label status -C 1 -v 1"
 AUDIT = "audit loans.csv --label status -C 1"
+needs_descriptors = pytest.mark.skipif(not os.path.exists("/dev/fd"), reason="needs /dev/fd")
 OUTPUTS = [
     (f"{FIT} -o", "notes.csv"),
     (f"{AUDIT} -o", "notes.csv"),
@@ -56,3 +62,36 @@ def test_an_output_of_another_kind_is_kept(run, loans):
     run(f"{AUDIT} --corrected table.csv -o list.csv")
     for flags in "-o table.csv", "--corrected list.csv":
         assert "would be lost" in run(f"{AUDIT} {flags}", status=1).err
+
+
+def test_a_model_with_sorted_keys_is_still_a_model(run, loans):
+    run(f"{FIT} -o model.json")
+    fields = json.loads(Path("model.json").read_text())
+    Path("model.json").write_text(json.dumps(fields, sort_keys=True, indent=4))
+    assert "Second" in run("evaluate model.json model.json loans.csv").out
+    run(f"{FIT} -o model.json")
+    assert Path("model.json").read_text().startswith('{\n "format"')
+
+
+def test_a_corrected_table_with_a_line_break_in_its_header_is_replaced(run, loans):
+    loans.rename(columns={loans.columns[0]: "in\nall"}).to_csv("loans.csv", index=False)
+    for _ in range(2):
+        assert "Wrote table.csv" in run(f"{AUDIT} --corrected table.csv").err
+
+
+@needs_descriptors
+def test_standard_output_gets_the_model_alone(loans, capfd):
+    assert main([*FIT.split(), "-o", "/dev/stdout"]) == 0
+    written = capfd.readouterr()
+    Path("model.json").write_text(written.out)
+    assert len(load_model("model.json").predict("loans.csv")) == len(loans)
+    assert "Held out" in written.err
+
+
+@needs_descriptors
+def test_a_descriptor_is_added_to_and_a_device_takes_several_outputs(run, loans):
+    with open("log.txt", "a") as log:
+        print("earlier", file=log, flush=True)
+        run(f"{AUDIT} -o /dev/fd/{log.fileno()}")
+    assert Path("log.txt").read_text().startswith("earlier\nline,given,")
+    run(f"{AUDIT} -o /dev/null --corrected /dev/null")

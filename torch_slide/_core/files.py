@@ -1,15 +1,23 @@
 """Writing a file so that it is never seen half written."""
 
 import os
+import re
 import secrets
 import shutil
 from pathlib import Path
 
 
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a device, a pipe, or an open descriptor that may lead to a file."""
+    is_descriptor = re.fullmatch(r"/dev/(stdout|stderr|fd/[0-9]+)", os.fspath(path))
+    return os.path.exists(path) and (bool(is_descriptor) or not os.path.isfile(path))
+
+
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace the file at `path` in one step, keeping its permissions and any link to it."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        Path(path).write_bytes(content)  # a device or a pipe must be written to, not replaced
+    if is_stream(path):  # which must be added to, not replaced
+        with open(path, "ab") as stream:
+            stream.write(content)
         return
     target = Path(path).resolve()
     scratch = target.with_name(f".torch-slide-{secrets.token_hex(6)}.tmp")

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any
@@ -44,7 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             say(f"torch-slide: warning: {' '.join(str(message).splitlines())}")
 
-    with warnings.catch_warnings(), naming_flags():
+    # A report must not end up inside the file.
+    is_taken = getattr(arguments, "output", None) in ("/dev/stdout", "/dev/fd/1")
+    reports = sys.stderr if is_taken else sys.stdout
+    with warnings.catch_warnings(), naming_flags(), redirect_stdout(reports):
         warnings.showwarning = show_once
         return _report_errors(lambda: resolve_name(f"{__name__}.{arguments.run}")(arguments))
 

@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from torch_slide._core.files import is_stream
 from torch_slide._core.messages import FilePath, OptionError
 from torch_slide.data.sheets import refuse_to_overwrite
 
@@ -45,9 +46,10 @@ class Output(NamedTuple):
             raise OptionError(f"{path} is a folder; name a file to write")
         if not re.search(self.name, os.path.basename(path), re.IGNORECASE):
             raise OptionError(f"{path}: {self.rule}")
-        if any(other is not None and Path(other).resolve() == target for other in others):
+        is_shared = any(other is not None and Path(other).resolve() == target for other in others)
+        if is_shared and not target.is_char_device():  # such as /dev/null
             raise OptionError(f"{path} is also another argument and would be lost; name a new file")
-        if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe
+        if is_stream(path):
             return
         if not target.parent.is_dir():
             raise OptionError(f"cannot write {path}: the folder {target.parent} does not exist")
@@ -63,7 +65,8 @@ class Output(NamedTuple):
             )
 
 
-MODEL = Output("model", rb'\A\W*format": *"torch-slide model"')
+# A formatter of JSON may have sorted the keys.
+MODEL = Output("model", rb'\A[^\w{\[]*\{.*"format"\s*:\s*"torch-slide model"')
 ONNX = Output("export", CREATOR.encode(), r"\.onnx$", "the name of an ONNX file must end in .onnx")
 PLOT = Output(
     "plot",
@@ -79,7 +82,8 @@ LIST = Output(
 )
 CORRECTED_TABLE = Output(
     "corrected table",
-    rb"\A(PAR1.*best_label|[^\n]*best_label[^\n]*confidence)",
+    # Parquet; JSON Lines; and a CSV header, in which a quoted name may hold a line break.
+    rb'\A(PAR1.*best_label|\{[^\n]*"best_label|([^"\n]|"[^"]*")*?best_label2*\W+confidence)',
     r"^[^.]*$|\.(csv|jsonl|parquet)$",
     "the name of a corrected table must end in .csv, .jsonl or .parquet",
 )
