@@ -99,10 +99,12 @@ def test_a_plane_is_kept_where_it_serves():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "column", [np.ndarray.tolist, lambda X: [f"a b c d {x:.1f}" for x, _ in X]]
+    ("column", "kind"),
+    [(np.ndarray.tolist, "numeric"), (lambda X: [f"a b c d {x:.1f}" for x, _ in X], "text")],
 )
-def test_embeddings_and_words_stay_linear(column):
+def test_embeddings_and_words_stay_linear(column, kind):
     X, y = ring(200)
-    model = fit_model(pd.DataFrame({"cell": column(X), "x": X[:, 0] + X[:, 1]}), labels=y)
+    table = pd.DataFrame({"cell": column(X), "x": X[:, 0] + X[:, 1]})
+    model = fit_model(table, labels=y, **{kind: "cell"})  # or it is dropped, as no plane can use it
     assert model.parameters["kernel"] == "linear"
     assert "curve" not in str(model.report)

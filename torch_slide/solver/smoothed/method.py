@@ -38,7 +38,7 @@ WIDTHS = (2.0, 1.5, 1.0)
 # A rare class among flipped labels leaves one plane nearly constant, with all of the class at
 # a t near 1.8. A width just under that keeps its likeliest rows, from which the plane recovers.
 # At 1, no misclassified row could correct the plane, which would only entrench its mistakes.
-BINARY_WIDTHS = (2.0, 1.75, 1.35)
+BINARY_WIDTHS = (2.0, 1.75, 1.25)
 # The steps between two full passes, or between two looks at the gap.
 ROUND_STEPS = 4
 # After the stages, a pass that widens the gap by less than the first factor told little, and the
