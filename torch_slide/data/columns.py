@@ -263,8 +263,8 @@ class EmbeddingColumn:
         vectors = cells if cells.ndim == 2 else self._parse(table, cells)
         if vectors.shape[1] != self.width:
             raise self._error(table, 0, self._wrong_length(vectors.shape[1]))
-        if (infinite := np.isinf(vectors).any(axis=1)).any():
-            raise self._error(table, int(infinite.argmax()), "holds infinity")
+        if (infinite := np.isinf(vectors)).any():
+            raise self._error(table, int(infinite.any(axis=1).argmax()), "holds infinity")
         return vectors
 
     def _parse(self, table: Table, cells: NDArray[Any]) -> NDArray[np.float64]:

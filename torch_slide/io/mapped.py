@@ -80,8 +80,8 @@ class MappedRows:
         owners = self.starts.searchsorted(rows, "right") - 1
         for owner in np.unique(owners):
             part, places = self.parts[owner], np.flatnonzero(owners == owner)
-            values = part[rows[places] - self.starts[owner]]
-            found[places] = from_bfloat16(values) if self.is_bfloat16 else values
+            values = part[_as_slice(rows[places] - self.starts[owner])]
+            found[_as_slice(places)] = from_bfloat16(values) if self.is_bfloat16 else values
             _release(part)
         return found
 
@@ -103,7 +103,7 @@ def narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """The numbers in single precision if that holds them exactly, and else in double."""
     with np.errstate(over="ignore"):
         single = values.astype(np.float32, copy=False)
-    if single is values or np.array_equal(single, values, equal_nan=True):
+    if single is values or ((single == values) | np.isnan(values)).all():
         return single
     return values.astype(np.float64, copy=False)
 
@@ -116,6 +116,11 @@ def is_bfloat16(array: Any) -> bool:
 def from_bfloat16(bits: NDArray[np.uint16]) -> NDArray[np.float32]:
     """A bfloat16 is the upper half of a float32."""
     return (bits.astype(np.uint32) << 16).view(np.float32)
+
+
+def _as_slice(places: NDArray[np.intp]) -> slice | NDArray[np.intp]:
+    """A slice if the places are consecutive, which saves a copy."""
+    return slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
 
 
 def _release(array: Any) -> None:

@@ -231,6 +231,8 @@ def _is_image(value: Any) -> bool:
 
 def _may_be_vector(value: Any) -> bool:
     """Strings keep their spelling: as numbers, the tags '007' and '1.10' would be 7 and 1.1."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return True
     items = value.flat if isinstance(value, np.ndarray) else value
     is_list = isinstance(value, list | tuple | np.ndarray)
     return is_list and not isinstance(next(iter(items), None), str)
