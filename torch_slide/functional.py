@@ -171,7 +171,7 @@ def _blend(
     rows = losses.numel() if plain else 1
     rival = slopes.mul_(share / (v - eps) / rows)
     own = -rival if share == 1 else (share - 1) / rows - rival
-    parts = losses.mean() if plain else losses, own, rival
+    parts = losses.mean() if plain else losses, torch.stack([own, rival], entries.axis)
     losses = WithGradient.apply(entries.scores, entries, parts)
     return losses if plain else batch.reduce(losses, reduction)
 

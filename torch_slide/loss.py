@@ -1,15 +1,16 @@
 """The Slide loss as a module, with the warm-up that a network needs."""
 
 import json
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_slide._core import warmup
-from torch_slide._core.margins import Margins, check_options, margins, probing
+from torch_slide._core.margins import Margins, Predictions, check_options, margins, probing
 from torch_slide._core.messages import warn
+from torch_slide._core.plain import is_plain, plain_blend
 from torch_slide._core.private import (
     left_by_from_pretrained,
     outside_transforms,
@@ -53,7 +54,7 @@ class SlideLoss(nn.Module):
             tells the classes apart, and falls again if the labels seem clean or the network has
             more to learn. A number raises it linearly over that many steps, and with 0 this is
             exactly ``slide_loss``. ``state_dict`` holds the warm-up's progress.
-        total_steps: Not needed. It only serves to read a state dict of release 0.3.
+        total_steps: Not needed. It only lets a blend that release 0.3 stored end on time.
         sync_warmup: Whether ``"auto"`` pools the batches of all processes, which must then take
             their steps together, as under DDP.
 
@@ -168,7 +169,8 @@ class SlideLoss(nn.Module):
         return f"v={self.v}, eps={eps}, warmup_steps={self.warmup_steps!r}"
 
     def _state(self) -> warmup.State:
-        return warmup.State(self.steps, self.tallies, self.share, self._mirror)
+        held = own_buffers(self)  # a module's attribute is slow to find
+        return warmup.State(held["steps"], held["tallies"], held["share"], self._mirror)
 
     def _length(self) -> int:
         """The steps of a fixed warm-up, else 0."""
@@ -193,6 +195,13 @@ class SlideLoss(nn.Module):
         if state is not None:
             # Compiled code learns the share only in its step, and so prepares both losses.
             share = 0.5 if compiling else outside_transforms(self._share, state)
+        plain = not compiling and self._has_plain_options(sample_weight)
+        if plain and is_plain(input, target, self.ignore_index):
+            v, eps = float(self.v), float(resolve_eps(self.v, self.eps))
+            loss, predictions = plain_blend(input, target, share, v, eps)
+            if state is not None:
+                self._count_step(state, lambda: predictions)
+            return loss
         batch = margins(
             input,
             target,
@@ -208,14 +217,28 @@ class SlideLoss(nn.Module):
         if state is not None and compiling:
             return self._compiled_step(batch, state)
         if state is not None:
-            if state.tallies is not None:
-                self._pending.add(batch.predictions())
-            outside_transforms(warmup.advance, state, self._pending, self.sync_warmup)
+            self._count_step(state, batch.predictions)
         if is_step and not compiling and self.warmup_steps != "auto":
             self._calls += 1  # on the host, so that the steps before a check wait for nothing
             self._check_start(batch)
             self._check_positives(batch)
         return self._blend(batch, share)
+
+    def _has_plain_options(self, sample_weight: Tensor | None) -> bool:
+        """Whether ``plain_blend`` covers the options, and no check of a first batch is due."""
+        held = own_buffers(self)
+        return (
+            (self.reduction, self.subgradient, self.label_smoothing) == ("mean", "left", 0)
+            and self.task in (None, "multiclass")
+            and sample_weight is held["weight"] is held["pos_weight"] is None
+            and not (isinstance(self.v, Tensor) or isinstance(self.eps, Tensor))
+            and (self.warmup_steps != 0 or "start" in self._checked)
+        )
+
+    def _count_step(self, state: warmup.State, predictions: Callable[[], Predictions]) -> None:
+        if state.tallies is not None:
+            self._pending.add(predictions())
+        outside_transforms(warmup.advance, state, self._pending, self.sync_warmup)
 
     def _compiled_step(self, batch: Margins, state: warmup.State) -> Tensor:
         """The blend, with a share that is a tensor and so causes no recompilation."""

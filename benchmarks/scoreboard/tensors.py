@@ -23,10 +23,20 @@ from torch_slide.audit import audit_labels, audit_votes
 
 
 def loss(shape: str, device: str = "cpu") -> Contest:
-    """Forward and backward on `ROWSxCLASSES` scores, while it warms up unless `-after` follows."""
-    rows, classes = map(int, shape.removesuffix("-after").split("x"))
-    scores = torch.randn(rows, classes, device=device, requires_grad=True)
-    labels = torch.randint(classes, (rows,), device=device)
+    """Forward and backward on `ROWSxCLASSES` scores, as at the start of the warm-up.
+
+    With `-blended`, the default mixes both losses; with `-after`, there is no warm-up.
+    """
+    size, _, phase = shape.partition("-")
+    rows, classes = map(int, size.split("x"))
+    random = torch.Generator().manual_seed(0)
+    scores = torch.randn(rows, classes, generator=random)
+    labels, guesses = torch.randint(classes, (2, rows), generator=random)
+    if phase == "blended":  # a network that is half decided, and a third of the labels are wrong
+        predicted = torch.where(torch.arange(rows) % 3 > 0, labels, guesses)
+        leads = torch.where(torch.arange(rows) % 4 > 0, 0.5, 3.0)
+        scores[torch.arange(rows), predicted] = scores.amax(1) + leads
+    scores, labels = scores.to(device).requires_grad_(), labels.to(device)
     steps = max(1, min(100, 10**6 // scores.numel()))  # so that rare work is counted too
 
     def run(criterion: torch.nn.Module) -> Call:
@@ -34,8 +44,10 @@ def loss(shape: str, device: str = "cpu") -> Contest:
             torch.autograd.grad(criterion(scores, labels), scores)[0].shape for _ in range(steps)
         ]
 
-    ours = SlideLoss(warmup_steps=0) if shape.endswith("-after") else SlideLoss()
-    return Contest(run(ours.to(device)), run(torch.nn.CrossEntropyLoss()), memory=steps == 1)
+    ours = SlideLoss(warmup_steps=0 if phase == "after" else "auto").to(device)
+    while phase == "blended" and not ours.slide_share and ours.steps < 100:
+        ours(scores, labels)
+    return Contest(run(ours), run(torch.nn.CrossEntropyLoss()), memory=steps == 1)
 
 
 def search(name: str) -> Contest:

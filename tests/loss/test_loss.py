@@ -187,6 +187,24 @@ def test_the_value_and_the_gradient_are_those_of_the_definition(classes, share):
     assert_close(gradient(loss, scores, labels), gradient(defined, scores, labels))
 
 
+@pytest.mark.parametrize("steps", [0, 300, 1000])
+@pytest.mark.parametrize("classes", [2, 7, 100])
+def test_a_plain_call_gives_what_unit_weights_give(classes, steps):
+    """A plain call takes a shorter path. Here with ties, both kinks, -inf, NaN and strides."""
+    scores, labels = torch.randn(classes, 64).T, torch.randint(classes, (64,))
+    scores[:3], labels[:3] = 0, 0
+    scores[1, 0], scores[2, 1] = 0.75, -torch.inf
+    scores.requires_grad_()
+    results = []
+    for weights in None, torch.ones(64):
+        criterion = SlideLoss(eps=0.25, warmup_steps=1000)
+        criterion.steps.fill_(steps)
+        loss = criterion(scores, labels, weights)
+        results.append([loss, *torch.autograd.grad(3 * loss, scores)])
+        assert criterion(scores.index_fill(0, torch.tensor(5), torch.nan), labels, weights).isnan()
+    assert_close(*results, rtol=1e-6, atol=1e-8)
+
+
 def test_vmap_with_gradients_off():
     scores, labels = torch.randn(5, 8, 70), torch.randint(70, (5, 8))
     expected = [slide_loss(*task, 3.0) for task in zip(scores, labels, strict=True)]

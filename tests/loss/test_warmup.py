@@ -81,6 +81,19 @@ def test_a_rare_class_keeps_its_pull_until_it_is_predicted(one_score, rare):
     assert share(recall=0.9) > 0.9
 
 
+@pytest.mark.parametrize("how", ["one by one", "vmap"])
+@pytest.mark.parametrize(("unsure", "blends"), [(0.5, True), (1, False)])
+def test_batches_of_one_row_tell_noisy_labels_from_clean_ones(how, unsure, blends):
+    criterion = SlideLoss()
+    for _ in range(1 if how == "one by one" else 8):
+        scores, labels = batch(0.6, unsure, rows=128)
+        if how == "vmap":
+            torch.vmap(torch.func.grad(criterion))(scores[:, None], labels[:, None])
+        else:
+            list(map(criterion, scores.split(1), labels.split(1)))
+    assert criterion.slide_share > 0.5 if blends else criterion.slide_share == 0
+
+
 def test_it_waits_while_the_scores_are_nearly_tied():
     criterion = SlideLoss()
     for _ in range(50):

@@ -29,15 +29,14 @@ class Predictions(NamedTuple):
 
     labels: Tensor  # the likeliest label, as a class index, or a bool for "positive"
     counted: Tensor | None  # None if every entry is
-    own: Tensor  # the label's score; for binary labels and tags, the margin
-    top: Tensor | None = None  # of K classes: the two highest scores, on the classes' axis,
-    places: Tensor | None = None  # and their classes
+    scores: Tensor  # of K classes, the two highest, on the classes' axis; otherwise the margin
+    places: Tensor | None = None  # the classes of those two
 
     def stacks_with(self, other: Self) -> bool:
         return (
             self.labels.shape == other.labels.shape
             and self.labels.device == other.labels.device
-            and (self.top is None) == (other.top is None)
+            and (self.places is None) == (other.places is None)
             and (self.counted is None) == (other.counted is None)
         )
 
@@ -58,8 +57,8 @@ class WithGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scores: Tensor, entries: Entries, parts: tuple[Tensor, ...]) -> Tensor:
-        """``parts``: the losses or their mean, and its slopes in the label's and rival's entry."""
-        ctx.save_for_backward(entries.places, torch.stack(parts[1:], entries.axis))
+        """``parts``: the losses or their mean, and its slopes in the ``entries``."""
+        ctx.save_for_backward(entries.places, parts[1])
         ctx.axis, ctx.shape, ctx.dtype = entries.axis, scores.shape, scores.dtype
         return parts[0]
 
@@ -83,7 +82,7 @@ class Margins:
     weights: Tensor | None  # None for all 1; 0 where ignored; NaN if bad input could not raise
     entropies: Tensor | None  # the cross-entropies, at a share below 1
     labels: Tensor  # (...): as in Predictions
-    leaders: tuple[Tensor, ...] | None  # of K classes: own, top and places, as in Predictions
+    leaders: tuple[Tensor, Tensor] | None  # of K classes: the scores and places of Predictions
     entries: Entries | None = None  # if given, the values and the entropies have no gradient
 
     @property
@@ -160,7 +159,7 @@ def margins(
     if many and indexed and task in (None, "multiclass"):
         traced = traced or torch.compiler.is_compiling() or under_transform(with_grad=False)
         labels, counted = target, None
-        if traced or not _all_count(target, shape[axis], ignore_index):
+        if traced or not all_count(target, shape[axis], ignore_index):
             labels, counted = _class_indices(target, shape[axis], ignore_index, dtype)
         if label_smoothing:
             by_class = scores.movedim(axis, 0).to(dtype), _one_hot(labels, shape[axis]).to(dtype)
@@ -209,9 +208,9 @@ def margins(
     return batch
 
 
-def _all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
+def all_count(target: Tensor, classes: int, ignore_index: int) -> bool:
     """Whether every label is a class. On the CPU a look costs no wait, and saves many operators."""
-    if not (_is_on_host(target) and target.dtype == torch.long and target.numel()):
+    if not (is_on_host(target) and target.dtype == torch.long and target.numel()):
         return False
     ends: list[Any] = [end.tolist() for end in target.aminmax()]
     low, high = ends
@@ -248,26 +247,27 @@ def _of_indices(
     """Gather two entries a row, so that the scores are not copied."""
     scores = scores.log_softmax(axis, dtype) if share < 1 else scores
     fixed = scores.detach()
-    top, places = fixed.topk(2, axis) if traced else _top_two(fixed, axis)
+    top, places = fixed.topk(2, axis) if traced else top_two(fixed, axis)
     if share == 0:
         entropies = F.nll_loss(scores, labels, reduction="none")
         entropies = entropies if counted is None else torch.where(counted != 0, entropies, 0)
-        return Margins(entropies, counted, entropies, labels, (-entropies.detach(), top, places))
+        return Margins(entropies, counted, entropies, labels, (top, places))
     best, second = places.unbind(axis)
     pair = torch.stack([labels, torch.where(best == labels, second, best)], axis)
     picked = (scores if traced else fixed).gather(axis, pair).to(dtype)
     if counted is not None:
         picked = torch.where(counted.unsqueeze(axis) != 0, picked, 0)
     own, rival = picked.unbind(axis)
-    leaders = own.detach() if traced else own, top, places
     entries = None if traced else Entries(scores, pair, axis)
-    return Margins(own - rival, counted, -own if share < 1 else None, labels, leaders, entries)
+    return Margins(
+        own - rival, counted, -own if share < 1 else None, labels, (top, places), entries
+    )
 
 
-def _top_two(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+def top_two(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """``topk(2)``. On long rows in the CPU's memory, NumPy's argmax is several times quicker."""
     long_rows = scores.dim() == 2 and scores.shape[1] >= MANY_CLASSES
-    if not (long_rows and _is_on_host(scores) and scores.dtype == torch.float32):
+    if not (long_rows and is_on_host(scores) and scores.dtype == torch.float32):
         return scores.topk(2, axis)
     rows, step = scores.numpy(), max(1, BLOCK // scores.shape[1])
     places = np.empty((len(rows), 2), np.int64)
@@ -281,7 +281,7 @@ def _top_two(scores: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     return scores.gather(1, indices), indices
 
 
-def _is_on_host(tensor: Tensor) -> bool:
+def is_on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu and type(tensor) is Tensor  # a subclass may have no values
 
 
@@ -296,8 +296,8 @@ def _of_mixtures(
     present = shares > 0  # a class that is masked by -inf has no share, and must not give NaN
     values = torch.where(present, scores - rivals, 0)
     entropies = torch.where(present, -scores.log_softmax(0), 0) if entropy else None
-    own, axis = scores.detach().gather(0, labels[None])[0], min(1, labels.dim())
-    leaders = own, top.detach().movedim(0, axis), places.movedim(0, axis)
+    axis = min(1, labels.dim())
+    leaders = top.detach().movedim(0, axis), places.movedim(0, axis)
     return Margins(values, shares * counted, entropies, labels, leaders)
 
 

@@ -33,6 +33,7 @@ EARLY_REVIEWS = (4, 6, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88
 LONGEST_PERIOD = 32
 
 NARROW = 0.9  # the lead up to which the Slide loss pushes a correct prediction, by default
+CONFIDENT = 2.0  # the lead of a confident prediction that has no other to compare with
 SKILLED = 0.1  # Cohen's kappa from which the predictions say something about the labels
 CLEAN, NOISY = 0.15, 0.25  # the confident predictions' error rate, over that of all
 HARD = 0.35  # narrow misses for each narrow hit, on rows that are merely hard
@@ -108,7 +109,7 @@ def review(steps: int, tallies: np.ndarray) -> tuple[int, int]:
     if max(0, latest.kappa(3)) < COLLAPSE * before.kappa(-3):
         tallies[:] = 0
         return 0, 0
-    recent = Counts(np.tensordot(PERIOD_WEIGHTS, tallies[1:], 1))
+    recent = Counts((PERIOD_WEIGHTS[:, None, None] * tallies[1:]).sum(0))
     share = 1 - entropy_share(steps, recent, Counts(tallies.sum(0)))
     tallies[0] += tallies[1]
     tallies[1:-1] = tallies[2:].copy()
@@ -209,19 +210,19 @@ def tally(batches: list[Predictions]) -> Tensor:
     """The counts ``(COUNTS, SLOTS)`` of batches of one shape. A tag counts as two classes."""
     fields = zip(*batches, strict=True)
     stacked: list[Any] = [None if parts[0] is None else torch.stack(parts) for parts in fields]
-    labels, counted, own, top, places = stacked
+    labels, counted, scores, places = stacked
     counted = torch.ones_like(labels, dtype=torch.bool) if counted is None else counted
-    if top is None:
-        predicted, leads = torch.where(labels, own > 0, own < 0), own.abs()
+    if places is None:
+        predicted, leads = torch.where(labels, scores > 0, scores < 0), scores.abs()
         # Each side on its own: beside the negatives, no prediction of a rare tag is confident.
         sure = _above_mean(leads, counted & predicted) | _above_mean(leads, counted & ~predicted)
         by_class = _by_tag(labels, predicted, counted)
     else:
         axis = min(2, labels.dim())
-        (best, second), predicted = top.unbind(axis), places.select(axis, 0)
+        (best, second), predicted = scores.unbind(axis), places.select(axis, 0)
         leads = best - second
         sure = _above_mean(leads, counted)
-        slots = torch.stack([labels, predicted]).reshape(2, -1) % SLOTS
+        slots = torch.stack([labels, predicted]).reshape(2, -1) & (SLOTS - 1)  # a quick modulo
         ones = counted.flatten().long()
         pair = ones.new_zeros(2, SLOTS).scatter_add(1, slots, ones.expand(2, -1))
         by_class = torch.cat([ones.sum().expand(1, SLOTS), pair])
@@ -242,7 +243,10 @@ def _by_tag(labels: Tensor, predicted: Tensor, counted: Tensor) -> Tensor:
 
 def _above_mean(leads: Tensor, among: Tensor) -> Tensor:
     """The confident ones ``among`` the entries ``(batches, ...)``, by each batch's mean lead."""
-    shape, among = among.shape, among.reshape(len(among), -1)
+    if among.numel() == 1:  # as under vmap or a compiler, where batches are counted one by one
+        return among & (leads > CONFIDENT)
+    groups = 1 if among.numel() == len(among) else len(among)  # batches of one row are pooled
+    shape, among = among.shape, among.reshape(groups, -1)
     leads, number = leads.reshape(among.shape).float(), among.sum(1, keepdim=True)
     above = leads * number >= leads.where(among, 0).sum(1, keepdim=True)
     return (among & above & (number > 1)).reshape(shape)
@@ -252,7 +256,7 @@ def advance(state: State, pending: Pending | None, sync: bool) -> None:
     """Count a step, and review the share if that is due."""
     steps, *share = state.read()
     steps += 1
-    state.steps.add_(1)
+    state.steps.fill_(steps)
     due = steps in EARLY_REVIEWS or (steps > EARLY_REVIEWS[-1] and steps % LONGEST_PERIOD == 0)
     if due and state.tallies is not None and not state.tallies.is_meta:
         record(state, pending.take() if pending else None, sync)
