@@ -127,3 +127,33 @@ def test_it_needs_a_fit_and_is_not_pickled(make_trainer):
     make_trainer().fit(model, DataLoader(TensorDataset(*flipped()[:2]), 240))
     with pytest.raises(ValueError, match="not in a checkpoint"):
         pickle.loads(pickle.dumps(model)).suspects()
+
+
+def test_a_frozen_models_suspects_are_suggested_another_class(make_trainer):
+    X, y, _ = flipped(spread=1.5)
+    model = SlideClassifier(6, 3)
+    make_trainer().fit(model, SlideDataModule.from_tensors(X, y))
+    table = model.suspects()
+    assert (table.score > 0).sum() > 20
+    assert ((table.suggested != table.given) == (table.score > 0)).all()
+
+
+@pytest.mark.filterwarnings("ignore:the features do not tell")
+@pytest.mark.parametrize(("rows", "classes"), [(2, 2), (5, 3), (6, 3)])
+def test_a_frozen_model_ranks_a_row_or_two_of_each_class(make_trainer, rows, classes):
+    X, _, y = flipped(rows, classes)
+    model = SlideClassifier(6, classes, C=1.0)
+    make_trainer().fit(model, SlideDataModule.from_tensors(X, y))
+    assert sorted(model.suspects().row) == list(range(rows))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:RefitHead cannot read")  # the first batch has no label
+@pytest.mark.parametrize("mode", ["loss", "end_to_end"])
+def test_a_backbone_trains_past_unlabelled_rows_and_batches(make_trainer, mode):
+    X, _, y = flipped(96)
+    some = y.where((torch.arange(96) // 24 % 2 == 1) & (torch.arange(96) % 5 > 0), -1)
+    model = SlideClassifier(8, 3, nn.Linear(6, 8), mode=mode, lr=0.05)
+    make_trainer(max_epochs=3).fit(model, DataLoader(TensorDataset(X, some), 24))
+    assert (model.predict_step(X) == y).float().mean() > 0.9
+    assert sorted(model.suspects().row) == (some >= 0).nonzero()[:, 0].tolist()

@@ -24,7 +24,7 @@ class CrossEntropyClassifier(SlideClassifier):
         scores, labels = self(batch[0]), batch[1]
         if scores.shape[1] == 1:
             return nn.functional.binary_cross_entropy_with_logits(scores[:, 0], labels.to(scores))
-        return nn.functional.cross_entropy(scores, labels)
+        return nn.functional.cross_entropy(scores, self._targets(labels))
 
 
 def summarise(shares: Sequence[float]) -> str:

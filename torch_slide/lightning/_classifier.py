@@ -24,6 +24,7 @@ from torch_slide.lightning._layers import Scaling, arguments_of, backbone_featur
 from torch_slide.lightning._metrics import Scorecard, predicted_classes
 from torch_slide.lightning._passes import Batches
 from torch_slide.lightning._refit import FitsItsHead, RefitHead
+from torch_slide.lightning._rows import IGNORED
 from torch_slide.lightning._suspects import Ranking
 from torch_slide.loss import SlideLoss
 from torch_slide.selection.fitting import Result, fit_or_tune, tune
@@ -256,7 +257,7 @@ class SlideClassifier(LightningModule, FitsItsHead):
             self.trainer.should_stop = stepped or self.trainer.is_last_batch
             return self._idle_head()
         if self.mode == "loss":
-            loss = self.criterion(self(x), labels)
+            loss = self.criterion(self(x), self._targets(labels))
         else:
             loss = self._episode_loss(self.features(x), labels) + self._idle_head()
         self.log("train_loss", loss, prog_bar=True)
@@ -333,8 +334,16 @@ class SlideClassifier(LightningModule, FitsItsHead):
         # ill-conditioned. So their total variance is capped at 1.
         spread = features.float().var(0, correction=0).sum().clamp(min=1).sqrt()
         features = features / spread
-        scores = head(features[1::2], features[::2], labels[::2])
-        return self.criterion(scores, labels[1::2])
+        targets = self._targets(labels)
+        known = None if targets is labels else (labels[::2] != -1).float()
+        scores = head(features[1::2], features[::2], labels[::2], known)
+        return self.criterion(scores, targets[1::2])
+
+    def _targets(self, labels: Tensor) -> Tensor:
+        """For a loss. Beside three classes or more, -1 is no label, and so is ignored."""
+        if self.head.out_features == 1 or labels.dim() > 1 or not labels.is_signed():
+            return labels
+        return labels.masked_fill(labels == -1, getattr(self.criterion, "ignore_index", IGNORED))
 
     def score_features(self, features: Tensor) -> Tensor:
         return self.head(self._lifted(features))

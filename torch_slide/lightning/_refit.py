@@ -157,9 +157,9 @@ class RefitHead(Callback):
 
         Returns:
             A line for each sample. ``row`` is its index in your data set, behind any ``Subset``
-            or split. ``score`` is how far the best other class leads the ``given`` label. Where
-            that is above 0, ``suggested`` is that class. With multi-label targets, they are
-            those of the sample's most doubtful ``tag``.
+            or split. ``score`` is how far the best other class leads the ``given`` label, or in
+            "frozen" mode the audit's suspicion. Where it is above 0, ``suggested`` is that class.
+            With multi-label targets, they are those of the sample's most doubtful ``tag``.
         """
         return self._ranking.table()
 
@@ -198,7 +198,8 @@ class RefitHead(Callback):
         fit = head.refit if own is None else own.fit_head
         fit(rows.features, rows.targets, sample_weight(rows, head, shards), process_group=group)
         fixed = own is not None and own.mode == "frozen" and own.lift is None
-        if fixed and group is None and rows.targets.dim() == 1:
+        auditable = rows.targets.dim() == 1 and len(rows.targets) >= 2 * head.out_features
+        if fixed and group is None and auditable:
             self._ranking.to_audit = Rows(*(part.cpu() for part in rows)), head.out_features
         else:
             scorer = head.forward if own is None else own.score_features

@@ -56,7 +56,9 @@ def _audited(rows: Rows, outputs: int) -> Leads:
     given = given if missing is None else given.masked_fill(missing, -1)
     audit = audit_labels(rows.features, given, unlabelled=-1, sample_weight=rows.weights)
     lead = torch.tensor(audit.suspicion).masked_fill((given < 0) | (rows.weights == 0), -torch.inf)
-    return _by_sample(Leads(rows.samples, given, torch.tensor(audit.labels), lead, None))
+    # Not audit.labels, which keeps the label of a suspect that is no clear case.
+    rival = given.index_put((torch.tensor(audit.rows),), torch.tensor(audit.suggested))
+    return _by_sample(Leads(rows.samples, given, rival, lead, None))
 
 
 def _by_sample(leads: Leads) -> Leads:
