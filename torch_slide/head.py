@@ -493,9 +493,10 @@ def _lack_labels(features: Matrix, tags: Tensor, sample_weight: Any, says_so: bo
     lack = bool(unreached_rows(X, tags.cpu()[rows].long().numpy()).any())
     if lack and says_so:
         warn(
-            f"No row has two tags, and the {len(kinds[0]):,} rows with no tag look like the tagged "
-            "ones. So the labels are read as one-hot classes, and those rows as unlabelled. To "
-            "keep them as tags, pass a sample_weight of their shape.",
+            "No row has two tags, and the rows with no tag look like the tagged ones "
+            f"({len(kinds[0]):,} of {len(tags):,} have none). So the labels are read as one-hot "
+            "classes, and those rows as unlabelled. To keep them as tags, pass a sample_weight "
+            "of their shape.",
             DataWarning,
         )
     return lack

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_breast_cancer
@@ -175,3 +176,10 @@ def test_separable_rows_take_few_steps_whatever_their_scale(blobs, duality_gap, 
     solution = solve(size * X, y, 10.0, max_iter=60)
     assert solution.converged
     assert duality_gap(size * X, y, solution, 10.0) < 1e-4
+
+
+def test_the_ridge_start_raises_no_error_of_numpys(blobs):
+    X, y = blobs(40, 3)
+    with np.errstate(all="raise"):
+        solution = solve(1e-200 * X, y, method="paper", max_iter=2, warn=False)
+    assert solution.weight.isfinite().all()

@@ -160,7 +160,7 @@ class Given(NamedTuple):
 
 def check_scale(scale: Any) -> None:
     known = scale in (None, True, False, "auto", "robust")
-    require(known, "scale must be None, True, False or 'auto'", repr(scale))
+    require(known, "scale must be None, True, False, 'auto' or 'robust'", repr(scale))
 
 
 def _axis(name: str, values: Any) -> tuple[float, ...] | None:

@@ -6,6 +6,7 @@ The early, coarse stages run on a weighted sample of the rows, where they cost l
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -88,7 +89,9 @@ def find_start(problem: Problem, signs: Tensor, start: str, budget: Tensor) -> T
 
 def ridge_start(problem: Problem, signs: Tensor) -> Tensor:
     """The ridge regression of y on X, at its best threshold and scale."""
-    return _threshold(problem, signs, _least_squares(problem, Newton(problem)).theta)
+    with np.errstate(all="ignore"):  # as in torch, an overflow shows in the result
+        fitted = _least_squares(problem, Newton(problem))
+    return _threshold(problem, signs, fitted.theta)
 
 
 def _least_squares(problem: Problem, newton: Newton) -> Iterate:
