@@ -6,6 +6,7 @@ python -m benchmarks.losses --settings "[dino, dino-30%, dino-50%]" --losses "[S
 
 TORCH_SLIDE_DATA names a folder with MNIST's t10k files in extra/, and features/cifar10n.npz, which
 holds X, the crowd's labels y and y_worst, X_test and y_test.
+The setting wine reads tables/wine.csv.gz there.
 """
 
 import math
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from jsonargparse import auto_cli
 from rich import print as show
@@ -111,6 +113,11 @@ def load(setting: str, seed: int) -> list[Tensor]:
         stored = np.load(folder / "features" / "cifar10n.npz")
         labels = "y_worst" if setting.endswith("worst") else "y"
         X, y, X_test, y_test = (stored[name] for name in ("X", labels, "X_test", "y_test"))
+    elif setting == "wine":  # clean labels, whose classes overlap
+        table = pd.read_csv(folder / "tables" / "wine.csv.gz").sample(frac=1, random_state=0)
+        grades = pd.factorize(table.pop("label"))[0]
+        columns = ((table - table[:3600].mean()) / table[:3600].std()).to_numpy()
+        (X, X_test), (y, y_test) = np.split(columns, [3600]), np.split(grades, [3600])
     else:
         X, y, X_test, y_test = DigitsDataModule(folder / "extra").load()
         rate = int(setting.split("-")[1].rstrip("%")) / 100 if "%" in setting else 0
@@ -166,7 +173,7 @@ def main(
         epochs: Passes over the training rows. None takes each network's own number.
         v: Where the Slide loss stops growing.
     """
-    known = *SETTINGS, *PRETRAINED
+    known = *SETTINGS, *PRETRAINED, "wine"
     if unknown := {*settings, *losses} - {*known, *PEERS, "Slide"}:
         raise SystemExit(f"{unknown} is not among {known} or {(*PEERS, 'Slide')}")
     torch.set_flush_denormal(True)  # Adam's averages of the idle units' gradients slow a CPU down
