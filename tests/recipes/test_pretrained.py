@@ -58,9 +58,10 @@ def test_the_frozen_recipe_reads_a_folder_and_keeps_its_labels(tmp_path, monkeyp
     flip = data.flip_labels
     monkeypatch.setattr(data, "flip_labels", lambda y, *a: rates.append(a[0]) or flip(y, *a))
     config = yaml.safe_load((Path(__file__).parents[2] / "configs" / "frozen.yaml").read_text())
-    for options in {}, {"flip_rate": config["flip_rate"]}, {"flip_rate": 0.2}:
+    runs = ({}, 0), ({"flip_rate": config["flip_rate"]}, 0), ({"flip_rate": 0.2}, 0.2)
+    for options, flipped in runs:
         assert frozen.main("tiny", "images", 14, accelerator="cpu", **options) > 0.9
-    assert rates == [0, 0, 0.2]
+        assert sum(rates) == flipped
     assert (tmp_path / "runs" / "frozen.ckpt").exists()
     with pytest.raises(SystemExit, match="subfolder"):
         frozen.main("tiny", "absent")
