@@ -1,6 +1,6 @@
 # The linear Slide SVM on cod-rna: one solve.
 # Run with torch-slide train cod-rna.
-# Cross-validation chose C and v: the column "Slide" of docs/paper-tables.md.
+# Cross-validation chose C and v on the grid of the paper; see docs/paper-tables.md.
 model:
   in_features: 8
   C: 0.5

@@ -1,6 +1,6 @@
 # The linear Slide SVM on splice: one solve.
 # Run with torch-slide train splice.
-# Cross-validation chose C and v: the column "Slide" of docs/paper-tables.md.
+# Cross-validation chose C and v on the grid of the paper; see docs/paper-tables.md.
 model:
   in_features: 60
   C: 0.125

@@ -36,7 +36,9 @@ LOGISTIC = "LogisticRegressionCV"
 SHAPES = "128x10 256x1000 1024x30000"
 GROUPS = {
     "loss": Group(
-        tensors.loss, "CrossEntropyLoss", f"{SHAPES} {SHAPES.replace(' ', '-after ')}-after"
+        tensors.loss,
+        "CrossEntropyLoss",
+        f"{SHAPES} {SHAPES.replace(' ', '-after ')}-after 128x10-blended",
     ),
     "search": Group(
         tensors.search,
