@@ -206,8 +206,9 @@ class RefitHead(Callback):
             self._ranking.latest = leads_of(rows, scorer, head.weight.dtype)
 
     def _open(self, trainer: Trainer, module: LightningModule, batch: Any) -> RowReader:
-        own = _fitter(module)
-        features, trains = self.features or (own and type(own).refit_features), own is None
+        features, trains = self.features, True
+        if (own := _fitter(module)) is not None:
+            features, trains = features or type(own).refit_features, False
         first = None if features else copy.deepcopy(batch)  # the step may change it
         options = features, self.dataloader, self.max_bytes, trains, first
         return RowReader(trainer, module, self._find_head(module), *options)
