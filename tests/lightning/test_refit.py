@@ -201,7 +201,8 @@ def test_a_head_that_memorised_wrong_labels_is_replaced(make_trainer):
     truth = torch.arange(300) % 3
     X = torch.randn(300, 100) + 3 * torch.eye(100)[truth]
     y = torch.where(torch.rand(300) < 0.45, torch.randint(3, (300,)), truth)
-    model = SlideClassifier(100, 3, nn.Identity(), mode="loss", lr=0.03, C=0.01)
+    # The automatic warm-up would end before the head has memorised much.
+    model = SlideClassifier(100, 3, nn.Identity(), mode="loss", lr=0.03, C=0.01, warmup=0.25)
     refit = RefitHead()
     make_trainer(max_epochs=30, callbacks=[refit]).fit(model, DataLoader(TensorDataset(X, y), 30))
     trained = nn.functional.linear(X, **refit.state_dict()["trained_head"])
