@@ -41,23 +41,20 @@ def contest(shape: str) -> Contest:
 
     return Contest(
         partial(step, SlideADMMLinear(FEATURES, ways, C=COST)),
-        lambda: step(qpth_head(ways)),
+        partial(step, partial(qpth_head, ways=ways)),
         lambda scores: 100 * (scores.argmax(-1) == answers).float().mean().item(),
     )
 
 
-def qpth_head(ways: int) -> Head:
+def qpth_head(query: Tensor, support: Tensor, labels: Tensor, ways: int) -> Tensor:
     if "cvxpy" not in sys.modules and find_spec("cvxpy") is None:
         # qpth imports cvxpy for another of its solvers, and --no-deps leaves it out.
         sys.modules["cvxpy"] = ModuleType("cvxpy")
     from qpth.qp import QPFunction
 
-    def head(query: Tensor, support: Tensor, labels: Tensor) -> Tensor:
-        solve = QPFunction(verbose=-1, maxIter=15, check_Q_spd=False)
-        dual = solve(*crammer_singer_dual(support, labels, ways, COST))
-        return query @ support.mT @ dual.unflatten(1, (-1, ways))
-
-    return head
+    solve = QPFunction(verbose=-1, maxIter=15, check_Q_spd=False)
+    dual = solve(*crammer_singer_dual(support, labels, ways, COST))
+    return query @ support.mT @ dual.unflatten(1, (-1, ways))
 
 
 def crammer_singer_dual(support: Tensor, labels: Tensor, ways: int, C: float) -> tuple[Tensor, ...]:
