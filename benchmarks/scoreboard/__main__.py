@@ -48,7 +48,6 @@ GROUPS = {
     ),
     "solve": Group(tensors.solve, "LinearSVC", "vote splice phishing adult ijcnn1 cod-rna reuters"),
     "audit": Group(tensors.audit, "cleanlab", "labelme polarity cifar10n ijcnn1 words"),
-    # No setting was chosen for the time of the inputs from here on.
     "other-search": Group(tensors.search, LOGISTIC, "breast-cancer dna 200000x24:2 sparse-30000"),
     "other-solve": Group(tensors.solve, "LinearSVC", "leukemia 100000x32:2 sparse-10000"),
     "other-audit": Group(tensors.audit, "cleanlab", "dna jira cod-rna"),
