@@ -16,7 +16,7 @@ def factorised(y: Any) -> tuple[NDArray[Any], NDArray[np.intp]]:
     # As objects, or a NaN in a list of strings would become the class "nan".
     labels = np.asarray(y, dtype=object if isinstance(y, list) else None)
     if labels.dtype != object:
-        distinct = np.unique(labels)
+        distinct = np.unique(labels, return_counts=True)[0]  # by sorting, which beats hashing here
         return distinct, distinct.searchsorted(labels)
     numbers: dict[Any, int] = {}
     codes = [numbers.setdefault(label, len(numbers)) for label in labels.tolist()]

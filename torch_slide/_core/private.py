@@ -82,7 +82,13 @@ def constraint_types() -> tuple[Any, Any]:
 
 def validate_parameters(estimator: Any) -> None:
     """Raise scikit-learn's own error if a parameter breaks the estimator's constraints."""
-    estimator._validate_params()
+    from sklearn.utils._param_validation import validate_parameter_constraints
+
+    # Most are None. To check those too, as _validate_params does, takes a tenth of a small fit.
+    rules, given = estimator._parameter_constraints, vars(estimator)
+    optional = {name for name, rule in rules.items() if isinstance(rule, list) and None in rule}
+    checked = {name: x for name, x in given.items() if x is not None or name not in optional}
+    validate_parameter_constraints(rules, checked, type(estimator).__name__)
 
 
 def check_sample_weight(sample_weight: Any, X: Any) -> Any:

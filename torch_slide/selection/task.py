@@ -257,6 +257,8 @@ class Task:
 
     def scaler(self, scale: Scale, units: Units = ()) -> Scaler | None:
         """The scaler of these rows, or None if they need none."""
+        if not scale:  # measuring the ranges is a pass over the rows
+            return None
         known = {"bias": self.bias, "units": units, "shards": self.shards, "ranges": self.ranges}
         return scaler_of(self.X, scale, self._seen_weights, **known)  # type: ignore[arg-type]
 

@@ -238,9 +238,10 @@ class Implicit(SignedRows):
         if not (single and self._worth_copying(self.features.m, 0)):
             return self
         X, signs = self.features.X, self.signs.unsqueeze(2)
-        return Explicit(
-            torch.cat([X, torch.full_like(signs, self.bias)], 2).mul_(signs), self.source
-        )
+        B = X.new_empty(1, X.shape[1], self.n + 1)
+        torch.mul(X, signs, out=B[..., :-1])
+        B[..., -1] = self.last()
+        return Explicit(B, self.source)
 
     def restrict(self, index: Tensor) -> SignedRows:
         if self._worth_copying(index.numel(), self.features.stored / 2):
