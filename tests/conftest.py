@@ -66,7 +66,8 @@ def data_dir():
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    """No test reads or writes the user's cache of embeddings."""
+    """No test reads or writes the user's cache of embeddings, or their record of outputs."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TORCH_SLIDE_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,39 @@ def test_an_empty_file_and_an_earlier_output_are_replaced(run, loans, line, name
     loans[:60].to_csv("loans.csv", index=False)
     run(line, name)
     assert b"" != first != Path(name).read_bytes()
+    assert not list(Path().glob("*.kept-*"))
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        pytest.param(line, name, marks=() if name == "notes.csv" else pytest.mark.slow)
+        for line, name in OUTPUTS
+    ],
+)
+def test_each_edit_of_an_earlier_output_is_kept(run, loans, line, name):
+    run(line, name)
+    edits = {f"{Path(name).stem}.kept-{n}{Path(name).suffix}": b"my note %d" % n for n in (1, 2)}
+    for copy, note in edits.items():
+        Path(name).write_bytes(edited := Path(name).read_bytes() + note)
+        assert f"kept as {copy}" in run(line, name).err
+        assert Path(copy).read_bytes() == edited
+        assert note not in Path(name).read_bytes()
+    assert all(Path(copy).read_bytes().endswith(note) for copy, note in edits.items())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the state folder as Linux does")
+def test_without_the_record_a_different_output_is_kept_as_private_as_it_was(
+    run, loans, monkeypatch
+):
+    monkeypatch.setenv("XDG_STATE_HOME", os.path.abspath("loans.csv"))  # no folder
+    for _ in range(2):
+        assert "kept as" not in run(f"{FIT} -o model.json").err
+    first = Path("model.json").read_bytes()
+    Path("model.json").chmod(0o600)
+    run(f"{FIT} --balanced -o model.json")
+    assert Path("model.kept-1.json").read_bytes() == first
+    assert Path("model.kept-1.json").stat().st_mode & 0o777 == 0o600
 
 
 def test_an_output_of_another_kind_is_kept(run, loans):

@@ -4,6 +4,7 @@ import http.client
 import io
 import json
 import re
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -115,6 +116,8 @@ def test_two_reviews_of_one_sheet_and_a_spreadsheet_lose_nothing(trees, reviewin
         assert (one.answer(rows[0], "no class"), other.answer(rows[1], "")) == (200, 200)
     sheet = pd.read_csv("trees.checked.csv", index_col="line")
     assert (len(sheet), set(sheet.note), sheet.checked[rows[0] + 2]) == (39, {"seen"}, "no class")
+    kept = pd.read_csv("trees.checked.kept-1.csv", sep=";")  # with the note of the cleared row
+    assert (kept.note.tolist(), len([*Path().glob("*.kept-*")])) == (40 * ["seen"], 1)
 
 
 def test_a_frame_is_reviewed_and_its_answers_train_a_model(trees, reviewing):
@@ -147,7 +150,8 @@ def test_a_review_goes_on_beside_its_own_files(trees, reviewing):
     everything = sorted(Path("months").glob("*.csv"))
     assert len(everything) == 4
     assert review(everything).items() > first.items()
-    for data in "months", everything:
+    shutil.copy("months/june.corrected.csv", "months/june.corrected.kept-1.csv")
+    for data in "months", sorted(Path("months").glob("*.csv")):
         assert len(audit_data(data, checked="months/june.checked.csv", C=1).labels) == 150
     assert len(audit_data("months/june.corrected.csv", label="best_label", C=1).labels) == 150
 

@@ -13,7 +13,6 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, listing
 from torch_slide._core.output import Cells, csv_bytes, csv_text, printable
 from torch_slide._core.progress import showing_progress
@@ -95,7 +94,7 @@ def _write_report(arguments: Namespace, findings: Findings, warnings: list[str])
     task = describe_task(findings, arguments.paths, sheet, warnings, steps)
     with showing_progress(not arguments.quiet):
         page = report_page(task, findings, arguments.to_check or ROUND, arguments.top)
-    write_atomically(arguments.report, page)
+    PAGE.write(arguments.report, page)
     tell(arguments, f"Wrote {arguments.report}; open it in a browser")
 
 
@@ -132,8 +131,7 @@ def _write(arguments: Namespace, columns: Cells) -> None:
     if arguments.output is None:
         sys.stdout.write(csv_text(columns))
     else:
-        LIST.check(arguments.output)  # someone may have filled it in meanwhile
-        write_atomically(arguments.output, csv_bytes(columns))
+        LIST.write(arguments.output, csv_bytes(columns))
 
 
 def _show_table(verdicts: Cells, cells: Cells, confused: list[tuple[str, str, int]]) -> None:

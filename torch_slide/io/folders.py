@@ -42,7 +42,7 @@ _UNLABELLED = ("unsup", "unlabeled", "unlabelled")
 _SHEET_COLUMNS = {b"line", b"given", b"suggested", b"checked"}
 _HEADER_BYTES = 4096
 # What the page saves is named after its sheet.
-_SAVED = re.compile(r"(.+)\.(?:corrected|model)(?:-[0-9]+)?\.(?:csv|jsonl?|parquet)")
+_SAVED = re.compile(r"(.+)\.(?:corrected|model)(?:(?:\.kept)?-[0-9]+)*\.(?:csv|jsonl?|parquet)")
 # Text files in a block of rows to predict.
 _BLOCK_FILES = 1000
 

@@ -13,7 +13,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath, OptionError, gist, import_extra, option
 from torch_slide._core.progress import report
 from torch_slide.data.columns import Column
@@ -22,7 +21,7 @@ from torch_slide.data.ngrams import STEM, TOKEN, NgramColumn
 from torch_slide.data.pretrained import ImageColumn, PretrainedColumn
 from torch_slide.embedding.export import network_of
 from torch_slide.model.basis import Basis
-from torch_slide.model.outputs import CREATOR
+from torch_slide.model.outputs import CREATOR, ONNX
 from torch_slide.selection.scaling import Scaler
 
 # Single precision loses a column whose centre is more than this many times its spread.
@@ -204,7 +203,7 @@ def export_onnx(
     for key, value in metadata.items():
         program.model.metadata_props[key] = json.dumps(value)
     program.model.doc_string = CREATOR
-    write_atomically(path, program.model_proto.SerializeToString())
+    ONNX.write(path, program.model_proto.SerializeToString())
 
 
 def _exported(graph: _Graph) -> Any:

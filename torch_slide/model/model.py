@@ -29,7 +29,7 @@ from torch_slide.model.basis import Basis, basis_scores
 from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_labelled
 from torch_slide.model.novelty import Novelty
 from torch_slide.model.options import check_device, read_options
-from torch_slide.model.outputs import MODEL, ONNX
+from torch_slide.model.outputs import ONNX
 from torch_slide.model.preparation import warn_about
 from torch_slide.model.report import Report
 from torch_slide.model.storage import read_model, write_model
@@ -214,7 +214,6 @@ class Model:
 
     def save(self, path: FilePath) -> None:
         """Write the model. It replaces only an earlier model, which a crash leaves whole."""
-        MODEL.check(path)
         write_model(path, self)
 
     def _blocks(self, data: Any, options: dict[str, Any]) -> Blocks:

@@ -1,16 +1,21 @@
 """The kinds of file that the product writes, and which paths each may be written to.
 
 An output replaces only an empty file or an earlier output of its own kind, so a slip in a name
-cannot destroy other work. Paths are checked before any work is done.
+cannot destroy other work. Paths are checked before any work is done. Someone may have edited that
+earlier output, so a copy of it is kept unless it is exactly what was written.
 """
 
+import hashlib
 import os
 import re
+import shutil
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_slide._core.files import is_stream
-from torch_slide._core.messages import FilePath, OptionError
+from torch_slide._core.files import is_stream, write_atomically
+from torch_slide._core.messages import DataWarning, FilePath, OptionError, warn
 from torch_slide.data.sheets import refuse_to_overwrite
 
 # Written into the metadata of the formats that have no other sign of their origin.
@@ -63,6 +68,33 @@ class Output(NamedTuple):
                 f"{path} is no {self.title} that torch-slide wrote, and would be lost; name a new "
                 "file, or delete that one"
             )
+
+    def write(self, path: FilePath, content: bytes) -> None:
+        """Write the file, and record its checksum: a CSV file has no place for one of its own."""
+        from platformdirs import user_state_path
+
+        self.check(path)  # again, since the work may have taken long
+        if is_stream(path):
+            write_atomically(path, content)
+            return
+        record, known = user_state_path("torch-slide") / "checksums", [_checksum(content)]
+        with suppress(OSError):  # without the record, every earlier output counts as edited
+            record.parent.mkdir(parents=True, exist_ok=True)
+            with open(record, "ab") as file:
+                file.write(known[0])
+            known.append(record.read_bytes())
+        if (target := Path(path)).exists() and (earlier := target.read_bytes()):
+            checksum = _checksum(earlier)
+            if not any(checksum in each for each in known):
+                names = (target.with_stem(f"{target.stem}.kept-{number}") for number in count(1))
+                copy = next(name for name in names if not os.path.lexists(name))
+                shutil.copy(target, copy)
+                warn(f"{path} may have been edited, so a copy is kept as {copy}", DataWarning)
+        write_atomically(path, content)
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest()[:32].encode() + b"\n"
 
 
 # A formatter of JSON may have sorted the keys.

@@ -14,11 +14,10 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
 from torch_slide import plot
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import FilePath
 from torch_slide._core.output import printable
 from torch_slide._core.progress import report
-from torch_slide.model.outputs import CREATOR
+from torch_slide.model.outputs import CREATOR, PLOT
 from torch_slide.selection.fitting import Result
 from torch_slide.selection.solving import solve_task
 from torch_slide.selection.task import Settings, Task
@@ -137,4 +136,4 @@ def _save(path: FilePath, panels: Sequence[Callable[..., Any]]) -> None:
         {"pil_kwargs": {"comment": CREATOR}} if is_jpeg else {"metadata": {"Creator": CREATOR}}
     )
     figure.savefig(picture, format=kind, dpi=120, **mark)
-    write_atomically(path, picture.getvalue())
+    PLOT.write(path, picture.getvalue())

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import DataError, FilePath
 from torch_slide.data.columns import Column, EmbeddingColumn
 from torch_slide.data.detection import AnyColumn
@@ -24,6 +23,7 @@ from torch_slide.data.pretrained import ImageColumn, SentenceColumn
 from torch_slide.model.abstention import Thresholds
 from torch_slide.model.basis import Basis, CurveBasis, Kernel
 from torch_slide.model.novelty import LEVELS, Novelty
+from torch_slide.model.outputs import MODEL
 from torch_slide.selection.scaling import Scaler
 
 _FORMAT, _VERSION = "torch-slide model", 4
@@ -72,7 +72,7 @@ def write_model(path: FilePath, model: Any) -> None:
     }
     encode = json.JSONEncoder(allow_nan=False, default=_as_json).encode
     lines = ",\n".join(f' "{key}": {encode(value)}' for key, value in content.items())
-    write_atomically(path, f"{{\n{lines}\n}}\n".encode("ascii"))
+    MODEL.write(path, f"{{\n{lines}\n}}\n".encode("ascii"))
 
 
 def _as_json(part: Any) -> Any:

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import DataError, quote
 from torch_slide._core.output import csv_bytes, inert
 from torch_slide.data.sheets import Answer, Answers, SheetMatcher, SheetRow, read_sheet
 from torch_slide.data.training import TrainingData
+from torch_slide.model.outputs import ANSWER_SHEET
 from torch_slide.review.content import IN_THE_SHEET
 from torch_slide.review.findings import Findings
 
@@ -84,7 +84,7 @@ class AnswerSheet:
                 rows.append((row, earlier.get(row, {}) | cells))
             names = dict.fromkeys(map(inert, columns)) | {n: None for _, c in rows for n in c}
             table = {n: np.array([c.get(n, "") for _, c in rows], dtype=object) for n in names}
-            write_atomically(self.path, csv_bytes(table))
+            ANSWER_SHEET.write(self.path, csv_bytes(table))
             self._rows, self._version = rows, self._stat()
         kept = {row: answer for row, answer in self.answers.items() if row not in touched}
         self.answers = Answers(kept | dict(changes))

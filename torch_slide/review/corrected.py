@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.files import write_atomically
 from torch_slide._core.messages import counted, import_extra
 from torch_slide._core.output import Cells, csv_bytes, inert, unique_names
 from torch_slide.data.columns import column_names
@@ -43,7 +42,7 @@ def write_corrected(path: str, findings: Findings) -> str:
         ((name, _spread(cells, data)) for name, cells in found.items()), before | after, "2"
     )
     columns, write = before | added | after, _TYPED_FORMATS.get(_suffix(path))
-    write_atomically(path, write(columns) if write else _csv(columns, data.train.rows))
+    CORRECTED_TABLE.write(path, write(columns) if write else _csv(columns, data.train.rows))
 
     changed = ((best != given) & (given >= 0) & (best >= 0)).reshape(len(given), -1).any(1)
     note = f"Wrote {path}, with {counted(int(changed.sum()), 'label')} changed"
