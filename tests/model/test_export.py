@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import sparse
 
 from torch_slide import fit_model, load_model
 from torch_slide._core.messages import OptionError
@@ -27,12 +28,15 @@ def serve():
     """Export a model, and give its server's probabilities for a frame."""
     for module in "onnxruntime", "onnxscript":
         pytest.importorskip(module, reason="needs the onnx extra and onnxruntime")
+    import onnx
+
     from recipes.serve_onnx import Server
 
     def serve(model, frame, *flags):
         model.save("model")
         assert main(["export", "model", "-o", "model.onnx", *flags]) == 0
         server, rows = Server("model.onnx"), frame.astype(object).where(frame.notna(), None)
+        onnx.checker.check_model("model.onnx", full_check=True)
         assert server.classes == model.classes.tolist()
         assert str(Path(torch.__file__).parent).encode() not in Path("model.onnx").read_bytes()
         rows = rows.to_dict("records")
@@ -41,15 +45,24 @@ def serve():
     return serve
 
 
-@pytest.mark.parametrize(
-    ("name", "data"),
-    [
-        ("rbf-format-2.json", "rings.npz"),
-        ("laplacian-format-2.json", "rings.npz"),
-        ("tickets-format-2.json", "tickets.jsonl"),
-        ("issues-format-3.json", "issues.csv"),
-    ],
-)
+STORED = [
+    ("rbf-format-2.json", "rings.npz"),
+    ("laplacian-format-2.json", "rings.npz"),
+    ("tickets-format-2.json", "tickets.jsonl"),
+    ("issues-format-3.json", "issues.csv"),
+]
+
+
+@pytest.mark.parametrize(("name", "data"), STORED)
+def test_the_onnx_file_gives_the_models_probabilities(name, data):
+    runtime = pytest.importorskip("onnxruntime", reason="needs the onnx extra and onnxruntime")
+    (model := load_model(FIXTURES / name)).export("model.onnx")
+    X = sparse.csr_array(model.transform(FIXTURES / data)).toarray().astype(np.float32)
+    (found,) = runtime.InferenceSession("model.onnx").run(["probabilities"], {"features": X})
+    np.testing.assert_allclose(found, model.predict_proba(FIXTURES / data), atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "data"), STORED)
 def test_the_module_gives_the_models_probabilities_and_gradients(name, data):
     model = load_model(FIXTURES / name)
     X, module = model.transform(FIXTURES / data), model.to_torch()
@@ -107,6 +120,13 @@ def test_texts_are_served_with_their_encoder_or_from_embeddings(
     ready = frame.assign(text=model.transform(frame)[:, :16].tolist())
     np.testing.assert_allclose(model.predict_proba(ready), wanted, atol=1e-6)
     np.testing.assert_allclose(serve(model, ready, "--embeddings"), wanted, atol=1e-5)
+    sizes = np.random.default_rng(0).normal(size=(2, len(tickets)))
+    mixed = tickets[["text"]].assign(
+        size=sizes[0], reply=tickets.text.to_numpy()[::-1], age=sizes[1]
+    )
+    model = fit_model(mixed, labels=tickets.topic, text=["text", "reply"], encoder=folder)
+    np.testing.assert_allclose(serve(model, mixed[:9]), model.predict_proba(mixed[:9]), atol=1e-5)
+    assert len(model.feature_names) == 34
 
 
 @pytest.mark.slow

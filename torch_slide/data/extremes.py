@@ -93,26 +93,25 @@ class Extremes:
             return X
         rule = self.columns.searchsorted(columns)
         with np.errstate(over="ignore"):
-            cells = self.treat(cells.astype(np.float64), np, rule)
+            cells = self.treat(cells.astype(np.float64), rule)
         X = X.astype(np.result_type(X.dtype, np.float32))
         treated = np.where(np.isnan(cells) & fill, self.medians[rule], cells)
         (X.data if sparse.issparse(X) else X)[where] = treated
         return X
 
-    def treat(self, cells: Any, xp: Any, rule: Any = slice(None)) -> Any:
+    def treat(self, cells: Any, rule: Any = slice(None)) -> Any:
         """The float64 `cells (m, k)` of the k columns, with codes as NaN and outliers pulled in.
 
-        `xp` is NumPy or torch. With `rule`, each cell's place among the columns, they are `(m,)`.
+        With `rule`, each cell's place among the columns, they are `(m,)`. The export traces this.
         """
         reach = np.where(self.clipped, self.high - self.low, np.inf)
         # In single precision, which is all that some files and tensors keep of a code.
         codes = np.where(self.codes, self.codes, np.nan).astype(np.float32)
-        fields = self.low[rule], self.high[rule], reach[rule], codes[rule], NINES
-        low, high, reach, codes, nines = (xp.asarray(each, device=cells.device) for each in fields)
-        single = xp.asarray(cells, dtype=xp.float32)[..., None]
-        is_usual = _is_apart(cells, low, high) & (abs(single) == nines).any(-1)
-        is_missing = is_usual | (single == codes).any(-1) | xp.isnan(cells)
-        return xp.where(is_missing, xp.nan, cells.clip(low - reach, high + reach))
+        low, high, reach, codes = self.low[rule], self.high[rule], reach[rule], codes[rule]
+        single = cells.astype(np.float32)[..., None]
+        is_usual = _is_apart(cells, low, high) & (abs(single) == NINES).any(-1)
+        is_missing = is_usual | (single == codes).any(-1) | np.isnan(cells)
+        return np.where(is_missing, np.nan, cells.clip(low - reach, high + reach))
 
 
 def column_ranges(X: Any) -> Ranges:

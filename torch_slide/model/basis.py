@@ -1,7 +1,7 @@
-"""The basis functions of a saved nonlinear model: a kernel's, or a table's curve.
+"""The basis functions of a saved nonlinear model, and the layers that a model is shipped as.
 
 Each is written once, for NumPy arrays and for tensors. So predicting needs no torch, and
-`to_torch` and the ONNX file run the same code. The fields are the keys of the model file.
+`to_torch` and the ONNX file run the same code. A basis's fields are keys of the model file.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch_slide._core.curve import Curve, bumps
 from torch_slide._core.progress import tracked
 from torch_slide.data.extremes import dense
+from torch_slide.selection.scaling import Scaler
 
 Floats = NDArray[np.float64]
 
@@ -24,6 +25,8 @@ _BLOCK, _LEAST_ROWS = 2**16, 128
 # error of a value, which is at most 1.
 _ROUGH = SimpleNamespace(exp=partial(np.exp, dtype="f4"), hstack=np.hstack, ones_like=np.ones_like)
 _ROUGH_ERROR = 2.0**-21
+# Single precision loses a column whose centre is more than this many times its spread.
+_MOST_OFFSET = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,39 @@ class CurveBasis:
 
 
 Basis = Kernel | CurveBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """From features `(m, n)`, with NaN for a missing number, to calibrated logits `(m, K)`."""
+
+    fill: Floats
+    scale: Floats
+    offset: Floats
+    weight: Floats
+    bias: Floats
+    kernel: Basis | None
+    input_dtype: type
+
+    @classmethod
+    def of(
+        cls, fill: Floats, scaler: Scaler, kernel: Basis | None, weight: Floats, bias: Floats
+    ) -> "Layers":
+        """In single precision, unless a column needs more, or a kernel, whose weights cancel."""
+        if len(weight) == 1:
+            weight, bias = np.vstack([0 * weight, weight]), np.append(0, bias)
+        is_far = max(np.abs(scaler.offset).max(), kernel.offset if kernel else 0) > _MOST_OFFSET
+        input_dtype = np.float64 if is_far else np.float32
+        arrays = {"fill": fill, **vars(scaler), "weight": weight, "bias": bias}
+        arrays = {
+            n: each.astype(np.float64 if kernel else input_dtype) for n, each in arrays.items()
+        }
+        return cls(**arrays, kernel=kernel, input_dtype=input_dtype)
+
+    def logits(self, X: Any, library: Any) -> Any:
+        X = library.where(library.isnan(X), self.fill, X) * self.scale + self.offset
+        scores = self.kernel.scores(X, self.weight, library) if self.kernel else X @ self.weight.T
+        return scores + self.bias
 
 
 def stored_basis(features: Any, weight: Any) -> tuple[Basis | None, Floats]:

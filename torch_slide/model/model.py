@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torch_slide._core.labels import class_indices, class_logits, class_probabilities
-from torch_slide._core.messages import FilePath, OptionError, option, quote
+from torch_slide._core.messages import FilePath, OptionError, import_extra, option, quote
 from torch_slide._core.progress import tracked
 from torch_slide.data.blocks import LEAST_ROWS, Block, Blocks
 from torch_slide.data.extremes import filled
@@ -25,7 +25,7 @@ from torch_slide.data.training import TrainingData
 from torch_slide.io.mapped import spans
 from torch_slide.io.sources import read_blocks
 from torch_slide.model.abstention import Limits, Thresholds, lacking
-from torch_slide.model.basis import Basis, basis_scores
+from torch_slide.model.basis import Basis, Layers, basis_scores
 from torch_slide.model.evaluation import Comparison, Evaluation, assess, read_labelled
 from torch_slide.model.novelty import Novelty
 from torch_slide.model.options import check_device, read_options
@@ -36,7 +36,7 @@ from torch_slide.model.storage import read_model, write_model
 from torch_slide.selection.scaling import Scaler
 
 if TYPE_CHECKING:
-    from torch_slide.model.export import Classifier
+    from torch_slide.model.modules import Classifier
 
 __all__ = ["Model", "load_model"]
 
@@ -193,12 +193,9 @@ class Model:
         Their softmax is `predict_proba`, or for tags their sigmoid. The module fills in missing
         numbers, scales, and applies any kernel. Its `weight` and `bias` can be trained further.
         """
-        from torch_slide.model.export import Classifier
+        from torch_slide.model.modules import Classifier
 
-        if self._calibration is None:
-            raise lacking("probabilities")
-        weight, bias = self._calibration * self.weight, self._calibration * self.bias
-        return Classifier(self._fill, self.scaler, self._kernel, weight, bias).eval()
+        return Classifier(self._layers()).eval()
 
     def export(self, path: FilePath, *, embeddings: bool = False) -> None:
         """Write the model as ONNX, with the output "probabilities" and the classes as metadata.
@@ -208,13 +205,20 @@ class Model:
             embeddings: Leave a pretrained encoder's network out, and take its embeddings.
         """
         ONNX.check(path)
+        import_extra("onnx", "onnx", "exporting to ONNX")
         from torch_slide.model.export import export_onnx
 
-        export_onnx(path, self.to_torch(), self._encoder, self.classes, self._tags, embeddings)
+        export_onnx(path, self._layers(), self._encoder, self.classes, self._tags, embeddings)
 
     def save(self, path: FilePath) -> None:
         """Write the model. It replaces only an earlier model, which a crash leaves whole."""
         write_model(path, self)
+
+    def _layers(self) -> Layers:
+        if self._calibration is None:
+            raise lacking("probabilities")
+        weight, bias = self._calibration * self.weight, self._calibration * self.bias
+        return Layers.of(self._fill, self.scaler, self._kernel, weight, bias)
 
     def _blocks(self, data: Any, options: dict[str, Any]) -> Blocks:
         hints = replace(self._encoder.hints, labels=set(map(str, self.classes)))
