@@ -2,6 +2,7 @@
 
 import math
 from itertools import chain
+from operator import index
 from typing import Any, ClassVar, Self
 
 import torch
@@ -75,7 +76,8 @@ class SlideADMMLinear(nn.Linear):
         temperature: :meth:`fit` multiplies the weight and the bias by it. A search calibrates it.
         scale: ``"auto"``, which a search uses, standardises the columns of a table and leaves an
             embedding alone. True takes each column to [-1, 1]. ``"robust"`` is ``"auto"`` without
-            the rows that have an extreme value. The weights apply to the raw input.
+            the rows that have an extreme value in a column that is worth them, as in a search.
+            The weights apply to the raw input.
 
     Attributes:
         solution: The ``Solution`` of the last fit, before any calibration, or None.
@@ -126,12 +128,12 @@ class SlideADMMLinear(nn.Linear):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        sizes = in_features, out_features
+        sizes = index(in_features), index(out_features)  # such as NumPy's y.max() + 1
         require(min(sizes) >= 1, "in_features and out_features must be at least 1", sizes)
-        super().__init__(in_features, out_features, bias, device, dtype)
+        super().__init__(*sizes, bias, device, dtype)
         self.C, self.v, self.eps = C, v, eps
         self._check_parameters(tasks=True)
-        self.class_weight = resolve_class_weight(class_weight, max(2, out_features))
+        self.class_weight = resolve_class_weight(class_weight, max(2, self.out_features))
         self.method, self.start, self.tol, self.max_iter = method, start, tol, max_iter
         self.multi_class, self.scale, self.warn = multi_class, scale, warn
         self.smoothing, self.shrinkage, self.temperature = smoothing, shrinkage, temperature

@@ -327,6 +327,12 @@ def test_an_extreme_cell_is_named_unless_it_has_no_weight(call, layout):
     getattr(SlideADMMLinear(10), call)(layout(X), y, torch.arange(300) != 7)
 
 
+def test_sizes_may_be_numpy_integers():
+    X, y, _, _ = blobs()
+    head = SlideADMMLinear(10, y.numpy().max() + 1).tune(X, y)
+    torch.testing.assert_close(head(X), SlideADMMLinear(10, 4).tune(X, y)(X))
+
+
 def test_a_class_that_the_features_hide_is_named():
     X, y, _, _ = blobs(rows=600, features=3, classes=3, rate=0, spread=3)
     y[:15] = 3

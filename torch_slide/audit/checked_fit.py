@@ -25,6 +25,7 @@ from torch_slide.audit.first_search import FirstSearch, evidence_of_model, held_
 from torch_slide.audit.label_model import LabelModel, off_topic
 from torch_slide.audit.posterior import Logits, in_blocks, log_of, sample
 from torch_slide.audit.sampling import ERROR_RATES, checker_errors, mistaken
+from torch_slide.selection.extremes import ExtremeColumns
 from torch_slide.selection.fitting import Result, tune
 from torch_slide.selection.plan import Plan
 from torch_slide.selection.task import Task
@@ -44,7 +45,9 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
         return tune(task, plan)
     plan = replace(plan, cv=list(plan.cv)) if isinstance(plan.cv, Iterable) else plan
     with no_autocast(task.X.device):
-        first = FirstSearch.of(task, replace(plan, report=between(plan.report, 0, 0.2)))
+        ordinary = ~ExtremeColumns.of(task).far(task).any(1)
+        seen = task if ordinary.all() or not plan.scaling(task) else _treated(task)
+        first = FirstSearch.of(seen, replace(plan, report=between(plan.report, 0, 0.2)))
         learned = CheckedTask.of(task, first.evidence(first.search(answers)), answers)
         relabelled = learned.relabelled()
     result = tune(relabelled, replace(plan, report=between(plan.report, 0.4, 1)))
@@ -54,7 +57,11 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
         return result
     # The new labels were made to agree with the features, and would flatter the calibration.
     with no_autocast(task.X.device):
-        found = learned.assess(held_out_logits(task, choice), choice.settings.temperature)
+        heads, fitted = (
+            held_out_logits(task, choice),
+            ordinary if result.scale == "robust" else None,
+        )
+        found = learned.assess(heads, choice.settings.temperature, ordinary=fitted)
     factor = found.temperature / choice.settings.temperature
     return replace(
         result,
@@ -62,6 +69,14 @@ def tune_with_checks(task: Task, plan: Plan, checked: Checked | None) -> Result:
         choice=choice._replace(settings=choice.settings._replace(temperature=found.temperature)),
         assessment=found,
     )
+
+
+def _treated(task: Task) -> Task:
+    """Without extreme cells, as the audit sees the rows. The evidence need not be linear."""
+    from torch_slide.audit.inputs import features_of  # which loads scikit-learn
+
+    in_memory = isinstance(task.X, Tensor)
+    return replace(task, X=features_of(task.X, True, None)) if in_memory else task
 
 
 @torch.no_grad()
@@ -118,11 +133,18 @@ class CheckedTask:
         return summary(1 - self._right(given, weights, unlike=UNLIKE)[0])
 
     def assess(
-        self, heads: Sequence[Logits], temperature: float = 1.0, *, tuned: bool = True
+        self,
+        heads: Sequence[Logits],
+        temperature: float = 1.0,
+        *,
+        tuned: bool = True,
+        ordinary: Tensor | None = None,
     ) -> Assessment:
         """Judge the given labels, and held-out logits at that ``temperature``.
 
-        ``tuned`` says that they are those of folds which have learned from the checks.
+        ``tuned`` says that they are those of folds which have learned from the checks. The
+        temperature is fitted to the ``ordinary (m,)`` rows: those with an extreme cell may be
+        certain at any, and the others must not make up for it.
         """
         geometry, classes = self.models[0].evidence.geometry, self.task.classes
         blocks = [(head, block) for head in heads for block in in_blocks(geometry.rows, classes)]
@@ -132,8 +154,11 @@ class CheckedTask:
         labels = self.answers.filled_into(self.task).counted_rows / classes
         accuracy = summary(on_new_rows(draws, weights, labels) if tuned else draws)
 
-        mean = float(right @ weights / weights.sum())
-        some = sample(geometry.weights * (self.off_topic <= 0.5), classes)
+        if ordinary is None or not geometry.weights[ordinary].any():
+            ordinary = geometry.rows >= 0
+        counted = weights * ordinary.repeat(len(heads)).cpu()
+        mean = float(right @ counted / counted.sum())
+        some = sample(geometry.weights * (self.off_topic <= 0.5) * ordinary, classes)
         factor = _matching_factor(torch.cat([head(some) for head in heads]), mean)
         confidence = torch.cat([(factor * head(b)).softmax(1).amax(1) for head, b in blocks])
         curve = AccuracyCurve.of(confidence, right, weights)

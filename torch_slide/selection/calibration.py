@@ -33,6 +33,8 @@ PRIOR_ROWS = 20
 BINS, BINS_PER_E = 256, 20
 # A model is clearly behind another from this many standard errors.
 BEHIND = 1.5
+# A row that leads by this many times the median is certain. More would only set the scale.
+CERTAIN = 20
 OFFSETS = tuple(k / 6 for k in range(-24, 19))
 NOISES = (0.0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, *(k / 20 for k in range(2, 18)))
 
@@ -42,6 +44,17 @@ def calibrate(task: Task, scores: Tensor) -> float:
 
     Rows of NaN are left out, and so are those whose class their model never saw.
     """
+    return _calibration(task, scores)[0]
+
+
+def log_evidence(task: Task, scores: Tensor) -> float:
+    """The log-likelihood of the labels, up to a constant, at any temperature and noise."""
+    sizes = task.logits(scores).topk(2, 1).values.diff(dim=1).abs_().amin((0, 1))[:, None]
+    factors = (CERTAIN * sizes.nanmedian() / sizes).nan_to_num_(1).clamp_(max=1)
+    return _calibration(task, scores * factors)[1]
+
+
+def _calibration(task: Task, scores: Tensor) -> tuple[float, float]:
     weights = task.weights * scores[:, 0].isfinite() / task.unit_weight
     weights = weights * (task.present.sum(1, True) > 1).to(weights)
     logits, classes = task.logits(scores).nan_to_num_(0), int(task.present.sum(1).max())
@@ -57,7 +70,8 @@ def calibrate(task: Task, scores: Tensor) -> float:
     found = infer_temperature(logits.div_(gap), task.labels, weights, classes, pattern, task.shards)
     # With no two classes to tell apart, the best class leads by a modest logit of 1.
     checked = task.totals(weights).sign().sum(1).max() > 1
-    return float(found[0].where(checked, 1) / gap)
+    temperature, evidence = torch.stack([found[0].where(checked, 1) / gap, found[1]]).tolist()
+    return temperature, evidence
 
 
 def first_not_behind(task: Task, scores: Sequence[Tensor]) -> int:

@@ -1,10 +1,12 @@
 """Columns with extreme cells, such as a code of -9999, beside which their other values vanish.
 
 A linear layer cannot clip its input. So it either makes almost no use of such a column, or uses it
-and is arbitrary on the rows with those cells. A search tries both. The second is
-``scale="robust"``, which leaves those rows out of the fit.
+and is both certain and arbitrary on the rows with those cells, which are then left out of the fit.
+That is chosen for each column, by the held-out likelihood of all rows under a linear discriminant.
+Unlike the accuracy, the likelihood charges a mistake for its confidence.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,16 +17,29 @@ from torch import Tensor
 
 from torch_slide._core.messages import warn
 from torch_slide._core.terms import named
-from torch_slide.selection.task import Task
+from torch_slide.selection.calibration import log_evidence
+from torch_slide.selection.feature_maps import FeatureMap
+from torch_slide.selection.folds import split_rows
+from torch_slide.selection.path import COSTS, search_path
+from torch_slide.selection.plan import SMOOTHING, Plan
+from torch_slide.selection.scaling import LEAST_WIDTH, Units, is_in_one_unit
+from torch_slide.selection.task import Settings, Task
 from torch_slide.solver.matrix.blocks import read
+from torch_slide.solver.matrix.precision import full_products, no_autocast
 
 # In units of the range of a column's middle 60%: a cell is extreme from the first distance. That is
 # looked into in a column of the second range, and always warned of in one of the third.
 FAR, SUSPECT, GLARING = 10, 50, 200
+# A column is also looked into if its least and greatest value widen its range by this factor.
+GAP = 5
 # The middle is read from this many rows, in this many of the widest columns: dense, and sparse.
 SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
 SMALL = 8  # the largest cell of columns that someone has scaled
 LEAST_CELLS = 20  # fewer do not show what is ordinary
+# Up to this share of the rows is left out untried: it costs little, and a sample might miss it.
+NEGLIGIBLE = 1e-3
+# The gain in log-likelihood for which more rows are left out.
+LEAST_GAIN = 5.0
 
 
 class ExtremeColumns(NamedTuple):
@@ -36,51 +51,115 @@ class ExtremeColumns(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "ExtremeColumns":
-        dense = task.X.layout == torch.strided
-        columns = np.argsort(-task.ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
+        dense, ranges = task.X.layout == torch.strided, task.ranges
+        columns = np.argsort(-ranges.radius)[: WIDEST if dense else WIDEST_SPARSE]
         rows = np.flatnonzero(task.row_weights.cpu().numpy())
         if dense:
             some = torch.from_numpy(rows[:: 1 + len(rows) // SAMPLED_ROWS])
             cells = read(task.X, some).cpu().numpy().T[columns]
         else:
             cells = _cells(task, columns).cpu().numpy().T[:, rows]
-        counts = np.count_nonzero(cells, axis=1)
-        enough = counts >= LEAST_CELLS
-        ordered, fifths = np.sort(np.where(cells == 0, np.inf, cells)[enough]), counts[enough] // 5
-        ends = ordered[np.arange(len(ordered)), [fifths, counts[enough] - 1 - fifths]]
-        return cls(columns[enough], *ends.astype(np.float64)).wider_than(SUSPECT, task)
+        # A code is its column's least or greatest value, however many rows have it.
+        inner = (ranges.low[columns, None] < cells) & (cells < ranges.high[columns, None])
+        inner &= cells != 0
+        enough = inner.sum(1) >= LEAST_CELLS
+        columns, counts = columns[enough], inner[enough].sum(1)
+        ordered = np.sort(np.where(inner, cells, np.inf)[enough]).astype(np.float64)
+        places = [0 * counts, counts // 5, counts - 1 - counts // 5, counts - 1]
+        least, low, high, most = ordered[np.arange(len(ordered)), places]
+        found = cls(columns, low, high)
+        apart = (low < high) & (most / 2 - least / 2 < ranges.radius[columns] / GAP)
+        if apart.any() and task.X.shape[1] >= LEAST_WIDTH and is_in_one_unit(ranges):
+            apart[:] = False  # an embedding, whose seldom active units have such gaps
+        return found.at(apart | found.is_wider_than(SUSPECT, task))
 
-    def wider_than(self, times: float, task: Task) -> "ExtremeColumns":
-        """Those whose range is so many times their middle's."""
+    def at(self, places: np.ndarray) -> "ExtremeColumns":
+        return ExtremeColumns(*(part[places] for part in self))
+
+    def is_wider_than(self, times: float, task: Task) -> np.ndarray:
+        """``(k,)``: whether each one's range is so many times its middle's."""
         half = self.high / 2 - self.low / 2
-        wide = (half > 0) & (half < task.ranges.radius[self.columns] / times)
-        return ExtremeColumns(*(part[wide] for part in self))
+        return (half > 0) & (half < task.ranges.radius[self.columns] / times)
 
-    def left_out_of(self, task: Task) -> Task:
-        """With no weight on the rows that have an extreme cell, unless that loses a class."""
-        if len(self.columns) == 0 or task.shards.group is not None:
-            return task
+    def far(self, task: Task) -> Tensor:
+        """``(m, k)``: which cells are extreme."""
+        if len(self.columns) == 0:
+            return task.labels.new_zeros(task.X.shape[0], 0, dtype=torch.bool)
         cells, reach = _cells(task, self.columns), FAR * (self.high - self.low)
         low, high = cells.new_tensor(np.stack([self.low - reach, self.high + reach]))
-        kept = (((low <= cells) & (cells <= high)) | (cells == 0)).all(1)
-        unlabelled = None if task.unlabelled is None else task.unlabelled * kept
-        rest = replace(task, sample_weight=task.sample_weight * kept, unlabelled=unlabelled)
-        return task if kept.all() or not torch.equal(rest.present, task.present) else rest
+        return ((cells < low) | (high < cells)) & (cells != 0)
 
-    def warn(self, task: Task, *, left_out: bool) -> None:
-        """Say what the fit gave up: the rows, or the columns."""
-        columns = (self if left_out else self.wider_than(GLARING, task)).columns.tolist()
-        if not columns:
-            return
-        low, high = task.ranges.low[columns[0]], task.ranges.high[columns[0]]
-        effect = "beside which the fit can hardly use the others"
-        if left_out:
-            effect = "so their rows were left out of the fit, and such rows may be predicted wrong"
-        warn(
-            f"The {named('columns', sorted(columns))} hold extreme values, such as "
-            f"{low if -low > high else high:g}, {effect}. Replace a code for 'missing' by the "
-            "median, and take the logarithm of a long tail."
-        )
+    def worth_their_rows(self, task: Task, units: Units) -> np.ndarray:
+        """``(k,)``: the columns that gain more than is lost on the rows with their extreme cells.
+
+        From the better of all and none, each column in turn changes sides if that is better.
+        """
+        far = self.far(task) & (task.row_weights > 0)[:, None]
+        counts = far.sum(0).cpu().numpy()
+        every, best = counts > 0, (counts > 0) & (counts <= NEGLIGIBLE * task.counted_rows)
+        if (tried := np.flatnonzero(every & ~best)).size == 0:
+            return best
+        merit = _held_out_merit(self, task, units)
+        record = merit(best)
+        for change in tried, *(tried[np.argsort(-counts[tried])] if len(tried) > 1 else ()):
+            other = best.copy()
+            other[change] ^= True
+            if (found := merit(other)) > record + LEAST_GAIN * other[change].all():
+                best, record = other, found
+        return best
+
+    def warn(self, task: Task, effect: str) -> None:
+        if columns := self.columns.tolist():
+            low, high = task.ranges.low[columns[0]], task.ranges.high[columns[0]]
+            warn(
+                f"The {named('columns', sorted(columns))} hold extreme values, such as "
+                f"{low if -low > high else high:g}, {effect}. Replace a code for 'missing' by the "
+                "median, and take the logarithm of a long tail."
+            )
+
+
+def rows_to_fit(task: Task, may_leave_out: bool, units: Units, warns: bool) -> Task:
+    """The task, or one with no weight on the rows that a column is worth. It refuses NaN too."""
+    extremes, used = ExtremeColumns.of(task), task
+    chosen = np.zeros(len(extremes.columns), bool)
+    if may_leave_out and len(chosen) and task.shards.group is None:
+        chosen = extremes.worth_their_rows(task, units)
+        used = _without(task, extremes.at(chosen).far(task).any(1))
+        chosen &= used is not task
+    if warns:
+        effect = "so their rows were left out of the fit, and such rows may be predicted wrong"
+        extremes.at(chosen).warn(task, effect)
+        unused = ~chosen & extremes.is_wider_than(GLARING, used)
+        extremes.at(unused).warn(task, "beside which the fit can hardly use the others")
+    return used
+
+
+def _without(task: Task, rows: Tensor) -> Task:
+    """With no weight on the ``rows (m,)``, unless that loses a class."""
+    unlabelled = None if task.unlabelled is None else task.unlabelled * ~rows
+    rest = replace(task, sample_weight=task.sample_weight * ~rows, unlabelled=unlabelled)
+    return rest if rows.any() and torch.equal(rest.present, task.present) else task
+
+
+def _held_out_merit(
+    extremes: ExtremeColumns, task: Task, units: Units
+) -> Callable[[np.ndarray], float]:
+    """From a mask of the columns, to the log evidence of all rows if theirs are not fitted.
+
+    The folds are its own, so that a fit with ``scale="robust"`` repeats a search's choice.
+    """
+    plan = Plan(costs=COSTS[:1], vs=[1.5], settings=Settings(smoothing=SMOOTHING, warn=False))
+    sample, split = split_rows(task, 3, None, 0, exact=False).sampled(task)
+    far = extremes.far(sample)
+
+    def merit(chosen: np.ndarray) -> float:
+        rest = _without(sample, far[:, chosen].any(1))
+        with no_autocast(task.X.device), full_products():
+            features = FeatureMap(rest.scaler("auto", units))
+            models = search_path(features.apply(rest), split, plan, 1).models.unscaled(features)
+            return log_evidence(sample, models.out_of_fold(sample))
+
+    return merit
 
 
 def is_bounded(task: Task) -> bool:

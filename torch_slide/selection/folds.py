@@ -45,6 +45,14 @@ class Split(NamedTuple):
     def select(self, rows: Tensor) -> "Split":
         return Split(self.train[:, rows], self.test[:, rows], self.groups[rows], None, self.copies)
 
+    def sampled(self, task: Task) -> tuple[Task, "Split"]:
+        """The rows that a search uses, and their folds."""
+        if self.sample is None:
+            return task, self
+        rows, weights = self.sample.nonzero()[:, 0], self.sample.to(task.sample_weight)
+        weighted = replace(task, sample_weight=task.sample_weight * weights)
+        return weighted.select(rows), self.select(rows)
+
     def folds(self, some: slice) -> "Split":
         return self._replace(train=self.train[some], test=self.test[some])
 

@@ -48,11 +48,7 @@ def search(task: Task, plan: Plan) -> Choice:
         # Copies are looked for in the scaled rows, since one large column makes all rows alike.
         rows_seen = task if plan.exact else task.scaled_by(maps[0].scaler)
         split = split_rows(rows_seen, cv, plan.groups, plan.seed, exact=plan.exact)
-        sample, sample_split = task, split
-        if split.sample is not None:
-            rows, weights = split.sample.nonzero()[:, 0], split.sample.to(task.sample_weight)
-            sample = replace(task, sample_weight=task.sample_weight * weights).select(rows)
-            sample_split = split.select(rows)
+        sample, sample_split = split.sampled(task)
 
         used, counted = sample.counted_rows, task.counted_rows
         tables, best = [], 0
