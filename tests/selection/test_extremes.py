@@ -6,7 +6,9 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
-from torch_slide import SlideADMMLinear, SlideWarning
+from torch_slide import KernelFeatures, SlideADMMLinear, SlideWarning
+from torch_slide.selection.extremes import ExtremeColumns
+from torch_slide.selection.task import Task
 
 
 def table(weight, share=0.04, code=-9999):
@@ -92,3 +94,12 @@ def test_checks_give_narrow_intervals_and_true_probabilities_beside_a_code():
     assert 0.08 < found.noise_rate.low < wrong < found.noise_rate.high < 0.22
     X, true = X[800:][~coded[800:]], true[800:][~coded[800:]]
     assert abs(head(X).abs().sigmoid().mean() - accuracy(head, X, true)) < 0.04
+
+
+def test_in_an_embedding_a_wild_row_is_extreme_and_a_kernels_spikes_are_not():
+    X = torch.randn(300, 60, generator=torch.Generator().manual_seed(0))
+    y, lifted = X[:, 0] > 0, KernelFeatures(60, 300, gamma=0.04).fit(X)(X)
+    X[7] *= 1000
+    for rows, expected in (X, [7]), (lifted, []):
+        task = Task.of_classes(rows, y, None, None, True)
+        assert ExtremeColumns.of(task).far(task).any(1).nonzero()[:, 0].tolist() == expected

@@ -69,9 +69,11 @@ class ExtremeColumns(NamedTuple):
         least, low, high, most = ordered[np.arange(len(ordered)), places]
         found = cls(columns, low, high)
         apart = (low < high) & (most / 2 - least / 2 < ranges.radius[columns] / GAP)
-        if apart.any() and task.X.shape[1] >= LEAST_WIDTH and is_in_one_unit(ranges):
-            apart[:] = False  # an embedding, whose seldom active units have such gaps
-        return found.at(apart | found.is_wider_than(SUSPECT, task))
+        suspect, width = apart | found.is_wider_than(SUSPECT, task), task.X.shape[1]
+        if suspect.any() and width >= LEAST_WIDTH and is_in_one_unit(ranges):
+            # An embedding's columns are not rescaled, so a spike must dwarf a whole row to harm.
+            suspect &= ranges.radius[columns] > GAP / 2 * width**0.5 * np.median(high - low)
+        return found.at(suspect)
 
     def at(self, places: np.ndarray) -> "ExtremeColumns":
         return ExtremeColumns(*(part[places] for part in self))
