@@ -10,7 +10,7 @@ import pytest
 import torch
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import precision_recall_fscore_support
+from sklearn.metrics import average_precision_score, precision_recall_fscore_support
 from sklearn.model_selection import KFold
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -233,6 +233,22 @@ def test_chance_in_the_answers_does_not_mislead_a_model_of_words(data_dir):
         for checked in (None, dict(zip(rows, truth[rows], strict=True)))
     )
     assert mended > plain - 0.015
+
+
+@pytest.mark.slow
+def test_checks_of_random_flips_do_not_spoil_the_ranking_of_words(data_dir):
+    lines = (data_dir / "extra" / "stsa.binary.train").read_text().splitlines()
+    truth = np.array([int(line[0]) for line in lines])
+    X = TfidfVectorizer(dtype=np.float32).fit_transform(lines)
+    wrong = np.random.default_rng(0).random(len(truth)) < 0.2
+    audit = audit_labels(X, truth ^ wrong)
+    for rows in np.arange(1200).reshape(12, -1):
+        checked = audit.with_checks(dict(zip(rows, truth[rows], strict=True)))
+        before, after = (
+            average_precision_score(wrong[1200:], each.suspicion[1200:])
+            for each in (audit, checked)
+        )
+        assert after > before - 0.02
 
 
 def test_on_weak_features_the_list_stays_about_as_long_as_the_wrong_labels_are_many():

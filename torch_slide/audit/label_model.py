@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -71,7 +72,7 @@ class LabelModel:
 
         ``labels`` are the given ones, also of the rows without weight, which keep theirs.
         """
-        evidence, posterior, checked = self.evidence, self.posterior, self.checks.rows
+        evidence, posterior, checked = self.evidence, self._cautious(), self.checks.rows
         given, classes, best = evidence.given, evidence.classes, posterior.labels
         changed, unknown = (given >= 0) | (labels < 0), (given >= 0).index_fill(0, checked, False)
         if self.trust < 1 and evidence.votes is None:
@@ -89,6 +90,45 @@ class LabelModel:
         labels = best.where(changed.index_fill(0, checked, True), labels)
         return doubt.masked_fill(~unknown, -math.inf), rivals, posterior.with_first(labels, classes)
 
+    def _cautious(self) -> Posterior:
+        """The posterior, with the pattern only as far as the answers show one.
+
+        A pattern that is fitted to chance would rank the rows worse than no checks do.
+        """
+        evidence = self.evidence
+        if len(self.checks.rows) == 0 or evidence.votes is not None:
+            return self.posterior
+        share = self._share_of_pattern(1.0)
+
+        def logits(rows: Tensor) -> Tensor:
+            full = self.regression.logits(rows)
+            blend = self._at_random.logits(rows).lerp_(full, share)
+            return blend.where(evidence.given[rows, None] >= 0, full)
+
+        found = Posterior.of_logits(logits, evidence.geometry.rows, evidence.classes)
+        return found.knowing(*self.checks)
+
+    @cached_property
+    def _at_random(self) -> Regression:
+        """The regression of labels that err at random."""
+        evidence = self.evidence
+        folds, offsets = evidence.geometry.folds, self.sampling.offsets(evidence.given)
+        return regress(
+            evidence.random_noise, None, *self.fitted, folds[self.fitted.rows], offsets, [0]
+        )
+
+    def _share_of_pattern(self, most: float) -> float:
+        """How far to believe the regression over that of random mistakes.
+
+        It is 0 on weak features and a half on strong ones. A clear pattern in the answers takes it
+        the share ``most`` of the way to 1.
+        """
+        lead = self.regression.evidence - self._at_random.evidence
+        shown = most * (1 + math.tanh((lead - _PATTERN) / 2)) / 2
+        strength = (self.evidence.kappa(self.evidence.prediction) - _WEAK) / (_STRONG - _WEAK)
+        least = min(1, max(0, strength)) / 2
+        return least + (1 - least) * shown
+
     def mending(self) -> float:
         """From 0 to 1: how far to train on the posterior in place of the given labels.
 
@@ -105,15 +145,8 @@ class LabelModel:
         corrections = int(((given != self.checks.labels) & (given >= 0)).sum())
         if corrections == 0:
             return 0.0
-        folds, offsets = evidence.geometry.folds, self.sampling.offsets(evidence.given)
-        at_random = regress(
-            evidence.random_noise, None, *self.fitted, folds[self.fitted.rows], offsets, [0]
-        )
-        shown = (1 + math.tanh((self.regression.evidence - at_random.evidence - _PATTERN) / 2)) / 2
-        shown /= 1 + (self.sampling.beta[1] / _UNSURE) ** 2
-        strength = (evidence.kappa(evidence.prediction) - _WEAK) / (_STRONG - _WEAK)
-        least = min(1, max(0, strength)) / 2
-        return self.trust * min(1, corrections / _CORRECTIONS) * (least + (1 - least) * shown)
+        share = self._share_of_pattern(1 / (1 + (self.sampling.beta[1] / _UNSURE) ** 2))
+        return self.trust * min(1, corrections / _CORRECTIONS) * share
 
     def targets(self) -> tuple[Tensor, Tensor]:
         """``(m,)`` twice: the labels to train on, and their weights.
