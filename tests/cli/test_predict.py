@@ -80,6 +80,16 @@ def test_blocks_change_neither_the_result_nor_the_counts(run, loans, kind):
     assert (long.table().line.diff()[1:] == 1).all()
 
 
+def test_labels_alone_are_written_alike_in_every_block(run, loans):
+    names = {"paid": '=paid, "in full"', "late": "late\nagain"}
+    loans.assign(status=loans.status.replace(names)).to_csv("loans.csv", index=False)
+    run(FIT)
+    pd.concat([loans] * COPIES).to_csv("long.csv", index=False)
+    short, long = (run("predict --abstain 0.3 model", n).out for n in ("loans.csv", "long.csv"))
+    assert all(cell in short for cell in ('"\'=paid, ""in full"""', '"late\nagain"', '\n""\n'))
+    assert long == short + short.removeprefix("prediction\n") * (COPIES - 1)
+
+
 def test_a_fault_in_a_late_row_leaves_no_output(run, loans):
     run(FIT)
     rows = pd.concat([loans] * COPIES).to_csv(index=False)

@@ -4,12 +4,13 @@ import shutil
 import sys
 import tempfile
 from argparse import Namespace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_slide._core.output import csv_text, unique_names
+from torch_slide._core.output import Cells, csv_text, unique_names
 from torch_slide._core.progress import showing_progress
 from torch_slide.cli._arguments import keywords, source_of
 from torch_slide.cli._console import show, tell, tell_about
@@ -61,6 +62,14 @@ def predict(arguments: Namespace) -> None:
         )
     if arguments.details and model._calibration is None:
         tell(arguments, f"{arguments.model}: {lacking('probabilities')}")
+
+    @cache
+    def line_of(place: int) -> str:
+        """A label alone, formatted once. -1 is undecided."""
+        return csv_text(
+            {"": _labels(model, np.array([place]), np.array([place < 0]))}, header=False
+        )
+
     rows = left = 0
     # The output waits for the last row, so that a fault in a late row leaves no half a result.
     with tempfile.SpooledTemporaryFile(
@@ -70,14 +79,11 @@ def predict(arguments: Namespace) -> None:
             blocks = model._blocks(arguments.data, _reading(arguments))
             for block in blocks:
                 places, undecided = model._decide(block, limits)
-                columns = {"prediction": _labels(model, places, undecided)}
-                if arguments.details:
-                    details = _details(model, block, bool(arguments.off_topic))
-                    columns = {"line": block.lines} | columns | details
-                # The identifiers come last, so that they move no other column.
-                keys = ((name, _identifiers(cells)) for name, cells in block.identifiers.items())
-                columns |= unique_names(keys, columns)
-                held.write(csv_text(columns, header=not rows))
+                if rows and not (arguments.details or block.identifiers or model.has_tags):
+                    held.write("".join(map(line_of, np.where(undecided, -1, places).tolist())))
+                else:
+                    columns = _columns(arguments, model, block, _labels(model, places, undecided))
+                    held.write(csv_text(columns, header=not rows))
                 rows, left = rows + len(undecided), left + int(undecided.sum())
         tell_about(arguments, blocks.remarks)
         if any(shares.values()):
@@ -121,6 +127,17 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 def _labels(model: Model, places: NDArray[np.intp], undecided: NDArray[np.bool_]) -> NDArray[Any]:
     labels = tag_cells(places > 0, model.classes) if model.has_tags else model.classes[places]
     return np.where(undecided, "", labels.astype(object))
+
+
+def _columns(arguments: Namespace, model: Model, block: Block, labels: NDArray[Any]) -> Cells:
+    columns = {"prediction": labels}
+    if arguments.details:
+        columns = (
+            {"line": block.lines} | columns | _details(model, block, bool(arguments.off_topic))
+        )
+    # The identifiers come last, so that they move no other column.
+    keys = ((name, _identifiers(cells)) for name, cells in block.identifiers.items())
+    return columns | unique_names(keys, columns)
 
 
 def _identifiers(cells: NDArray[Any]) -> NDArray[Any]:

@@ -303,6 +303,7 @@ def _features(
         other = "leave it empty" if table.header else "put the columns in the training file's order"
         values = numbers(table, cells, column, f"correct it, or {other}")[:, None]
     blank = np.isnan(values)
+    blank = blank if blank.any() else blank[:0]  # reducing each row is slow
     missing.filled[column.name] += int(blank.any(1).sum())
     missing.empty[column.name] += int(blank.all(1).sum())
     return values

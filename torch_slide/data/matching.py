@@ -122,7 +122,7 @@ def _laid_out(
             found[name] = next(rest)
             continue
         places = (Column(f"{name}[{j}]") for j in range(widths[name]))
-        found[name] = np.column_stack([numbers(rows, next(rest), place) for place in places])
+        found[name] = np.array([numbers(rows, next(rest), place) for place in places]).T
     return found
 
 

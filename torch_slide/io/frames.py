@@ -163,10 +163,11 @@ def _blocks(arrow: Any, file: File, stream: Any, cells: int) -> Iterator[Any]:
     source = parquet.ParquetFile(stream, read_dictionary=sorted(texts), **in_steps)
     # Group by group, since pyarrow cannot join the dictionaries of lists.
     batches = (each for k in range(len(groups)) for each in source.iter_batches(rows, [k]))
+    schema = source.schema_arrow
     for block in map(list, in_blocks(batches, len, rows)):
         file.check_real_size(sum(_bytes(arrow, part) for batch in block for part in batch.columns))
         file.report((done := done + sum(map(len, block))) / metadata.num_rows)
-        yield arrow.Table.from_batches(block, source.schema_arrow)
+        yield arrow.Table.from_batches(block, schema)
 
 
 def _bytes(arrow: Any, array: Any) -> int:
@@ -177,7 +178,13 @@ def _bytes(arrow: Any, array: Any) -> int:
     if not arrow.types.is_dictionary(array.type):
         return array.nbytes
     lengths = np.array([len(text) for text in array.dictionary.to_pylist()], np.int64)
-    return int(lengths[array.indices.drop_null().to_numpy()].sum())
+    return int(lengths[_numbers(array.indices.drop_null())].sum())
+
+
+def _numbers(array: Any) -> Any:
+    """By DLPack if it can be, since `to_numpy` imports pandas, which doubles `predict`'s start."""
+    is_plain = len(array) and not array.null_count
+    return np.from_dlpack(array) if is_plain else array.to_numpy(zero_copy_only=False)
 
 
 def _class_names(metadata: dict[bytes, bytes], hints: Hints) -> dict[str, dict[int, str]]:
@@ -209,7 +216,14 @@ def _values(arrow: Any, column: Any, names: dict[int, str] | None, is_label: boo
         return column.to_pylist() if (abs(floats) >= 2**53).any() else floats
     inner = kind.field(0).type if types.is_nested(kind) else kind
     if types.is_integer(inner) or types.is_floating(inner):
-        return column.to_numpy()
+        if column.null_count or not len(column):
+            return column.to_numpy()
+        if inner is kind:
+            return _numbers(column.combine_chunks())
+        widths = _numbers((lists := column.combine_chunks()).value_lengths())
+        if not 0 < widths.min() == widths.max():
+            return column.to_numpy()
+        return _numbers(lists.flatten()).astype(np.float64).reshape(len(column), -1)
     is_signed = types.is_struct(inner) and inner.get_field_index("user_id") >= 0  # by annotators
     if types.is_nested(inner) and not is_label and not is_signed:
         return None
@@ -285,8 +299,14 @@ def _decoder(has_lists: bool, decimal: str | None) -> json.JSONDecoder:
 def _decoded(file: File, text: str, line: int, decimal: str | None) -> Any:
     # The labels 1.1 and 1.10 differ, as in a CSV file.
     decimal = decimal or ("." if _FINAL_ZERO.search(text) else None)
+    decoder = _decoder("[" in text, decimal)
+    if file.is_large and not decimal and "[" in text and text.rfind("{") == 0:  # a row with lists
+        import msgspec  # which reads numbers six times as fast, but only strict JSON
+
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
+            return decoder.object_hook(msgspec.json.decode(text))
     try:
-        return _decoder("[" in text, decimal).decode(text)
+        return decoder.decode(text)
     except (ValueError, RecursionError) as error:
         fault = getattr(error, "msg", "nested too deeply").removesuffix(" at").lower()
         kind = "valid JSON" if "\n" in text else "one JSON object"

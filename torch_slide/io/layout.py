@@ -137,7 +137,8 @@ class Layout:
         lines, empty, _, texts, (parsed, *_), numbers = zip(*runs, strict=True)
         columns = list(np.concatenate(texts).T)
         for place, values in zip(parsed, np.concatenate(numbers).T if parsed else (), strict=True):
-            is_whole = (values == values.round()).all() and abs(values).max() < 2**53
+            is_whole = values[0].is_integer() and (values == values.round()).all()
+            is_whole = is_whole and abs(values).max() < 2**53
             columns.insert(place, values.astype(np.int64 if is_whole else np.float64))
         table = Table(name=self.name, lines=np.concatenate(lines), columns=columns, notes=notes)
         # Those above the table or below it shift no row, and are not worth a note.

@@ -78,7 +78,7 @@ class MappedRows:
     def _read(self, rows: NDArray[np.intp]) -> NDArray[Any]:
         found = np.empty((len(rows), *self.shape[1:]), self.dtype)
         owners = self.starts.searchsorted(rows, "right") - 1
-        for owner in np.unique(owners):
+        for owner in np.flatnonzero(np.bincount(owners)):
             part, places = self.parts[owner], np.flatnonzero(owners == owner)
             values = part[_as_slice(rows[places] - self.starts[owner])]
             found[_as_slice(places)] = from_bfloat16(values) if self.is_bfloat16 else values
