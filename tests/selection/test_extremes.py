@@ -66,6 +66,14 @@ def test_a_code_is_found_in_many_rows_and_at_a_lesser_distance(share, code):
     assert accuracy(head, X[800:], y[800:]) > best_linear(X, y, ~coded, [0, 1, 2]) - 0.02
 
 
+@pytest.mark.parametrize(("no", "code"), [(0, -9999), (0, 99), (1, 999)])
+def test_a_code_is_found_in_a_column_of_yes_and_no(no, code):
+    X, y, coded = table(5)
+    X[:, 0] = torch.where(coded, code, no + (X[:, 0] > 50))
+    head = SlideADMMLinear(4, warn=False).fit(X[:800], y[:800])
+    assert accuracy(head, X[800:], y[800:]) > best_linear(X, y, ~coded, [0, 1, 2]) - 0.03
+
+
 def test_each_column_is_judged_by_itself():
     X, y, coded = table(3, share=0.02)
     X[::6, 3] = -9999  # in a column that tells nothing

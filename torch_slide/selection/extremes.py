@@ -30,7 +30,7 @@ from torch_slide.solver.matrix.precision import full_products, no_autocast
 # In units of the range of a column's middle 60%: a cell is extreme from the first distance. That is
 # looked into in a column of the second range, and always warned of in one of the third.
 FAR, SUSPECT, GLARING = 10, 50, 200
-# A column is also looked into if its least and greatest value widen its range by this factor.
+# A column is also looked into if one value, such as a code, widens its range by this factor.
 GAP = 5
 # The middle is read from this many rows, in this many of the widest columns: dense, and sparse.
 SAMPLED_ROWS, WIDEST, WIDEST_SPARSE = 256, 32, 2
@@ -59,14 +59,13 @@ class ExtremeColumns(NamedTuple):
             cells = read(task.X, some).cpu().numpy().T[columns]
         else:
             cells = _cells(task, columns).cpu().numpy().T[:, rows]
-        # A code is its column's least or greatest value, however many rows have it.
-        inner = (ranges.low[columns, None] < cells) & (cells < ranges.high[columns, None])
-        inner &= cells != 0
-        enough = inner.sum(1) >= LEAST_CELLS
-        columns, counts = columns[enough], inner[enough].sum(1)
-        ordered = np.sort(np.where(inner, cells, np.inf)[enough]).astype(np.float64)
-        places = [0 * counts, counts // 5, counts - 1 - counts // 5, counts - 1]
-        least, low, high, most = ordered[np.arange(len(ordered)), places]
+        cells = _without_code(cells.astype(np.float64), ranges.low[columns], ranges.high[columns])
+        counts = (abs(cells) > 0).sum(1)
+        columns, cells, counts = (part[counts >= LEAST_CELLS] for part in (columns, cells, counts))
+        ordered, places = np.sort(np.where(cells == 0, np.nan, cells)), counts // 5
+        ends = ordered[np.arange(len(ordered)), [places, counts - 1 - places]]
+        least, most = np.fmin.reduce(cells, 1), np.fmax.reduce(cells, 1)
+        low, high = np.where(ends[0] < ends[1], ends, [least, most])  # such as of yes and no
         found = cls(columns, low, high)
         apart = (low < high) & (most / 2 - least / 2 < ranges.radius[columns] / GAP)
         suspect, width = apart | found.is_wider_than(SUSPECT, task), task.X.shape[1]
@@ -134,6 +133,13 @@ def rows_to_fit(task: Task, may_leave_out: bool, units: Units, warns: bool) -> T
         unused = ~chosen & extremes.is_wider_than(GLARING, used)
         extremes.at(unused).warn(task, "beside which the fit can hardly use the others")
     return used
+
+
+def _without_code(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """``cells (k, m)``, with NaN for whichever end of each column lies farther from the rest."""
+    inner = np.where((low[:, None] < cells) & (cells < high[:, None]), cells, np.nan)
+    below, above = np.fmin.reduce(inner, 1) / 2 - low / 2, high / 2 - np.fmax.reduce(inner, 1) / 2
+    return np.where(cells == np.where(below > above, low, high)[:, None], np.nan, cells)
 
 
 def _without(task: Task, rows: Tensor) -> Task:
