@@ -64,7 +64,7 @@ class ExtremeColumns(NamedTuple):
         columns, cells, counts = (part[counts >= LEAST_CELLS] for part in (columns, cells, counts))
         ordered, places = np.sort(np.where(cells == 0, np.nan, cells)), counts // 5
         ends = ordered[np.arange(len(ordered)), [places, counts - 1 - places]]
-        least, most = np.fmin.reduce(cells, 1), np.fmax.reduce(cells, 1)
+        least, most = _ends(cells)
         low, high = np.where(ends[0] < ends[1], ends, [least, most])  # such as of yes and no
         found = cls(columns, low, high)
         apart = (low < high) & (most / 2 - least / 2 < ranges.radius[columns] / GAP)
@@ -137,9 +137,14 @@ def rows_to_fit(task: Task, may_leave_out: bool, units: Units, warns: bool) -> T
 
 def _without_code(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """``cells (k, m)``, with NaN for whichever end of each column lies farther from the rest."""
-    inner = np.where((low[:, None] < cells) & (cells < high[:, None]), cells, np.nan)
-    below, above = np.fmin.reduce(inner, 1) / 2 - low / 2, high / 2 - np.fmax.reduce(inner, 1) / 2
-    return np.where(cells == np.where(below > above, low, high)[:, None], np.nan, cells)
+    least, most = _ends(np.where((low[:, None] < cells) & (cells < high[:, None]), cells, np.nan))
+    codes = np.where(least / 2 - low / 2 > high / 2 - most / 2, low, high)
+    return np.where(cells == codes[:, None], np.nan, cells)
+
+
+def _ends(cells: np.ndarray) -> list[np.ndarray]:
+    """Each column's least and greatest number; NaN if it has none, as in a process with no rows."""
+    return [extreme.reduce(cells, 1, initial=np.nan) for extreme in (np.fmin, np.fmax)]
 
 
 def _without(task: Task, rows: Tensor) -> Task:
