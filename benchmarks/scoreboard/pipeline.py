@@ -44,6 +44,29 @@ model = joblib.load("model.joblib")
 X = pd.get_dummies(pd.read_csv("test.csv")).reindex(columns=model.feature_names_in_, fill_value=0)
 print(pd.DataFrame({"prediction": model.predict(X)}).to_csv(index=False))
 """
+# What a user of Lightning would run in place of `torch-slide train`.
+TRAIN_SCRIPT = """
+import sys, torch
+from lightning.pytorch import LightningModule, Trainer
+from torch_slide.data import Scaler, load_dataset
+data = load_dataset(sys.argv[1])
+X = data.X_train.toarray() if hasattr(data.X_train, "toarray") else data.X_train
+X, y = torch.tensor(Scaler.fit(X).transform(X)).float(), torch.tensor(data.y_train > 0).long()
+class Logistic(LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.linear = torch.nn.Linear(X.shape[1], 2)
+    def training_step(self, batch):
+        return torch.nn.functional.cross_entropy(self.linear(batch[0]), batch[1])
+    def test_step(self, batch):
+        self.log("accuracy", (self.linear(batch[0]).argmax(1) == batch[1]).float().mean())
+    def configure_optimizers(self):
+        return torch.optim.LBFGS(self.parameters(), max_iter=100, line_search_fn="strong_wolfe")
+rows = torch.utils.data.DataLoader([(X, y)], batch_size=None)
+trainer = Trainer(accelerator="cpu", max_epochs=1, enable_progress_bar=False)
+trainer.fit(model := Logistic(), rows)
+trainer.test(model, rows)
+"""
 
 
 @cache
@@ -117,17 +140,21 @@ def novelty(name: str) -> Contest:
 
 
 def command(job: str) -> Contest:
-    """`fit:TABLE` or `predict:TABLE`, each in a new process."""
+    """`fit:TABLE`, `predict:TABLE` or `train:CONFIG`, each in a new process."""
     verb, _, name = job.partition(":")
-    train, y, test, y_test = frames(name)
     folder = TemporaryDirectory()  # which the calls keep alive
-    train.assign(label=y).to_csv(Path(folder.name, "train.csv"), index=False)
-    test.to_csv(Path(folder.name, "test.csv"), index=False)
 
     def python(*arguments: str) -> Call:
         line = [sys.executable, "-W", "ignore", *arguments]
         return lambda: subprocess.check_output(line, cwd=folder.name, stderr=subprocess.DEVNULL)
 
+    if verb == "train":
+        return Contest(
+            python("-m", "torch_slide.cli", verb, name), python("-c", TRAIN_SCRIPT, name)
+        )
+    train, y, test, y_test = frames(name)
+    train.assign(label=y).to_csv(Path(folder.name, "train.csv"), index=False)
+    test.to_csv(Path(folder.name, "test.csv"), index=False)
     fits = (
         python("-m", "torch_slide.cli", "fit", "train.csv", "-o", "m.json"),
         python("-c", FIT_SCRIPT),

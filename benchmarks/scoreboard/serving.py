@@ -1,4 +1,4 @@
-"""Contests of a finished model: its export, the exported file, and predicting a large file."""
+"""Contests of a finished model: its export, its module, undecided rows, and a large file."""
 
 import io
 import json
@@ -14,12 +14,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import NearestNeighbors
+from torch import nn
 
 import torch_slide
 from benchmarks.scoreboard.measure import Contest
 from benchmarks.scoreboard.pipeline import fitted, frames, share_right
+from benchmarks.scoreboard.sets import noisy
 from torch_slide.cli import main
 from torch_slide.embedding import TEXT_ENCODER
 
@@ -38,7 +42,7 @@ rows = pandas.DataFrame(json.loads(sys.argv[1]))
 print(torch_slide.load_model("model.json").predict_proba(rows).tolist())
 """
 SERVED_ROWS, AGREEMENT = 4, 1e-5
-WIDTH, CLASSES = 128, 10
+WIDTH, CLASSES, UNDECIDED = 128, 10, 0.1
 # For each format: how to write rows of numbers, and how a script would read them.
 FORMATS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "npy": (np.save, np.load),
@@ -68,6 +72,48 @@ def export(name: str) -> Contest:
         lambda: model.export(Path(folder.name, "model.onnx")),
         lambda: to_onnx(pipeline, row).SerializeToString(),
     )
+
+
+def to_torch(name: str) -> Contest:
+    """The module of a table's model on new rows, beside torch's layers of the same sizes."""
+    model = fitted(name)[0]
+    X, module = torch.tensor(model.transform(frames(name)[2])).float(), model.to_torch()
+    fill, width = X.nanmedian(0).values, X.shape[1]
+    hidden = model.weight.shape[1]  # of a curve, its basis functions
+    curve = [] if model.parameters["kernel"] == "linear" else [nn.Linear(width, hidden), nn.Tanh()]
+    last = nn.Linear(hidden, len(model.classes))
+    layers = nn.Sequential(nn.BatchNorm1d(width), *curve, last).eval()
+    return Contest(
+        torch.inference_mode()(lambda: module(X)),
+        torch.inference_mode()(lambda: layers(torch.where(X.isnan(), fill, X))),
+    )
+
+
+def undecided(job: str) -> Contest:
+    """`abstain:SET` or `off_topic:SET`: predicting, with a tenth of the rows left undecided.
+
+    The peer goes by the highest probability, or by the distance to ten neighbours, with a threshold
+    from the training rows. The quality is the accuracy on the other rows.
+    """
+    kind, _, name = job.partition(":")
+    data = noisy(name)
+    model = torch_slide.fit_model(data.X, labels=data.y)
+    logistic = LogisticRegression().fit(data.X, data.y)
+    neighbours = NearestNeighbors(n_neighbors=10, metric="cosine").fit(data.X)
+
+    def doubt(X: Any, chances: Any) -> Any:
+        return -chances.max(1) if kind == "abstain" else neighbours.kneighbors(X)[0].mean(1)
+
+    def peer() -> Any:
+        chances, nothing = logistic.predict_proba(data.X_test), np.array(None)
+        return np.where(doubt(data.X_test, chances) > limit, nothing, chances.argmax(1))
+
+    def accuracy(found: Any) -> float:
+        decided = pd.notna(found)
+        return share_right(data.y_test[decided])(found[decided])
+
+    limit = np.quantile(doubt(data.X, logistic.predict_proba(data.X)), 1 - UNDECIDED)
+    return Contest(lambda: model.predict(data.X_test, **{kind: UNDECIDED}), peer, accuracy)
 
 
 @cache

@@ -53,6 +53,7 @@ STORED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "data"), STORED)
 def test_the_onnx_file_gives_the_models_probabilities(name, data):
     runtime = pytest.importorskip("onnxruntime", reason="needs the onnx extra and onnxruntime")
@@ -71,6 +72,17 @@ def test_the_module_gives_the_models_probabilities_and_gradients(name, data):
     np.testing.assert_allclose(found.detach(), model.predict_proba(FIXTURES / data), atol=1e-5)
     logits.square().sum().backward()
     assert module.weight.grad.abs().sum() > 0
+
+
+@pytest.mark.slow
+def test_the_module_takes_any_number_of_rows_also_when_torch_exports_it():
+    model = load_model(FIXTURES / "rbf-format-2.json")
+    X = torch.randn(1500, len(model.feature_names), generator=torch.Generator().manual_seed(0))
+    module, rows = model.to_torch(), {0: torch.export.Dim("rows")}
+    exported = torch.export.export(module, (X[:3],), dynamic_shapes=[rows]).module()
+    for each in module, exported:
+        np.testing.assert_allclose(each(X).softmax(1).detach(), model.predict_proba(X), atol=1e-5)
+    assert module(X[:0]).shape == (0, len(model.classes))
 
 
 @pytest.mark.slow

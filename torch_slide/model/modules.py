@@ -15,6 +15,8 @@ from torch_slide.model.basis import Layers
 
 # Protocol buffers hold no more in one file.
 _MOST_BYTES = 2**31 - 2**24
+# The values of a kernel for this many rows stay within the processor's cache.
+_BLOCK_ROWS = 512
 # The sizes of each input that may vary.
 _DYNAMIC = {
     "pixels": ["rows"],
@@ -55,7 +57,11 @@ class Classifier(_AsTensors):
 
     def forward(self, features: Tensor) -> Tensor:
         X = (features if features.layout == torch.strided else features.to_dense()).to(self.weight)
-        logits = self.tensors(kernel=self.kernel and self.kernel.tensors()).logits(X, torch)
+        layers = self.tensors(kernel=self.kernel and self.kernel.tensors())
+        if self.kernel and X.is_cpu and not torch.compiler.is_compiling():
+            logits = torch.cat([layers.logits(rows, torch) for rows in X.split(_BLOCK_ROWS)])
+        else:
+            logits = layers.logits(X, torch)
         return logits.to(features.dtype) if features.is_floating_point() else logits
 
 
