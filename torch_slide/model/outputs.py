@@ -70,27 +70,41 @@ class Output(NamedTuple):
             )
 
     def write(self, path: FilePath, content: bytes) -> None:
-        """Write the file, and record its checksum: a CSV file has no place for one of its own."""
-        from platformdirs import user_state_path
-
+        """Write the file. If the one that it replaces may have been edited, keep a copy of that."""
         self.check(path)  # again, since the work may have taken long
         if is_stream(path):
             write_atomically(path, content)
             return
-        record, known = user_state_path("torch-slide") / "checksums", [_checksum(content)]
-        with suppress(OSError):  # without the record, every earlier output counts as edited
-            record.parent.mkdir(parents=True, exist_ok=True)
-            with open(record, "ab") as file:
-                file.write(known[0])
-            known.append(record.read_bytes())
-        if (target := Path(path)).exists() and (earlier := target.read_bytes()):
-            checksum = _checksum(earlier)
-            if not any(checksum in each for each in known):
+        target, copy = Path(path), None
+        earlier = target.read_bytes() if target.exists() else b""
+        try:
+            if earlier not in (b"", content) and not _was_written(earlier):
                 names = (target.with_stem(f"{target.stem}.kept-{number}") for number in count(1))
-                copy = next(name for name in names if not os.path.lexists(name))
-                shutil.copy(target, copy)
-                warn(f"{path} may have been edited, so a copy is kept as {copy}", DataWarning)
-        write_atomically(path, content)
+                shutil.copy(target, copy := next(n for n in names if not os.path.lexists(n)))
+            write_atomically(path, content)
+        except OSError:
+            if copy:  # the file is as it was
+                copy.unlink(missing_ok=True)
+            raise
+        with suppress(OSError):
+            _record().parent.mkdir(parents=True, exist_ok=True)
+            with open(_record(), "ab") as record:
+                record.write(_checksum(content))
+        if copy:
+            warn(f"{path} may have been edited, so a copy is kept as {copy}", DataWarning)
+
+
+def _record() -> Path:
+    """The checksums of all outputs. They are kept apart, since a CSV file has no place for one."""
+    from platformdirs import user_state_path
+
+    return user_state_path("torch-slide") / "checksums"
+
+
+def _was_written(content: bytes) -> bool:
+    with suppress(OSError):
+        return _checksum(content) in _record().read_bytes()
+    return False
 
 
 def _checksum(content: bytes) -> bytes:
