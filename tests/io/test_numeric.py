@@ -1,6 +1,5 @@
 """A large CSV file gives the same rows whether its numbers are parsed at once or kept as text."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -73,48 +72,6 @@ def test_an_odd_line_has_the_same_effect(save, line):
     body.insert(ROWS if line.startswith("Total") else 2000, line)
     path = save("\n".join([HEADER, *body]) + "\n")
     assert outcome(path, False) == outcome(path, True)
-
-
-WIDE = np.random.default_rng(0).normal(size=(2100, 20)) * 10.0 ** np.arange(-10, 10)
-
-
-def wide_lines(separator):
-    """Over a MiB, with many numbers side by side."""
-    rows = ([f"r{k}", *map("{:.19e}".format, row), f"{k % 2}"] for k, row in enumerate(WIDE))
-    return [*map(separator.join, [["id", *(f"x{j}" for j in range(20)), "label"], *rows])]
-
-
-@pytest.mark.parametrize("separator", ",;\t|")
-def test_many_adjacent_numbers_are_read_exactly(save, separator):
-    (table,) = read_splits(save("\n".join(wide_lines(separator))), hints=PARSING)
-    np.testing.assert_array_equal(np.column_stack(table.columns[1:-1]), WIDE)
-    assert (table.columns[0][-1], table.columns[-1][-2:].tolist()) == ("r2099", ["0", "1"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "ending",
-    [
-        *(f"{cells};0" for cells in ("1;", "+1;.5", "1;null", "1;true", "1;1e999", '1;"2"')),
-        *("1,5;0", "1;[2];0", "1;2];[3", "1;2", "1;2;3;0", '1;2;"0"', '1;2;"0;1"', " 1 ; 2 ; 0 "),
-    ],
-)
-def test_an_odd_line_among_many_numbers_has_the_same_effect(save, ending):
-    body = wide_lines(";")
-    body.insert(2000, "r;" + 18 * "1;" + ending)
-    path = save("\n".join(body) + "\n")
-    assert outcome(path, False) == outcome(path, True)
-
-
-@pytest.mark.parametrize("odd", ["NaN", "null", "1e999"])
-def test_a_large_file_of_json_lines_is_read_as_python_reads_it(save, odd):
-    key, padding = 19738211761407790135, 200 * " "
-    rows = [f'{{"id": {key + k},{padding}"x": {row.tolist()}}}' for k, row in enumerate(WIDE)]
-    rows[7] = f'{{"id": 7, "x": [{odd}{19 * ", 1"}]}}'
-    (table,) = read_splits(save("\n".join(rows)))
-    wanted = list(map(json.loads, rows))
-    assert table.columns[0].tolist() == [str(row["id"]) for row in wanted]
-    np.testing.assert_array_equal(table.columns[1], np.array([row["x"] for row in wanted], float))
 
 
 @pytest.mark.parametrize(

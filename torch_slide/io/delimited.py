@@ -1,9 +1,8 @@
 """Text with one row a line: CSV and TSV, a label before a sentence as in SST-2, or a text alone.
 
-`numpy.loadtxt` reads a CSV file, a run of lines at a time, and msgspec reads many adjacent columns
-of numbers. A run with anything unusual in it goes to the `csv` module, record by record, so that a
-fault gets its line. pandas is not used: importing it would make `predict` half as slow again to
-start, and double its memory.
+`numpy.loadtxt` reads a CSV file, a run of lines at a time. A run with anything unusual in it goes
+to the `csv` module, record by record, so that a fault gets its line. pandas is not used: importing
+it would make `predict` half as slow again to start, and double its memory.
 """
 
 import csv
@@ -12,11 +11,10 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, compress, islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torch_slide._core.messages import DataError, file_error, listing
 from torch_slide.io import limits
@@ -39,8 +37,6 @@ from torch_slide.io.rows import Table, in_blocks, line_cells
 _HEAD_CHARACTERS = 2**20
 # In a smaller file, parsing the numbers at once saves no time.
 _LARGE_BYTES = 2**17
-# From this many adjacent numbers in a line, it pays to cut them out for a quicker parser.
-_MANY_NUMBERS = 16
 # In order of preference: commas also occur inside numbers and text, the others seldom do.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LABELLED = re.compile(r"\s*([^\s,;|\"]+)(?:[ \xa0]+(.*?))?\s*")
@@ -52,9 +48,6 @@ _LINES_PER_LABEL = 4
 # The least words that a sentence has on average. In scripts without spaces, two letters count.
 _WORDS = 3
 _WORD = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]{2}|(?<!\S)\W*[^\W\d_][^\s\d]*(?!\S)")
-
-# Of a run of lines: its numbers `(rows, parsed columns)`, and its other cells row by row.
-_Parsed = tuple[NDArray[np.float64], Iterable[str]]
 
 
 def read_csv(file: File, options: ReadOptions, hints: Hints) -> Iterator[Table]:
@@ -140,61 +133,21 @@ class _Reader:
             size = max(self.width * len(lines), sum(map(len, lines)) // limits.CELL_BYTES)
             count = min(8 * count, 1 + layout.run_cells * len(lines) // size)
             try:
-                run = self._regular(lines, first, parsed, size, file.is_large)
+                run = self._regular(lines, first, parsed, size)
             except ValueError:
                 run = layout.run(self.records(lines, first, source), size)
             yield run
             first = self.end + 1
 
-    def _regular(
-        self, lines: list[str], first: int, parsed: tuple[int, ...], size: int, may_cut: bool
-    ) -> Run:
+    def _regular(self, lines: list[str], first: int, parsed: tuple[int, ...], size: int) -> Run:
         """Raises ValueError unless each line is blank or one row, with quotes only around cells."""
-        is_row = ~np.array(list(map(str.isspace, lines)))
-        found = self._cut(lines, parsed) if may_cut else None
-        numbers, texts = found or self._loaded(lines, parsed, is_row.sum())
-        cells = np.array(list(map(str.strip, texts)), TEXT).reshape(len(numbers), -1)
-        if (cells[:, 0] == "").any() and (np.isnan(numbers).all(1) & (cells == "").all(1)).any():
-            raise ValueError("a row is empty")
-        places = first + np.arange(len(lines))
-        return Run(places[is_row], places[~is_row], size, cells, parsed, numbers)
-
-    def _cut(self, lines: list[str], parsed: tuple[int, ...]) -> _Parsed | None:
-        """As `_loaded` in a third of the time, if many numbers adjoin and are valid in JSON."""
-        separator, count = self.separator, len(parsed)
-        are_many = count >= _MANY_NUMBERS and parsed[-1] - parsed[0] < count
-        if not are_many or self.gappy or separator not in ",;|\t":
-            return None
-        import msgspec
-
-        texts, rows = list[str](), []
-        for line in lines:
-            *before, rest = line.split(separator, parsed[0])
-            numbers, *after = rest.rsplit(separator, self.width - 1 - parsed[-1])
-            texts += before + after
-            rows.append(numbers if separator == "," else numbers.replace(",", "?"))
-        if self.mark in "".join(texts):
-            return None
-        try:
-            lists = f"[[{'],['.join(rows)}]]".replace(separator, ",")
-            found = msgspec.json.decode(lists, type=list[list[float]])
-        except msgspec.DecodeError:
-            return None
-        if list(map(len, found)) != len(lines) * [count]:
-            return None
-        return np.fromiter(chain.from_iterable(found), float, count * len(found)).reshape(
-            -1, count
-        ), texts
-
-    def _loaded(self, lines: list[str], parsed: tuple[int, ...], filled: int) -> _Parsed:
-        """By NumPy, from lines of which so many are `filled`."""
         mark, edge, width = self.mark, re.escape(self.separator), self.width
         cell = rf"{mark}(?<![^{edge}\n]{mark})(?:[^{mark}\n]++|{mark}{mark})*+{mark}(?![^{edge}\n])"
-        bare = re.sub(cell, "_", "".join(lines))
+        bare, is_row = re.sub(cell, "_", "".join(lines)), ~np.array(list(map(str.isspace, lines)))
         separator = None if self.separator == " " and bare.isascii() else self.separator
-        count = bare.count(separator) + filled if separator else len(bare.split())
+        count = bare.count(separator) + is_row.sum() if separator else len(bare.split())
         is_odd = separator in (" ", "'") or mark in bare or "-nan" in bare
-        if is_odd or width < 2 or not 0 < count == width * filled:
+        if is_odd or width < 2 or not 0 < count == width * is_row.sum():
             raise ValueError("not regular")
         others = sorted({*range(width)}.difference(parsed))
         fields = [("numbers", float, (len(parsed),)), ("texts", object, (len(others),))]
@@ -205,7 +158,12 @@ class _Reader:
         except ValueError:
             rows = np.loadtxt(lines, fields, converters=dict.fromkeys(parsed, _number), **form)
             self.gappy.update(compress(parsed, np.isnan(rows["numbers"]).any(0)))
-        return rows["numbers"].copy(), rows["texts"].flat
+        cells = np.array(list(map(str.strip, rows["texts"].flat)), TEXT).reshape(len(rows), -1)
+        is_blank = (cells[:, 0] == "") & np.isnan(rows["numbers"]).all(1)
+        if is_blank.any() and (is_blank & (cells == "").all(1)).any():
+            raise ValueError("a row is empty")
+        places = first + np.arange(len(lines))
+        return Run(places[is_row], places[~is_row], size, cells, parsed, rows["numbers"].copy())
 
     def records(self, lines: list[str], first: int, more: Iterable[str] = ()) -> Iterator[Record]:
         """Those that start on the `lines`, numbered from `first`. The last may take `more`."""

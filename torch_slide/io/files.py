@@ -63,11 +63,6 @@ class File:
         """Whether the content lies on the disk as it is."""
         return self._content is None and self._archive is None
 
-    @property
-    def is_large(self) -> bool:
-        """Whether a quicker parser of numbers repays the time of its import."""
-        return self.size > 2**20
-
     def open(self) -> Any:
         """A binary stream of the content."""
         source = self.name if self._content is None else io.BytesIO(self._content)

@@ -299,14 +299,8 @@ def _decoder(has_lists: bool, decimal: str | None) -> json.JSONDecoder:
 def _decoded(file: File, text: str, line: int, decimal: str | None) -> Any:
     # The labels 1.1 and 1.10 differ, as in a CSV file.
     decimal = decimal or ("." if _FINAL_ZERO.search(text) else None)
-    decoder = _decoder("[" in text, decimal)
-    if file.is_large and not decimal and "[" in text and text.rfind("{") == 0:  # a row with lists
-        import msgspec  # which reads numbers six times as fast, but only strict JSON
-
-        with suppress(msgspec.DecodeError, ValueError, RecursionError):
-            return decoder.object_hook(msgspec.json.decode(text))
     try:
-        return decoder.decode(text)
+        return _decoder("[" in text, decimal).decode(text)
     except (ValueError, RecursionError) as error:
         fault = getattr(error, "msg", "nested too deeply").removesuffix(" at").lower()
         kind = "valid JSON" if "\n" in text else "one JSON object"
