@@ -87,14 +87,14 @@ class CurveFeatures:
             some = rows[:WEIGHING_ROWS]
             targets, weights = task.targets[:, some].T, task.weights[:, some].amax(0)
             factors = _relevance(points[: len(some)], targets.cpu().float(), weights.cpu().float())
-        spreads = _deviations(points) * factors
+        spreads = points.std(0) * factors
         kept = spreads.argsort(descending=True, stable=True)[:MOST_COORDINATES].sort().values
         projection = (projection * factors)[:, kept] / spreads[kept].norm()
         points = ramps @ projection
         landmarks = _centres(points, count)
 
         whitening = _whitening(landmarks)
-        spreads = _deviations(bumps(points[: 4 * count], landmarks, torch) @ whitening)
+        spreads = (bumps(points[: 4 * count], landmarks, torch) @ whitening).std(0)
         factors = spreads.clamp(min=LEAST_AXIS * spreads.max()) ** -FLATTENING
         whitening *= factors / (spreads * factors).norm()
         own: dict[str, Any] = {"device": task.X.device, "dtype": task.sample_weight.dtype}
@@ -149,7 +149,7 @@ def _coordinates(curve: Curve, ramps: Tensor) -> Tensor:
     values = ranks * (curve.widths / places.bincount(curve.widths)[places]).float()[:, None]
 
     def standardised(projection: Tensor) -> Tensor:
-        return projection / _deviations(ramps @ projection)
+        return projection / (ramps @ projection).std(0)
 
     mixed = standardised(standardised(ranks) + standardised(values))
     # A rare category's small standard deviation would blow it up.
@@ -217,9 +217,4 @@ def _whitening(landmarks: Tensor) -> Tensor:
 
 def _spread(features: Tensor) -> float:
     """The root of the columns' total variance."""
-    return float(_deviations(features).norm()) or 1.0
-
-
-def _deviations(features: Tensor) -> Tensor:
-    """``features.std(0)``, which takes several times as long."""
-    return ((features - features.mean(0)).square_().sum(0) / (len(features) - 1)).sqrt()
+    return float(features.var(0).sum().sqrt()) or 1.0
