@@ -47,6 +47,11 @@ _RARE, _FEWEST = 8, 3
 _KAPPA_ERROR = 0.05
 
 
+def rare_classes(sizes: Tensor) -> Tensor:
+    """Which of the classes with ``sizes (..., K)`` rows are rare."""
+    return (sizes > 0) & ((_RARE * sizes <= sizes.amax(-1, keepdim=True)) | (sizes < _FEWEST))
+
+
 class Expert(NamedTuple):
     """A term of the label model, and the Gaussian prior of its weight."""
 
@@ -244,8 +249,7 @@ class Evidence:
         of the rows that is least like the class. Twice the number there may be doubted.
         """
         given, classes, sizes = self.given, self.classes, self.sizes
-        rare = (sizes > 0) & ((_RARE * sizes <= sizes.max()) | (sizes < _FEWEST))
-        shifts = self.geometry.weights.new_zeros(classes)
+        rare, shifts = rare_classes(sizes), self.geometry.weights.new_zeros(classes)
         if not rare.any():
             return shifts
         likeness, rows = self.discriminant, (rare[given] & (given >= 0)).nonzero()[:, 0]

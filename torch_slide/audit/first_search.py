@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torch_slide.audit.checks import Answers
-from torch_slide.audit.evidence import Evidence
+from torch_slide.audit.evidence import Evidence, rare_classes
 from torch_slide.audit.experts import SHRINKAGE, Geometry
 from torch_slide.audit.posterior import Logits, one_hot
 from torch_slide.selection.choice import Choice, FoldModels
@@ -62,10 +62,12 @@ class FirstSearch:
             return cls(task, plan, points)
         settings = plan.settings._replace(smoothing=SMOOTHING)
         plan = replace(plan, vs=plan.vs or [V], settings=settings)
+        if plan.kernel == "curve":
+            # A curve's discriminant ranks the rows as well as its SVM does, unless a class is rare.
+            is_even = not rare_classes(task.totals(task.sample_weight.sign())).any()
+            plan = replace(plan, costs=_COSTS, curve_costs=_COSTS[:1] if is_even else _COSTS)
         if not linear:
-            return cls(
-                task, replace(plan, costs=_COSTS if plan.kernel == "curve" else None), points
-            )
+            return cls(task, plan, points)
         scaled, plan = replace(scaled, bias=True), replace(plan, scale=False)
         if width <= WIDTH:  # tables need the whole path, and it is quick on them
             return cls(scaled, plan, points)

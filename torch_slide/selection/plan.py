@@ -41,6 +41,7 @@ class Plan:
     report: Report = silent
     units: Units = ()
     costs: Sequence[float] | None = None  # in place of the path's own, and all are tried
+    curve_costs: Sequence[float] | None = None  # the same, for a table's curve
 
     @property
     def exact(self) -> bool:

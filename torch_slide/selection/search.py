@@ -60,6 +60,7 @@ def search(task: Task, plan: Plan) -> Choice:
             else:
                 is_curve = isinstance(features.kernel, CurveFeatures)
                 share = used / counted * (CURVE_CAUTION**2 if is_curve else 1)
+                part = replace(part, costs=plan.curve_costs) if is_curve else part
                 table = search_path(features.apply(sample), sample_split, part, share)
                 table = table._replace(models=table.models.unscaled(features))
             tables.append(table)
