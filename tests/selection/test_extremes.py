@@ -54,7 +54,7 @@ def test_a_class_that_the_extreme_cells_mark_is_kept():
 
 def best_linear(X, y, rows, columns):
     """The test accuracy of logistic regression, when it is told which rows and columns to use."""
-    X = (X / X[rows].std(0))[:, columns]
+    X, y, rows = (X / X[rows].std(0))[:, columns].numpy(), y.numpy(), rows.numpy()
     model = LogisticRegression(C=100).fit(X[:800][rows[:800]], y[:800][rows[:800]])
     return model.score(X[800:], y[800:])
 
