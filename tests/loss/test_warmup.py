@@ -53,7 +53,14 @@ def trained(criterion, X, labels, classes, lr, steps):
 def test_it_gives_rows_up_as_soon_as_the_classes_are_learned():
     shares = follow(SlideLoss(), [0.0] * 10 + [0.6] * 30)
     assert shares[:10].max() == 0
-    assert shares[16:].min() == 1
+    assert shares[18:].min() == 1
+
+
+def test_the_share_never_jumps():
+    criterion = SlideLoss()
+    shares = torch.cat([follow(criterion, [0.6] * 20, unsure=each) for each in (0.5, 1, 1, 1)])
+    assert (shares[19], shares[-1]) == (1, 0)
+    assert shares.diff().abs().max() < 0.31
 
 
 def test_clean_labels_get_cross_entropy_even_after_a_noisy_start():
@@ -116,6 +123,13 @@ def test_cross_entropy_gets_a_trial_unless_the_network_memorises():
 def test_a_falling_error_rate_keeps_the_pull_only_with_many_classes(classes, pulls):
     shares = follow(SlideLoss(), torch.linspace(0.3, 0.7, 600), unsure=0, classes=classes)
     assert shares[-1] < 0.4 if pulls else shares[-1] > 0.9
+
+
+@pytest.mark.slow
+def test_a_slow_fall_of_the_error_rate_ends_the_trial_with_two_classes():
+    """As in a pretrained network that starts on the wrong labels. Any pull would teach it more."""
+    shares = follow(SlideLoss(), torch.linspace(0.25, 0.45, 250), unsure=0, classes=2)
+    assert shares[140:].min() > 0.75
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 Cross-entropy pulls on the misclassified rows, which the Slide loss gives up. That pull teaches a
 network its hard rows, and also makes it memorise the wrong labels. Nothing in the first batches
 says which it will be, and on a small set there is no time to wait. So the share is no schedule:
-each review sets it anew from the latest batches, and rows that were given up too early come back.
+each review moves it by the latest batches, and rows that were given up too early come back.
 
 :func:`entropy_share` is the rule. Batches are counted on their device, and the host reads the
 counts only at a review.
@@ -31,6 +31,8 @@ LARGEST_PENDING = 2**15  # predictions that may wait to be counted together
 # Each period adds a fifth to the steps, until it is the longest.
 EARLY_REVIEWS = (4, 6, 8, 10, 12, 14, 16, 19, 22, 26, 31, 37, 44, 52, 62, 74, 88, 105)
 LONGEST_PERIOD = 32
+# Of the share, at one review. A jump either way can set a pretrained network back for good.
+LARGEST_MOVE = 0.3
 
 NARROW = 0.9  # the lead up to which the Slide loss pushes a correct prediction, by default
 CONFIDENT = 2.0  # the lead of a confident prediction that has no other to compare with
@@ -40,6 +42,7 @@ HARD = 0.35  # narrow misses for each narrow hit, on rows that are merely hard
 GAP = 1.35  # more narrow misses than this, for each one expected, show memorisation
 TRIAL = (150, 200)  # the steps at which the trial of cross-entropy is fully on
 STEEP = 0.2  # an error rate this far below the run's mean is still falling fast
+WARY = 100  # with two classes and only wrong labels missed, a fall of 2% halves the trial
 COLLAPSE = 1 / 3  # a new network or new labels take kappa below this share of what it was
 
 
@@ -62,6 +65,10 @@ class Counts:
     def undecided(self) -> float:
         """The share of the hits that are narrow."""
         return (self.narrow - self.narrow_misses + 1) / (self.hits + 1)
+
+    def noise(self) -> float:
+        """The share of the misses that look like wrong labels, which ignore confidence."""
+        return self.sure_misses / max(1, self.sure) / max(1e-9, self.error_rate)
 
     def clean(self) -> float:
         """Near 1 if confident predictions seldom miss. A wrong label ignores confidence."""
@@ -93,24 +100,26 @@ def entropy_share(steps: int, recent: Counts, run: Counts) -> float:
 
     # A network may have given up rows that it could learn. Pull on them for a trial, and then for
     # as long as its error rate falls. With few classes, a falling error rate is also the only
-    # early sign of memorisation, since a wrong label is then close to being predicted anyway.
+    # early sign of memorisation, since a wrong label is then close to being predicted anyway. It
+    # is a surer sign the more of the misses are wrong labels.
     fall = max(0, 1 - recent.error_rate / max(1e-9, run.error_rate))
     trial = min(1, steps / TRIAL[0], max(TRIAL[1] / steps, fall / STEEP)) ** 2
-    learning = trial * (1 - fall) ** (20 * recent.chance)
+    learning = trial * (1 - fall) ** (WARY * recent.chance**1.5 * recent.noise())
     generalising = recent.generalising()
     unfinished = max(learning * generalising**6, recent.neglected() * generalising**2)
 
     return min(1, max(untrained, recent.clean(), unfinished))
 
 
-def review(steps: int, tallies: np.ndarray) -> tuple[int, int]:
-    """Close a period, in ``tallies``. Return the steps, and the Slide loss's new share."""
+def review(steps: int, tallies: np.ndarray, last: float) -> tuple[int, int]:
+    """Close a period, in ``tallies``. Return the steps, and the share that follows ``last``."""
     latest, before = Counts(tallies[-1]), Counts(tallies[-3] + tallies[-2])
     if max(0, latest.kappa(3)) < COLLAPSE * before.kappa(-3):
         tallies[:] = 0
         return 0, 0
     recent = Counts((PERIOD_WEIGHTS[:, None, None] * tallies[1:]).sum(0))
-    share = 1 - entropy_share(steps, recent, Counts(tallies.sum(0)))
+    wanted = 1 - entropy_share(steps, recent, Counts(tallies.sum(0)))
+    share = min(max(wanted, last - LARGEST_MOVE), last + LARGEST_MOVE)
     tallies[0] += tallies[1]
     tallies[1:-1] = tallies[2:].copy()
     tallies[-1] = 0
@@ -261,8 +270,9 @@ def advance(state: State, pending: Pending | None, sync: bool) -> None:
     if due and state.tallies is not None and not state.tallies.is_meta:
         record(state, pending.take() if pending else None, sync)
         tallies = state.tallies.cpu().numpy().copy()
-        steps, reviewed = review(steps, tallies)
-        rising = share[1] and share[0] + share[1] * steps < WHOLE  # after migrate()
+        last = min(1, (share[0] + share[1] * steps) / WHOLE)
+        steps, reviewed = review(steps, tallies, last)
+        rising = share[1] and last < 1  # after migrate()
         share = share if steps and rising else [reviewed, 0]
         for buffer, values in zip(state, (steps, tallies, share), strict=False):
             buffer.copy_(torch.as_tensor(values, device="cpu"))  # type: ignore[union-attr]
