@@ -51,6 +51,13 @@ GROUPS = {
     "other-search": Group(tensors.search, LOGISTIC, "breast-cancer dna 200000x24:2 sparse-30000"),
     "other-solve": Group(tensors.solve, "LinearSVC", "leukemia 100000x32:2 sparse-10000"),
     "other-audit": Group(tensors.audit, "cleanlab", "dna jira cod-rna"),
+    # No design has been tried on these. If one is, move its row to "other-", and add a new one.
+    "fresh-loss": Group(tensors.loss, "CrossEntropyLoss", "32x100 4096x2 512x8000-blended"),
+    "fresh-search": Group(tensors.search, LOGISTIC, "1500x48:3 12000x200:6 70000x12:2 sparse-6000"),
+    "fresh-solve": Group(
+        tensors.solve, "LinearSVC", "1500x48:2 12000x200:2 70000x12:2 sparse-6000"
+    ),
+    "fresh-audit": Group(tensors.audit, "cleanlab", "1500x48:3 12000x200:6 70000x12:2 sparse-6000"),
     "head": Group(tensors.head, LOGISTIC, "music jira 8000x128:50"),
     "lightning": Group(tensors.lightning, LOGISTIC, "music ijcnn1"),
     "checked": Group(tensors.checked, LOGISTIC, "music jira"),
@@ -67,11 +74,18 @@ GROUPS = {
     "evaluate": Group(pipeline.evaluate, "classification_report", "credit"),
     "novelty": Group(pipeline.novelty, "NearestNeighbors", "jira"),
     "command": Group(pipeline.command, "a boosting script", "fit:phoneme predict:phoneme"),
+    "train": Group(pipeline.command, "a Lightning script", "train:breast-cancer"),
     "embed": Group(pipeline.embed, "its library", "texts texts-cached images"),
     "audit-data": Group(reviewing.audit_data, "cleanlab", "credit phoneme census sst2"),
     "round": Group(reviewing.review_round, "cleanlab", "census sst2"),
     "review": Group(reviewing.review, "cleanlab", "census:100"),
-    "export": Group(serving.export, "skl2onnx", "credit phoneme"),
+    "export": Group(serving.export, "skl2onnx", "credit phoneme sst2"),
+    "to-torch": Group(serving.to_torch, "layers of the same sizes", "credit phoneme census"),
+    "undecided": Group(
+        serving.undecided,
+        "LogisticRegression, NearestNeighbors",
+        "abstain:jira abstain:labelme off_topic:jira off_topic:labelme",
+    ),
     "serve": Group(
         serving.serve,
         "predict_proba",

@@ -3,6 +3,7 @@
 The peer is cleanlab, on the held-out probabilities of a logistic pipeline.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import count
 from tempfile import TemporaryDirectory
@@ -38,12 +39,16 @@ def with_pattern(true: np.ndarray) -> np.ndarray:
     return true - (true % 2) * (np.random.default_rng(0).random(len(true)) < 0.6)
 
 
-def cleanlab_suspicion(name: str, rows: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+def cleanlab_suspicion(name: str, rows: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
+    """From the labels to each row's suspicion. The import is here, so that it is not timed."""
     from cleanlab.rank import get_label_quality_scores
 
-    pipeline = logistic_pipeline(name, LogisticRegression())
-    shares = cross_val_predict(pipeline, rows, y, cv=5, method="predict_proba")
-    return -get_label_quality_scores(y, shares)
+    def suspicion(y: np.ndarray) -> np.ndarray:
+        pipeline = logistic_pipeline(name, LogisticRegression())
+        shares = cross_val_predict(pipeline, rows, y, cv=5, method="predict_proba")
+        return -get_label_quality_scores(y, shares)
+
+    return suspicion
 
 
 def audit_data(name: str) -> Contest:
@@ -52,7 +57,7 @@ def audit_data(name: str) -> Contest:
     y = flip_labels(true, FLIPS, 0)
     return Contest(
         lambda: torch_slide.audit_data(rows, labels=y).suspicion,
-        lambda: cleanlab_suspicion(name, rows, y),
+        partial(cleanlab_suspicion(name, rows), y),
         lambda suspicion: 100 * float(average_precision_score(y != true, suspicion)),
     )
 
@@ -69,7 +74,7 @@ def review_round(name: str) -> Contest:
         review.learn(review.sheet.answers, assess=False)
         return review.exchange([], next(rounds))
 
-    return Contest(ours, lambda: cleanlab_suspicion(name, rows, y))
+    return Contest(ours, partial(cleanlab_suspicion(name, rows), y))
 
 
 def review(job: str) -> Contest:
@@ -78,6 +83,7 @@ def review(job: str) -> Contest:
     rows, true, test, y_test = labelled(name)
     y, rounds = with_pattern(true), range(int(answers) // LARGE_ROUND)
     first = partial(torch_slide.audit_data, rows, labels=y)
+    suspicion = cleanlab_suspicion(name, rows)
 
     def ours() -> Any:
         checked: dict[int, Any] = {}
@@ -90,7 +96,7 @@ def review(job: str) -> Contest:
     def peer() -> Any:
         labels, is_open = y.copy(), np.ones(len(y), dtype=bool)
         for _ in rounds:
-            order = np.argsort(-cleanlab_suspicion(name, rows, labels))
+            order = np.argsort(-suspicion(labels))
             asked = order[is_open[order]][:LARGE_ROUND]
             labels[asked], is_open[asked] = true[asked], False
         return logistic_pipeline(name).fit(rows, labels).predict(test)
