@@ -7,6 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
 from torch_slide import KernelFeatures, SlideADMMLinear, SlideWarning
+from torch_slide.data import flip_labels
 from torch_slide.selection.extremes import ExtremeColumns
 from torch_slide.selection.task import Task
 
@@ -50,6 +51,16 @@ def test_the_rows_stay_if_the_column_tells_little():
 def test_a_class_that_the_extreme_cells_mark_is_kept():
     X, _, coded = table(0)
     assert accuracy(SlideADMMLinear(4, warn=False).fit(X, coded), X, coded) == 1
+
+
+@pytest.mark.parametrize(("seed", "flips"), [(2, 0), (4, 0.15)])
+def test_a_rare_class_that_lies_in_a_long_tail_is_kept(seed, flips):
+    random = np.random.default_rng(seed)
+    rare, X = random.random(4000) < 0.05, random.normal(size=(4000, 6))
+    X[:, 0] = np.exp(0.7 * random.normal(size=4000) + 4 * rare)  # such as the amounts of frauds
+    X, y = torch.tensor(X).float(), torch.tensor(flip_labels(rare[:2000], flips, 0))
+    head = SlideADMMLinear(6, 2, warn=False).tune(X[:2000], y.long())
+    assert head(X[2000:][rare[2000:]]).argmax(1).float().mean() > 0.9
 
 
 def best_linear(X, y, rows, columns):

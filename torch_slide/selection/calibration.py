@@ -74,13 +74,13 @@ def _calibration(task: Task, scores: Tensor) -> tuple[float, float]:
     return temperature, evidence
 
 
-def first_not_behind(task: Task, scores: Sequence[Tensor]) -> int:
+def first_not_behind(task: Task, scores: Sequence[Tensor], errors: float = BEHIND) -> int:
     """The first of the held-out ``scores (m, outputs)`` that is not clearly behind the best."""
     weights = task.weights * scores[0][:, 0].isfinite()
     named = torch.stack([task.logits(each).nan_to_num(0).argmax(1) for each in scores])
     hits = ((named == task.labels) * weights).flatten(1)
     deficits = hits[hits.sum(1).argmax()] - hits
-    within = deficits.sum(1) <= BEHIND * deficits.square().sum(1).sqrt()
+    within = deficits.sum(1) <= errors * deficits.square().sum(1).sqrt()
     return int(within.int().argmax())
 
 

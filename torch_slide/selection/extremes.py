@@ -40,6 +40,8 @@ LEAST_CELLS = 20  # fewer do not show what is ordinary
 NEGLIGIBLE = 1e-3
 # The gain in log-likelihood for which more rows are left out.
 LEAST_GAIN = 5.0
+# A search on all rows overrules that if it is more accurate by this many standard errors.
+OVERRULING = 3.0
 
 
 class ExtremeColumns(NamedTuple):
@@ -119,20 +121,37 @@ class ExtremeColumns(NamedTuple):
             )
 
 
-def rows_to_fit(task: Task, may_leave_out: bool, units: Units, warns: bool) -> Task:
-    """The task, or one with no weight on the rows that a column is worth. It refuses NaN too."""
-    extremes, used = ExtremeColumns.of(task), task
-    chosen = np.zeros(len(extremes.columns), bool)
-    if may_leave_out and len(chosen) and task.shards.group is None:
-        chosen = extremes.worth_their_rows(task, units)
-        used = _without(task, extremes.at(chosen).far(task).any(1))
-        chosen &= used is not task
-    if warns:
+class Trimmed(NamedTuple):
+    """A task, and the same with no weight on the extreme rows of the ``chosen (k,)`` columns."""
+
+    task: Task
+    used: Task
+    extremes: ExtremeColumns
+    chosen: np.ndarray
+
+    @classmethod
+    def of(cls, task: Task, may_leave_out: bool, units: Units) -> "Trimmed":
+        """Without the rows that a column is worth. It refuses NaN too."""
+        extremes, used = ExtremeColumns.of(task), task
+        chosen = np.zeros(len(extremes.columns), bool)
+        if may_leave_out and len(chosen) and task.shards.group is None:
+            chosen = extremes.worth_their_rows(task, units)
+            used = _without(task, extremes.at(chosen).far(task).any(1))
+        return cls(task, used, extremes, chosen)
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether hardly any rows are left out, or none."""
+        task, used = self.task, self.used
+        return used is task or used.counted_rows >= (1 - NEGLIGIBLE) * task.counted_rows
+
+    def warn(self) -> None:
+        task, used, extremes, chosen = self
+        chosen = chosen & (used is not task)
         effect = "so their rows were left out of the fit, and such rows may be predicted wrong"
         extremes.at(chosen).warn(task, effect)
         unused = ~chosen & extremes.is_wider_than(GLARING, used)
         extremes.at(unused).warn(task, "beside which the fit can hardly use the others")
-    return used
 
 
 def _without_code(cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A task in, one result out. Every entry point calls ``fit_or_tune`` or ``tune``."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_slide._core.progress import Report, between, silent
+from torch_slide.selection.calibration import first_not_behind
 from torch_slide.selection.choice import Choice
 from torch_slide.selection.columns import Scale
 from torch_slide.selection.diagnostics import warn_of_result
-from torch_slide.selection.extremes import is_bounded, rows_to_fit
+from torch_slide.selection.extremes import OVERRULING, Trimmed, is_bounded
 from torch_slide.selection.feature_maps import FeatureMap
 from torch_slide.selection.folds import sample_size, whole_seed
 from torch_slide.selection.plan import Given, Plan
@@ -113,7 +115,10 @@ def fit(
     task.require_classes()
     used, robust = task, scale == "robust"
     if robust or not is_bounded(task):
-        used = rows_to_fit(task, robust, units, settings.warn)
+        trimmed = Trimmed.of(task, robust, units)
+        used = trimmed.used
+        if settings.warn:
+            trimmed.warn()
     kernel = "linear" if kernel == "auto" else kernel
     features = FeatureMap.fit(used, "auto" if robust else scale, kernel, gamma, units)
     return replace(_solve(used, features, settings, None, report), task=task, scale=scale)
@@ -127,11 +132,22 @@ def tune(task: Task, plan: Plan) -> Result:
     share = searched / (searched + 1)
     report, seed = between(plan.report, share, 1), whole_seed(plan.seed)
     plan = replace(plan, seed=seed, scale="auto" if plan.scale == "robust" else plan.scale)
+    if isinstance(plan.cv, Iterator):  # there may be two searches
+        plan = replace(plan, cv=list(plan.cv))
     task.require_fittable()
     scale = plan.checked().scaling(task)
     may_leave_out = scale == "auto" and plan.kernel == "linear"
-    used = rows_to_fit(task, may_leave_out, plan.units, plan.settings.warn)
-    choice = search(used, replace(plan, report=between(plan.report, 0, share)))
+    trimmed = Trimmed.of(task, may_leave_out, plan.units)
+    choice = search(trimmed.used, replace(plan, report=between(plan.report, 0, share)))
+    if not trimmed.is_negligible:
+        # That search never saw the rows left out, which may be most of a rare class.
+        whole = search(task, replace(plan, report=silent))
+        scores = [each.table.models.out_of_fold(task) for each in (choice, whole)]
+        if first_not_behind(task, scores, OVERRULING):
+            trimmed, choice = trimmed._replace(used=task), whole
+    if plan.settings.warn:
+        trimmed.warn()
+    used = trimmed.used
     scale = scale if used is task else "robust"
     return replace(_solve_choice(used, choice, seed, report), task=task, scale=scale)
 
