@@ -85,7 +85,7 @@ def test_without_the_record_a_different_output_is_kept_as_private_as_it_was(
     monkeypatch.setenv("XDG_STATE_HOME", os.path.abspath("loans.csv"))  # no folder
     for _ in range(2):
         assert "kept as" not in run(f"{FIT} -o model.json").err
-    first = Path("model.json").read_bytes()
+    Path("model.json").write_bytes(first := Path("model.json").read_bytes() + b"\n")
     Path("model.json").chmod(0o600)
     run(f"{FIT} --balanced -o model.json")
     assert Path("model.kept-1.json").read_bytes() == first

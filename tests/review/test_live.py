@@ -120,6 +120,15 @@ def test_two_reviews_of_one_sheet_and_a_spreadsheet_lose_nothing(trees, reviewin
     assert (kept.note.tolist(), len([*Path().glob("*.kept-*")])) == (40 * ["seen"], 1)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the state folder as Linux does")
+def test_a_review_with_no_state_folder_keeps_no_copy_for_each_answer(trees, reviewing, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(Path("trees.csv").resolve()))  # no folder
+    with reviewing("trees.csv") as client:
+        for row in list(client.content["cards"])[:5]:
+            assert client.answer(row, NAMES[TRUE[int(row)]]) == 200
+    assert (len(client.result), list(Path().glob("*.kept-*"))) == (5, [])
+
+
 def test_a_frame_is_reviewed_and_its_answers_train_a_model(trees, reviewing):
     Path("data.model.json").write_text("an earlier model")
     with reviewing(trees, checked={0: "ash"}) as client:

@@ -22,6 +22,8 @@ from torch_slide.data.sheets import refuse_to_overwrite
 CREATOR = "Written by torch-slide"
 # A file's mark lies within so many bytes of its start or its end.
 _MARKED_BYTES = 2**20
+# The checksums of this process's outputs that the record did not take, as in a read-only home.
+_unrecorded: set[bytes] = set()
 
 
 class Output(NamedTuple):
@@ -86,10 +88,12 @@ class Output(NamedTuple):
             if copy:  # the file is as it was
                 copy.unlink(missing_ok=True)
             raise
-        with suppress(OSError):
+        try:
             _record().parent.mkdir(parents=True, exist_ok=True)
             with open(_record(), "ab") as record:
                 record.write(_checksum(content))
+        except OSError:
+            _unrecorded.add(_checksum(content))
         if copy:
             warn(f"{path} may have been edited, so a copy is kept as {copy}", DataWarning)
 
@@ -102,8 +106,9 @@ def _record() -> Path:
 
 
 def _was_written(content: bytes) -> bool:
+    checksum = _checksum(content)
     with suppress(OSError):
-        return _checksum(content) in _record().read_bytes()
+        return checksum in _unrecorded or checksum in _record().read_bytes()
     return False
 
 
