@@ -205,3 +205,11 @@ def test_unshuffled_folds_of_sorted_rows_are_named(load):
     assert any("sorted by class" in str(each.message) for each in caught)
     with warnings.catch_warnings(action="error"):
         SlideSVCCV(cv=KFold(3, shuffle=True, random_state=0)).fit(X, y)
+
+
+def test_a_parameter_that_a_subclass_holds_in_a_property_is_checked():
+    class Watched(SlideSVC):
+        C = property(lambda self: self._C, lambda self, C: setattr(self, "_C", C))
+
+    with pytest.raises(ValueError, match="The 'C' parameter of Watched"):
+        Watched(C="a").fit([[0.0], [1.0]], [0, 1])

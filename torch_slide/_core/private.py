@@ -85,7 +85,8 @@ def validate_parameters(estimator: Any) -> None:
     from sklearn.utils._param_validation import validate_parameter_constraints
 
     # Most are None. To check those too, as _validate_params does, takes a tenth of a small fit.
-    rules, given = estimator._parameter_constraints, vars(estimator)
+    rules = estimator._parameter_constraints
+    given = {name: getattr(estimator, name) for name in rules if hasattr(estimator, name)}
     optional = {name for name, rule in rules.items() if isinstance(rule, list) and None in rule}
     checked = {name: x for name, x in given.items() if x is not None or name not in optional}
     validate_parameter_constraints(rules, checked, type(estimator).__name__)
