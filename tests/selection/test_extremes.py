@@ -63,6 +63,16 @@ def test_a_rare_class_that_lies_in_a_long_tail_is_kept(seed, flips):
     assert head(X[2000:][rare[2000:]]).argmax(1).float().mean() > 0.9
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+def test_ordinary_heavy_tails_keep_their_rows(seed):
+    random = np.random.default_rng(seed)
+    X = random.standard_t(3, (6000, 8))[:3000]
+    y = flip_labels(X @ random.normal(size=8) > 0, 0.15, 0)
+    head = SlideADMMLinear(8, 2).fit(torch.tensor(X).float(), torch.tensor(y).long())
+    assert head.tuning.params.get("scale") != "robust"
+
+
 def best_linear(X, y, rows, columns):
     """The test accuracy of logistic regression, when it is told which rows and columns to use."""
     X, y, rows = (X / X[rows].std(0))[:, columns].numpy(), y.numpy(), rows.numpy()

@@ -99,7 +99,11 @@ class ExtremeColumns(NamedTuple):
         """
         far = self.far(task) & (task.row_weights > 0)[:, None]
         counts = far.sum(0).cpu().numpy()
-        every, best = counts > 0, (counts > 0) & (counts <= NEGLIGIBLE * task.counted_rows)
+        # A code repeats. Other cells are a long tail, which keeps its rows unless it is glaring.
+        cells, marks = _cells(task, self.columns).cpu().T, far.cpu().T
+        distinct = np.array([len(c[mark].unique()) for c, mark in zip(cells, marks, strict=True)])
+        every = (counts > 0) & ((2 * distinct <= counts) | self.is_wider_than(GLARING, task))
+        best = every & (counts <= NEGLIGIBLE * task.counted_rows)
         if (tried := np.flatnonzero(every & ~best)).size == 0:
             return best
         merit = _held_out_merit(self, task, units)
