@@ -260,7 +260,7 @@ class SlideSVC(_SlideClassifier):
         posed = self._pose(X, y, sample_weight, searched=self.C is None)
         numbers = {name: getattr(self, name) for name in ("C", "v", "eps", "smoothing")}
         floats: dict[str, Any] = {name: float(x) for name, x in numbers.items() if x is not None}
-        given = Given.of(self)._replace(**floats)
+        given = Given.of(self)._replace(**floats, residuals=False)
         self._store(X, posed, fit_or_tune(posed.task, given, cv=self._folds(X, posed, None)))
         return self
 

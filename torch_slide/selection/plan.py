@@ -93,6 +93,7 @@ class Given(NamedTuple):
     scale: Scale | None = None
     kernel: str = "linear"
     gamma: float | None = None
+    residuals: bool = True  # whether the caller shows the solution's
 
     @classmethod
     def of(cls, holder: Any) -> "Given":
@@ -112,6 +113,7 @@ class Given(NamedTuple):
             0.0 if self.smoothing is None else self.smoothing,
             self.shrinkage,
             1.0 if self.temperature is None else self.temperature,
+            self.residuals,
         )
 
     @property

@@ -59,6 +59,7 @@ class Settings(NamedTuple):
     smoothing: float = 0.0
     shrinkage: Shrinkage | None = None
     temperature: float = 1.0
+    residuals: bool = True  # the solver's option, which the head leaves on
 
     def options(self, bias: bool, *, smoothed: bool = True) -> Options:
         """The solver's. Torch 2.8 cannot compile their ``_replace``, so all are set here."""
@@ -75,7 +76,9 @@ class Settings(NamedTuple):
             require(bias, "shrinkage needs a bias, since the discriminant has one")
         how = bias, self.method, self.start, self.tol, self.max_iter
         smoothing = self.smoothing if smoothed else 0.0
-        return Options(*how, warn=self.warn, lenient=True, smoothing=smoothing)
+        return Options(
+            *how, warn=self.warn, lenient=True, smoothing=smoothing, residuals=self.residuals
+        )
 
 
 @dataclass(frozen=True)

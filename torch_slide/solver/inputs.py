@@ -59,6 +59,7 @@ class Options(NamedTuple):
     warn: bool = True
     lenient: bool = False  # a problem with one class, or none, gives zeros and no error
     smoothing: float = 0.0
+    residuals: bool = True  # whether to measure gamma and e1 to e4, which are else NaN
 
     def check(self) -> None:
         known = self.method in ("accelerated", "paper", "joint")

@@ -134,8 +134,10 @@ def report(
     reached: Outcome,
     measures: tuple[Tensor, Tensor] | None,
     dtype: torch.dtype,
+    wanted: bool,
 ) -> Outputs:
-    """``measures`` are gamma and e1 to e4, from a method that has its own."""
+    """``measures`` are gamma and e1 to e4, from a method that has its own. Else they are made here,
+    if they are ``wanted``."""
     theta, slack, alpha = reached.theta, reached.slack, reached.alpha
     posed = problem.mass > 0
     kink = _on_kink(problem, slack, alpha)
@@ -151,8 +153,11 @@ def report(
                 shift = to_middle(slack, problem.width, signs, zones, problem.shards) * free
                 theta = theta + shift * (1 - problem.penalised)
                 slack = slack - signs * shift.to(slack.dtype)
-        gamma = stationary_step(problem, slack, kappa)
-        measures = gamma, residuals(problem, theta, alpha, slack, None, kappa, gamma)
+        if wanted:
+            gamma = stationary_step(problem, slack, kappa)
+            measures = gamma, residuals(problem, theta, alpha, slack, None, kappa, gamma)
+        else:
+            measures = kappa.new_full((len(kappa), 5), torch.nan).split([1, 4], 1)
     votes = torch.sub(problem.target.to(slack.dtype), slack, out=kept).mul_(signs).gt_(0)
     above = problem.largest(votes.mul_(present))
     below = problem.largest(present.sub_(votes))

@@ -77,7 +77,7 @@ def scatter_add(start: Array, _: int, index: NDArray[np.int64], values: Array) -
 def solve_positive(matrix: Array, right: Array) -> Array:
     """By Cholesky, or zeros if it fails. NumPy's own solver takes three times as long."""
     _, step, failed = _lapack().dposv(matrix[0].T, right[0], overwrite_a=True)
-    return step[None] * (not failed)
+    return 0 * step[None] if failed else step[None]
 
 
 @cache

@@ -68,7 +68,7 @@ def solve_binary(
         with np.errstate(all="ignore"):  # steps divide 0 by 0 on purpose
             reached = accelerated(problem, signs, options.start, init, tol, aim, max_iter)
         measures = None
-    return report(problem, signs, kappa, reached, measures, dtype)
+    return report(problem, signs, kappa, reached, measures, dtype, options.residuals)
 
 
 def _pose(

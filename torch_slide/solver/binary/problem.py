@@ -154,4 +154,6 @@ class Outcome(NamedTuple):
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Row-wise inner products, ``(P, 1)``."""
+    if isinstance(a, ndarray):  # one problem; NumPy's method starts in half of its operator's time
+        return a.dot(b.T)
     return a @ b.T if a.shape[0] == 1 else (a * b).sum(1, keepdim=True)

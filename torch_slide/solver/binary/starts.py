@@ -75,11 +75,13 @@ def find_start(problem: Problem, signs: Tensor, start: str, budget: Tensor) -> T
             return theta
 
     ridge = _threshold(small, small_signs, fitted.theta)
-    chosen = xp.where(larger.objective(ridge, larger.slack(ridge)) < RIDGE_MARGIN * reached)[0]
+    state = centred(larger, ridge, WIDE_BAND * larger.unit)
+    chosen = xp.where(larger.objective(*state[:2]) < RIDGE_MARGIN * reached)[0]
     if len(chosen) == 0:
         return theta
     some, left = larger.select(chosen), budget[chosen]
-    state = centred(some, ridge[chosen], WIDE_BAND * some.unit)
+    if some is not larger:
+        state = centred(some, ridge[chosen], WIDE_BAND * some.unit)
     state = _follow(some, Newton(some), state, STAGES[2:], left)
     budget[chosen] = left
     better = some.objective(state.theta, state.slack) < reached[chosen]
