@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from functools import cache
@@ -110,6 +111,12 @@ def test_imports_point_one_way():
 def test_only_the_command_knows_argparse():
     users = {name for name, tree in modules().items() if "argparse" in str([*imported_names(tree)])}
     assert {name.split(".")[1] for name in users} == {"cli"}
+
+
+def test_no_pattern_repeats_a_group_possessively():
+    """Python 3.11.2, which Debian 12 ships, matches that wrongly. An atomic group does the same."""
+    files = (ROOT / "torch_slide").rglob("*.py")
+    assert [file.name for file in files if re.search(r"\)[*+?]\+", file.read_text("utf-8"))] == []
 
 
 def test_there_is_no_import_cycle():

@@ -69,7 +69,7 @@ _PHRASE, _SENTENCE = 1.5, 4
 _IDENTIFIER = re.compile(r"(?i:|unnamed: 0|id|index|row|.*[ _.]id)|.*[a-z]I[dD]")
 # A URL or an e-mail address, and its site.
 _ADDRESS = re.compile(
-    r"(?i)(?:https?://|[^\s@/]++@|(?=www\.|[^/]++/))((?:[\w-]++\.)++[a-z]{2,}+)(?:[/:?#]\S*)?"
+    r"(?i)(?:https?://|[^\s@/]++@|(?=www\.|[^/]++/))((?>(?:[\w-]++\.)+)[a-z]{2,}+)(?:[/:?#]\S*)?"
 )
 _FRAME_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|__index_level_[0-9]+__")
 # Letters that follow digits directly make a code, as in 2A, unless they are one of these units.

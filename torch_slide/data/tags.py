@@ -31,7 +31,7 @@ from torch_slide.io.rows import Table
 _MARKS = {"0": False, "1": True, "false": False, "true": True}
 _LIST = re.compile(r"\[.*\]|\{.*\}|\(['\"].*\)|\(\)|set\(\)|(?:array|list|tensor)\(\[.*\)", re.S)
 _TAG = re.compile(
-    rf"""(?P<quoted>'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+")|{LIST_WRAPPER}"""
+    rf"""(?P<quoted>'(?>(?:[^'\\]++|\\.)*)'|"(?>(?:[^"\\]++|\\.)*)")|{LIST_WRAPPER}"""
     r"|(?P<bare>[^\s,\[\](){}][^,\[\](){}]*+)"
 )
 

@@ -16,13 +16,13 @@ from torch_slide.io.cells import TEXT
 from torch_slide.io.files import File
 from torch_slide.io.rows import DATES, Table
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_QUOTED = r"""'(?>(?:[^'\\]++|\\.)*)'|"(?>(?:[^"\\]++|\\.)*)\""""
 _KIND = r"numeric|real|integer|string|date|\{.+\}$"
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*({_KIND})", re.IGNORECASE)
 # Weka splits at spaces too, but other programs write a value such as New York without quotes.
 _BY_COMMA = re.compile(rf"(?:,\s*|\t\s*,?) *+((?:{_QUOTED})(?= *+(?:[,\t]|$))|[^,\t]*+)")
 _BY_SPACE = re.compile(rf"{_QUOTED}|[^,\s]+")
-_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%]|(?<=[^\s}}])%)*+")
+_BEFORE_COMMENT = re.compile(rf"(?>(?:{_QUOTED}|[^%\"\']++|[^%]|(?<=[^\s}}])%)*)")
 _WEIGHT = re.compile(r"[,\s]\s*\{[^{},]*\}\Z")
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 

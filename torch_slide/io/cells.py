@@ -26,7 +26,7 @@ NO_NUMBER = NO_CATEGORY | {"-", "--", ".", "-nan", "\N{EN DASH}", "\N{EM DASH}"}
 _CURRENCY = "[$€£¥₹₩₽]"
 _QUANTITY = re.compile(
     rf"(?P<sign>[-+]?)(?P<prefix>{_CURRENCY}?) ?(?P<inner>-?)"
-    r"(?P<digits>[.,]?[0-9](?:[0-9.,]|[ '](?=[0-9]))*+)(?P<exponent>[eE][-+]?[0-9]+)?"
+    r"(?P<digits>[.,]?[0-9](?>(?:[0-9.,]|[ '](?=[0-9]))*))(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<trailing>-?) ?(?P<suffix>%|{_CURRENCY}|°?[^\W\d_]{{1,8}}(?:/[^\W\d_]{{1,4}})?[23]?|°|)"
 )
 _PLAIN = re.compile(r"-?[0-9]{1,99}(?:\.[0-9]{1,99})?")

@@ -142,7 +142,8 @@ class _Reader:
     def _regular(self, lines: list[str], first: int, parsed: tuple[int, ...], size: int) -> Run:
         """Raises ValueError unless each line is blank or one row, with quotes only around cells."""
         mark, edge, width = self.mark, re.escape(self.separator), self.width
-        cell = rf"{mark}(?<![^{edge}\n]{mark})(?:[^{mark}\n]++|{mark}{mark})*+{mark}(?![^{edge}\n])"
+        inside = rf"(?>(?:[^{mark}\n]++|{mark}{mark})*)"
+        cell = rf"{mark}(?<![^{edge}\n]{mark}){inside}{mark}(?![^{edge}\n])"
         bare, is_row = re.sub(cell, "_", "".join(lines)), ~np.array(list(map(str.isspace, lines)))
         separator = None if self.separator == " " and bare.isascii() else self.separator
         count = bare.count(separator) + is_row.sum() if separator else len(bare.split())
@@ -314,7 +315,7 @@ def _quote_marks(lines: list[str], separator: str) -> tuple[str, str]:
     text, edge = "".join(lines), re.escape(separator)
 
     def encloses(mark: str) -> bool:
-        cell = rf"(?<![^\n{edge}]) ?{mark}(?:[^{mark}]|{mark}{mark})*+{mark} ?(?![^\n{edge}])"
+        cell = rf"(?<![^\n{edge}]) ?{mark}(?>(?:[^{mark}]++|{mark}{mark})*){mark} ?(?![^\n{edge}])"
         return mark in text and bool(re.search(cell, text))
 
     return ("'", '"') if encloses("'") and not encloses('"') else ('"', "'")
