@@ -28,7 +28,7 @@ torch.library.define(
     "(Tensor X, Tensor y, Tensor C, Tensor v, Tensor eps, Tensor? sample_weight, "
     "Tensor? init_weight, Tensor? init_bias, Tensor? init_multipliers, bool bias, str method, "
     "str start, float? tol, int? max_iter, float delta, float eta, bool warn, bool lenient, "
-    "float smoothing, bool residuals) "
+    "float smoothing, bool residuals=True) "
     f"-> ({', '.join(['Tensor'] * len(Outputs._fields))})",
 )
 
