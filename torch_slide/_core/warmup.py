@@ -66,14 +66,14 @@ class Counts:
         """The share of the hits that are narrow."""
         return (self.narrow - self.narrow_misses + 1) / (self.hits + 1)
 
-    def noise(self) -> float:
-        """The share of the misses that look like wrong labels, which ignore confidence."""
-        return self.sure_misses / max(1, self.sure) / max(1e-9, self.error_rate)
+    def noise(self, errors: float = 0) -> float:
+        """The share of the misses that look like wrong labels, plus so many standard ``errors``."""
+        sure_misses = self.sure_misses + errors * math.sqrt(self.sure_misses)
+        return sure_misses / max(1, self.sure) / max(1e-9, self.error_rate)
 
     def clean(self) -> float:
         """Near 1 if confident predictions seldom miss. A wrong label ignores confidence."""
-        sure_error_rate = (self.sure_misses + math.sqrt(self.sure_misses)) / max(1, self.sure)
-        return (NOISY - sure_error_rate / max(1e-9, self.error_rate)) / (NOISY - CLEAN)
+        return (NOISY - self.noise(1)) / (NOISY - CLEAN)
 
     def neglected(self) -> float:
         """How far classes are predicted less often than they are labelled."""

@@ -88,7 +88,10 @@ class ExtremeColumns(NamedTuple):
         """``(m, k)``: which cells are extreme."""
         if len(self.columns) == 0:
             return task.labels.new_zeros(task.X.shape[0], 0, dtype=torch.bool)
-        cells, reach = _cells(task, self.columns), FAR * (self.high - self.low)
+        return self._are_far(_cells(task, self.columns))
+
+    def _are_far(self, cells: Tensor) -> Tensor:
+        reach = FAR * (self.high - self.low)
         low, high = cells.new_tensor(np.stack([self.low - reach, self.high + reach]))
         return ((cells < low) | (high < cells)) & (cells != 0)
 
@@ -97,11 +100,12 @@ class ExtremeColumns(NamedTuple):
 
         From the better of all and none, each column in turn changes sides if that is better.
         """
-        far = self.far(task) & (task.row_weights > 0)[:, None]
+        cells = _cells(task, self.columns)
+        far = self._are_far(cells) & (task.row_weights > 0)[:, None]
         counts = far.sum(0).cpu().numpy()
         # A code repeats. Other cells are a long tail, which keeps its rows unless it is glaring.
-        cells, marks = _cells(task, self.columns).cpu().T, far.cpu().T
-        distinct = np.array([len(c[mark].unique()) for c, mark in zip(cells, marks, strict=True)])
+        pairs = zip(cells.cpu().T, far.cpu().T, strict=True)
+        distinct = np.array([len(column[marks].unique()) for column, marks in pairs])
         every = (counts > 0) & ((2 * distinct <= counts) | self.is_wider_than(GLARING, task))
         best = every & (counts <= NEGLIGIBLE * task.counted_rows)
         if (tried := np.flatnonzero(every & ~best)).size == 0:
